@@ -1,0 +1,127 @@
+"""The largest cluster, from strips small enough to stay in the cache.
+
+Neighbouring strips share one band, the seam, whose nodes are the same in both. A strip exports a
+slot for each node on its two seams, and stitching unites the two slots of every such node. Strips
+are independent until then, so threads can share one frame.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support.arrays import Array
+from .forest import Forest, count_bits, find, forest_in, grow, unite, workspace
+from .jit import Pointer, advance, compiled, helper, raw
+from .planes import scratch
+
+STRIP_PIXELS = 1 << 18
+LEAST_BANDS = 32  # Fewer would spend too much on the seams.
+_MOST_STRIP_PIXELS = 1 << 23
+
+
+class Layout(NamedTuple):
+    width: int
+    bands: int
+    step: int  # Strip i holds bands i × step to (i + 1) × step, both included.
+    strips: int
+
+
+def layout_for(height: int, width: int) -> Layout:
+    bands = (height + 1) // 2
+    pixels = min(max(STRIP_PIXELS, 2 * width * LEAST_BANDS), _MOST_STRIP_PIXELS)
+    strips = max(1, -(-(bands - 1) // max(1, pixels // (2 * width))))
+    step = max(1, -(-(bands - 1) // strips))
+    return Layout(width, bands, step, max(1, -(-(bands - 1) // step)))
+
+
+def seam_shape(layout: Layout) -> tuple[int, int]:
+    """Slots have a parent and a size. Each side of a strip has its count, then `width` slots."""
+    return 2, 2 * layout.strips * (layout.width + 1)
+
+
+@helper
+def _export(forest: Forest, first: int, count: int, link: Pointer, mass: Pointer, at: int) -> None:
+    link[at] = count
+    for offset in range(count):
+        slot, root = at + 1 + offset, find(forest.parent, first + offset)
+        size = forest.size[root]  # Replaced by the complement of the cluster's first slot.
+        link[slot], mass[slot] = (slot if size >= 0 else ~size), max(size, 0)
+        forest.size[root] = ~link[slot]
+
+
+@compiled
+def stitch(seams: Array, width: int, strips: int) -> int:
+    """Return the size of the largest cluster that crosses a seam."""
+    link = raw(seams)
+    mass, best = advance(link, seams.shape[1]), 0
+    for strip in range(1, strips):
+        below = 2 * strip * (width + 1)
+        for slot in range(below + 1, below + 1 + link[below]):
+            best = max(best, unite(link, mass, slot, slot - width - 1))
+    return best
+
+
+@compiled
+def _survey(
+    planes: Array,
+    layout: tuple[int, int, int, int],
+    first: int,
+    last: int,
+    connectivity: int,
+    stop_at: int,
+    ahead: int,
+    bits: Array,
+    nodes: Array,
+    seams: Array,
+    sizes: Array,
+) -> None:
+    width, bands, step, strips = layout
+    stride = width // 8 + 1
+    forest = forest_in(bits, nodes, stride)
+    link = raw(seams)
+    mass = advance(link, seams.shape[1])
+    for image in range(len(planes)):
+        best = 0
+        for strip in range(first, last):
+            top = advance(raw(planes), 2 * image * planes.shape[2] + (strip - first) * step * stride)
+            length = min(step + 1, bands - strip * step) * stride
+            bottom = advance(top, planes.shape[2])
+            count = grow(forest, top, bottom, length, stride, connectivity, strip > 0, ahead)
+            ahead += 64 * length * (ahead != 0)
+            most = np.int32(0)
+            for node in range(count):  # A partial size never exceeds its root's.
+                most = max(most, forest.size[node + 1])
+            best = max(best, int(most))
+            if best >= stop_at:
+                break
+            for side in range(int(strip == 0), 1 + int(strip + 1 < strips)):
+                on_seam = count_bits(advance(forest.starts, side * (length - stride)), stride)
+                at = (2 * strip + side) * (width + 1)
+                _export(forest, 1 + side * (count - on_seam), on_seam, link, mass, at)
+        if last - first == strips and best < stop_at:
+            best = max(best, stitch(seams, width, strips))
+        sizes[image] = min(best, stop_at)
+
+
+def survey(
+    planes: Array,
+    layout: Layout,
+    connectivity: int,
+    stop_at: int,
+    sizes: Array,
+    ahead: int = 0,
+    part: tuple[slice, Array] | None = None,
+) -> None:
+    """Write each image's largest cluster to `sizes`.
+
+    With `part`, the planes hold only that slice of one image's strips, and the caller stitches the
+    seams that it passes with the slice.
+    """
+    shape = seam_shape(layout)
+    strips, seams = part or (
+        slice(0, layout.strips),
+        scratch("seams", shape[0] * shape[1], np.int32).reshape(shape),
+    )
+    bits, nodes = workspace(min(layout.step + 1, layout.bands), layout.width)
+    span = (tuple(layout), strips.start, strips.stop)
+    _survey(planes, *span, connectivity, stop_at, ahead, bits, nodes, seams, sizes)  # type: ignore[arg-type]

@@ -1,0 +1,80 @@
+"""The "numpy" backend: plain NumPy and SciPy, short enough to check by eye."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._support.arrays import Array
+from .protocol import Batch, Lattice, Ranked
+from .rule import black
+
+NEIGHBOURS = {
+    4: [[0, 1, 0], [1, 1, 1], [0, 1, 0]],
+    6: [[1, 1, 0], [1, 1, 1], [0, 1, 1]],
+    8: [[1, 1, 1], [1, 1, 1], [1, 1, 1]],
+}
+
+
+def _labels(batch: Batch, index: int, connectivity: int) -> Array:
+    threshold = batch.threshold[index] if batch.per_image else batch.threshold
+    pixels = black(batch.images[index], threshold, batch.dark)
+    if batch.exclude is not None:
+        pixels &= ~batch.exclude[index]
+    return ndimage.label(pixels, NEIGHBOURS[connectivity], output=np.int32)[0]
+
+
+def label(batch: Batch, connectivity: int) -> Array:
+    return np.stack([_labels(batch, i, connectivity) for i in range(len(batch.images))])
+
+
+def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
+    labelled = (_labels(batch, i, connectivity) for i in range(len(batch.images)))
+    sizes = [np.bincount(labels.ravel())[1:].max(initial=0) for labels in labelled]
+    return np.minimum(sizes, stop_at).astype(np.int32)
+
+
+def rank(batch: Batch, share: float) -> Ranked:
+    count = len(batch.images)
+    value = np.zeros(count, batch.images.dtype.newbyteorder("="))
+    beyond, reached, usable = np.zeros((3, count), np.int64)
+    for i, image in enumerate(batch.images):
+        values = image.ravel() if batch.exclude is None else image[~batch.exclude[i]]
+        values = np.sort(values[values == values])
+        if len(values):
+            k = max(1, int(share * len(values) + 0.5))
+            value[i] = values[k - 1 if batch.dark else -k]
+            usable[i], reached[i] = len(values), black(values, value[i], batch.dark).sum()
+            beyond[i] = reached[i] - (values == value[i]).sum()
+    return Ranked(value, beyond, reached, usable)
+
+
+def philox(counter: list[Array], key: tuple[int, int]) -> list[Array]:
+    """Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011), on uint64s that hold 32 bits."""
+    a, b, c, d = np.broadcast_arrays(*(np.asarray(word, np.uint64) for word in counter))
+    for step in range(10):
+        key_0, key_1 = (key[0] + step * 0x9E3779B9) % 2**32, (key[1] + step * 0xBB67AE85) % 2**32
+        first, second = a * 0xD2511F53, c * 0xCD9E8D57
+        a, b, c, d = second >> 32 ^ b ^ key_0, second % 2**32, first >> 32 ^ d ^ key_1, first % 2**32
+    return [a, b, c, d]
+
+
+def uniforms(shape: tuple[int, int], seed: int, trial: int) -> Array:
+    """Return every pixel's 32-bit uniform number.
+
+    Each 32 pixels of a row share the counters (word, group, trial). Group g gives bits 31 - 4g
+    down to 28 - 4g of all 32, so that fast backends can stop once every pixel is decided.
+    """
+    words = np.arange(shape[0] * -(-shape[1] // 32))
+    numbers = np.zeros((len(words), 32), np.uint32)
+    for group in range(8):
+        counter = [words, group, trial % 2**32, trial >> 32]
+        for plane in philox(counter, (seed % 2**32, seed >> 32)):
+            bits = np.unpackbits(plane.astype("<u4").view(np.uint8), bitorder="little")
+            numbers = numbers << 1 | bits.reshape(-1, 32)
+    return numbers.reshape(shape[0], -1)[:, : shape[1]]
+
+
+def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Array:
+    exclude = None if lattice.exclude is None else lattice.exclude[None]
+    images = (uniforms(lattice.shape, seed, trial)[None] < level for trial in trials)
+    sizes = [largest(Batch(one, 1, exclude), lattice.connectivity, one.size) for one in images]
+    return np.concatenate(sizes)

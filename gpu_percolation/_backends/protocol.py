@@ -1,0 +1,72 @@
+"""What every backend is given, and what it must provide."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._support.arrays import Array, to_host
+
+NO_STOP = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Checked, non-empty images and the rule that makes their pixels black."""
+
+    images: Array  # (N, H, W), with any strides
+    threshold: Any = 0  # a scalar, or (N,)
+    exclude: Array | None = None  # (N, H, W), usually broadcast from one image
+    dark: bool = False  # Black means at most the threshold, instead of at least.
+
+    @property
+    def per_image(self) -> bool:
+        return getattr(self.threshold, "ndim", 0) > 0
+
+    def part(self, span: slice) -> "Batch":
+        threshold = self.threshold[span] if self.per_image else self.threshold
+        exclude = None if self.exclude is None else self.exclude[span]
+        return Batch(self.images[span], threshold, exclude, self.dark)
+
+    def on_host(self) -> "Batch":
+        moved = {name: to_host(getattr(self, name)) for name in ("images", "threshold", "exclude")}
+        return replace(self, **moved)
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The pixels of a simulated image, and which of them are neighbours."""
+
+    shape: tuple[int, int]
+    connectivity: int = 4
+    exclude: Array | None = None
+
+    @property
+    def sites(self) -> int:
+        excluded = 0 if self.exclude is None else int(np.count_nonzero(self.exclude))
+        return self.shape[0] * self.shape[1] - excluded
+
+
+class Ranked(NamedTuple):
+    """Per image, the k-th most extreme usable value, with k = max(1, round(share × usable))."""
+
+    value: Array  # of the images' dtype; arbitrary where no pixel is usable
+    beyond: Array  # pixels more extreme than the value
+    reached: Array  # pixels at least as extreme
+    usable: Array  # pixels that are neither NaN nor excluded
+
+
+class Backend(Protocol):
+    """Each result lies where the images lie, on the host or on their device."""
+
+    def largest(self, batch: Batch, connectivity: int, stop_at: int) -> Array:
+        """Return min(largest cluster, stop_at) for each image, as int32."""
+
+    def label(self, batch: Batch, connectivity: int) -> Array:
+        """Return int32 labels, numbered in each image in raster order."""
+
+    def rank(self, batch: Batch, share: float) -> Ranked:
+        """Find each image's order statistic, on the host. The batch's threshold is unused."""
+
+    def simulate(self, lattice: Lattice, level: int, seed: int, trials: range) -> Array:
+        """Return these trials' largest clusters on the host. Black has chance level / 2³²."""
