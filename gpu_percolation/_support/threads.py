@@ -12,6 +12,8 @@ from . import checks
 
 Job = TypeVar("Job")
 
+JOB_PIXELS = 1 << 18  # Less work than this does not repay waking a thread.
+_MOST_JOB_PIXELS = 1 << 22  # Bounds each job's copies, and the wait for Ctrl-C.
 _LIMIT_VARIABLES = ("GPU_PERCOLATION_THREADS", "OMP_NUM_THREADS")
 _local = threading.local()
 
@@ -86,3 +88,12 @@ def spans(count: int, step: int) -> list[slice]:
     """Cut range(count) into consecutive slices of at most `step` items."""
     step = max(1, step)
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def shares(count: int, pixels: int) -> list[slice]:
+    """Cut `count` items of so many pixels into jobs, enough of them to keep the threads even."""
+    if count * pixels <= JOB_PIXELS:
+        return spans(count, count)
+    threads = available()
+    fair = count * pixels if threads == 1 else max(JOB_PIXELS, count * pixels // (4 * threads))
+    return spans(count, min(fair, _MOST_JOB_PIXELS) // pixels)

@@ -6,40 +6,40 @@ from ..._support import threads
 from ..._support.arrays import Array
 from ..protocol import NO_STOP, Batch, Lattice
 from ..rule import rules_for
-from . import drawing, planes, strips
+from . import drawing, strips
 from .forest import workspace
 from .jit import as_int64
 from .numbering import write_labels
+from .packing import ALREADY_BITS, NO_MEMORY, memory_of, readable
 from .ranking import rank
+from .scratch import scratch
 
 __all__ = ["label", "largest", "rank", "simulate"]
 
-
-def _jobs(count: int, shape: tuple[int, ...]) -> list[slice]:
-    return threads.spans(count, planes.JOB_PIXELS // (shape[-2] * max(shape[-1], 8)))
+_ANY_RULE = np.array([[0, 0, 0, 1]], np.int64)
 
 
 def _largest_in_frame(
-    batch: Batch, rules: Array, index: int, layout: strips.Layout, connectivity: int, stop_at: int
+    frame: Batch, rule: Array, layout: strips.Layout, connectivity: int, stop_at: int
 ) -> int:
-    """Take one large frame a few strips at a time, on as many threads as are free."""
+    """Share one frame's strips among the threads."""
     seams = np.empty(strips.seam_shape(layout), np.int32)
-    sizes = np.zeros(layout.strips, np.int32)
-    stopped = False
+    sizes = np.zeros((layout.strips, 1), np.int32)
+    source = memory_of(frame.images), memory_of(frame.exclude), rule
 
     def work(part: slice) -> None:
-        nonlocal stopped
-        if not stopped:
-            rows = slice(2 * part.start * layout.step, 2 * part.stop * layout.step + 2)
-            bits = planes.pack_black(batch, rules, slice(index, index + 1), rows)
-            ahead = planes.address_after(batch.images, index, rows.stop)
-            strips.survey(bits, layout, connectivity, stop_at, sizes[part], ahead, (part, seams))
-            stopped = stopped or sizes[part.start] >= stop_at
+        if sizes.max() < stop_at:
+            strips.survey(*source, layout, connectivity, stop_at, sizes[part.start], (part, seams))
 
-    threads.run_all(work, threads.spans(layout.strips, 1))
-    if stopped:
-        return stop_at
-    return min(stop_at, max(sizes.max(), strips.stitch(seams, layout.width, layout.strips)))
+    parts = threads.shares(layout.strips, 2 * layout.step * layout.width)
+    threads.run_all(work, parts)
+    if sizes.max() < stop_at and len(parts) > 1:
+        return min(stop_at, max(int(sizes.max()), strips.stitch(seams, layout.width, layout.strips)))
+    return int(sizes.max())
+
+
+def _rules_in(rules: Array, span: slice) -> Array:
+    return rules[span] if len(rules) > 1 else rules
 
 
 def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
@@ -47,21 +47,18 @@ def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
     rules, layout = rules_for(batch), strips.layout_for(height, width)
     sizes = np.empty(count, np.int32)
 
-    def small_images(span: slice) -> None:
-        bits = planes.pack_black(batch, rules, span)
-        ahead = planes.address_after(batch.images, span.stop - 1, height)
-        strips.survey(bits, layout, connectivity, stop_at, sizes[span], ahead)
+    def work(span: slice) -> None:
+        part = readable(batch.part(span))
+        source = memory_of(part.images), memory_of(part.exclude), _rules_in(rules, span)
+        strips.survey(*source, layout, connectivity, stop_at, sizes[span])
 
-    def large_frame(index: int) -> None:
-        sizes[index] = _largest_in_frame(batch, rules, index, layout, connectivity, stop_at)
-
-    if layout.strips == 1:
-        threads.run_all(small_images, _jobs(count, batch.images.shape))
-    else:
-        spare = count % threads.available()  # These frames are each shared among the threads.
-        threads.run_all(large_frame, range(spare, count))
-        for index in range(spare):
-            large_frame(index)
+    # Large frames that would leave threads idle are each shared among them.
+    whole = count - count % threads.available() if height * width > threads.JOB_PIXELS else count
+    threads.run_all(work, threads.shares(whole, height * width))
+    for index in range(whole, count):
+        one = slice(index, index + 1)
+        frame, rule = readable(batch.part(one)), _rules_in(rules, one)
+        sizes[index] = _largest_in_frame(frame, rule, layout, connectivity, stop_at)
     return sizes
 
 
@@ -70,10 +67,11 @@ def label(batch: Batch, connectivity: int) -> Array:
     rules, labels = rules_for(batch), np.zeros(batch.images.shape, np.int32)
 
     def work(span: slice) -> None:
-        bits = planes.pack_black(batch, rules, span)
-        write_labels(bits, connectivity, *workspace((height + 1) // 2, width), labels[span])
+        part = readable(batch.part(span))
+        source = memory_of(part.images), memory_of(part.exclude), _rules_in(rules, span)
+        write_labels(*source, connectivity, *workspace((height + 1) // 2, width), labels[span])
 
-    threads.run_all(work, _jobs(count, labels.shape))
+    threads.run_all(work, threads.shares(count, height * width))
     return labels
 
 
@@ -84,19 +82,22 @@ def simulate(
     height, width = lattice.shape
     layout, key = strips.layout_for(height, width), as_int64(seed)
     sizes = np.empty(len(trials), np.int32)
-    kept = np.empty((0, 2, 0), np.uint8)
+    words = width // 32 + 1
+    kept = np.zeros((0 if lattice.exclude is None else height, words), np.uint32)
     if lattice.exclude is not None:
-        kept = planes.pack_kept(lattice.exclude[None]).copy()
+        packed = np.packbits(~lattice.exclude, axis=1, bitorder="little")
+        kept.view(np.uint8)[:, : packed.shape[1]] = packed
 
     def work(span: slice) -> None:
-        bits, first = planes.empty_planes("planes", len(sizes[span]), height, width), trials[span][0]
-        states = planes.scratch("states", max(1024, width // 32 + 1), np.int64)
-        drawing.draw(bits, height, width, level, key, first, states)
+        bits = scratch("drawn", len(trials[span]) * height * words, np.uint32)
+        bits, first = bits.reshape(-1, height, words), trials[span][0]
+        drawing.draw(bits, width, level, key, first, scratch("states", max(1024, words), np.int64))
         if len(kept):
             bits &= kept
         if black_count is not None:
-            drawing.fix_count(bits, kept, height, width, black_count, key, first)
-        strips.survey(bits, layout, lattice.connectivity, NO_STOP, sizes[span])
+            drawing.fix_count(bits, kept, width, black_count, key, first)
+        memory = (*memory_of(bits)[:3], ALREADY_BITS)
+        strips.survey(memory, NO_MEMORY, _ANY_RULE, layout, lattice.connectivity, NO_STOP, sizes[span])
 
-    threads.run_all(work, threads.spans(len(trials), 4 * planes.JOB_PIXELS // (height * max(width, 8))))
+    threads.run_all(work, threads.shares(len(trials), height * max(width, 32)))
     return sizes

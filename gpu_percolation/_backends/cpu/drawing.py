@@ -1,9 +1,7 @@
-"""Draw black bits straight into planes. `oracle.uniforms` defines which numbers they come from."""
+"""Draw black bits straight into packed rows. `oracle.uniforms` defines which numbers they come from."""
 
 from ..._support.arrays import Array
-from .forest import count_bits
-from .jit import advance, clear_bytes, compiled, inlined, raw, set_word, shift_down, wide_product
-from .planes import row_of
+from .jit import advance, compiled, inlined, popcount, raw, shift_down, wide_product
 
 _WORD = 0xFFFFFFFF
 _REPAIR_GROUP = 8  # The first counter group that no pixel's number uses.
@@ -36,14 +34,12 @@ def _compare(
 
 
 @compiled
-def draw(
-    planes: Array, height: int, width: int, level: int, seed: int, first: int, work: Array
-) -> None:
-    """Fill the planes with trials from `first` on. `work` has room for one row's words."""
-    stride, per_row = width // 8 + 1, width + 31 >> 5
-    rows_at_once = max(1, len(work) // per_row)
+def draw(images: Array, width: int, level: int, seed: int, first: int, work: Array) -> None:
+    """Fill (N, H, words) uint32s with trials from `first` on. `work` holds at least one row."""
+    height, per_row = images.shape[1], width + 31 >> 5
+    rows_at_once = len(work) // per_row
     states, all_black = raw(work), -(level >> 32) & _WORD
-    for image in range(len(planes)):
+    for image in range(len(images)):
         trial = first + image
         for start in range(0, height, rows_at_once):
             rows = min(rows_at_once, height - start)
@@ -53,41 +49,40 @@ def draw(
                 black, undecided = _compare(word, 0, trial, seed, level, all_black, _WORD)
                 black, undecided = _compare(word, 1, trial, seed, level, black, undecided)
                 states[i] = black | undecided << 32
-            for y in range(rows):
-                bits = row_of(planes, image, start + y, stride)
-                for column in range(per_row):
-                    i, group = y * per_row + column, 2
-                    black, undecided = states[i] & _WORD, shift_down(states[i], 32)
+            for i in range(rows * per_row):
+                if states[i] >> 32:
+                    word, black, undecided = start * per_row + i, states[i], shift_down(states[i], 32)
+                    group = 2
                     while undecided and group < 8:
-                        word = start * per_row + i
                         black, undecided = _compare(word, group, trial, seed, level, black, undecided)
                         group += 1
-                    set_word(bits, 4 * column, black & (1 << min(32, width - 32 * column)) - 1)
-        if height & 1:
-            clear_bytes(row_of(planes, image, height, stride), stride)
+                    states[i] = black
+            for y in range(rows):
+                row = advance(raw(images), (image * height + start + y) * images.shape[2])
+                for column in range(per_row):
+                    row[column] = states[y * per_row + column]
+                row[width >> 5] &= (1 << (width & 31)) - 1
 
 
 @compiled
-def fix_count(
-    planes: Array, kept: Array, height: int, width: int, count: int, seed: int, first: int
-) -> None:
+def fix_count(images: Array, kept: Array, width: int, count: int, seed: int, first: int) -> None:
     """Flip random pixels until exactly `count` are black.
 
     No pixel is favoured before or after, so every choice of `count` pixels is equally likely.
     """
-    stride = width // 8 + 1
-    length = (height + 1) // 2 * stride
-    for image in range(len(planes)):
-        top = advance(raw(planes), 2 * image * planes.shape[2])
-        excess = count_bits(top, length) + count_bits(advance(top, planes.shape[2]), length) - count
+    height = images.shape[1]
+    for image in range(len(images)):
+        bits, excess = images[image], -count
+        for word in bits.ravel():
+            excess += popcount(word)
         attempt = 0
         while excess:
             numbers = philox(attempt, _REPAIR_GROUP + (attempt >> 32), first + image, seed)
             attempt += 1
             y = (numbers[0] << 31 ^ numbers[1]) % height
             x = (numbers[2] << 31 ^ numbers[3]) % width
-            row, bit = row_of(planes, image, y, stride), 1 << (x & 7)
-            usable = not len(kept) or row_of(kept, 0, y, stride)[x >> 3] & bit != 0
-            if usable and (row[x >> 3] & bit != 0) == (excess > 0):
-                row[x >> 3] ^= bit
+            bit = 1 << (x & 31)
+            usable = not len(kept) or kept[y, x >> 5] & bit != 0
+            if usable and (bits[y, x >> 5] & bit != 0) == (excess > 0):
+                bits[y, x >> 5] ^= bit
                 excess -= 1 if excess > 0 else -1

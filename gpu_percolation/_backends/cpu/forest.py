@@ -16,7 +16,6 @@ from .jit import (
     advance,
     choose,
     clear_bytes,
-    copy_bytes,
     helper,
     popcount,
     prefetch,
@@ -25,8 +24,11 @@ from .jit import (
     shift_down,
     word_at,
 )
-from .planes import row_bytes, scratch
+from .packing import Memory, pack, row_bytes
+from .scratch import scratch
 from .vectors import BITS_BEFORE, SET_POSITIONS, store_picked
+
+_KEEP_ZEROS = np.array([0, 0, 0, 1], np.int64)  # The rule for pixels that are not excluded.
 
 
 class Forest(NamedTuple):
@@ -35,6 +37,7 @@ class Forest(NamedTuple):
     top: Pointer  # bits of each band's upper row
     bottom: Pointer  # bits of each band's lower row
     starts: Pointer  # a bit for the first column of each node
+    spare: Pointer  # a fourth plane
     parent: Pointer
     size: Pointer  # complete at roots only
     merges: Pointer  # pairs of nodes to unite
@@ -42,7 +45,7 @@ class Forest(NamedTuple):
 
 def workspace(bands: int, width: int) -> tuple[Array, Array]:
     """Return the memory behind a Forest. Pages that the worst case alone needs stay untouched."""
-    bits = scratch("forest_bits", 3 * ((bands + 1) * row_bytes(width) + 16))
+    bits = scratch("forest_bits", 4 * ((bands + 1) * row_bytes(width) + 16))
     # The odd length keeps the arrays from sharing cache sets.
     nodes = scratch("forest_nodes", 4 * ((bands * width | 1023) + 273), np.int32)
     return bits, nodes
@@ -52,10 +55,11 @@ def workspace(bands: int, width: int) -> tuple[Array, Array]:
 def forest_in(bits: Array, nodes: Array, stride: int) -> Forest:
     """Lay out a forest. A white band precedes the strip, so the first band needs no special case."""
     clear_bytes(raw(bits), len(bits))
-    top, plane = advance(raw(bits), stride), len(bits) // 3
+    top, plane = advance(raw(bits), stride), len(bits) // 4
     parent, length = raw(nodes), len(nodes) // 4
     size, merges = advance(parent, length), advance(parent, 2 * length)
-    return Forest(top, advance(top, plane), advance(top, 2 * plane), parent, size, merges)
+    bottom, starts, spare = advance(top, plane), advance(top, 2 * plane), advance(top, 3 * plane)
+    return Forest(top, bottom, starts, spare, parent, size, merges)
 
 
 @helper
@@ -87,16 +91,24 @@ def unite(parent: Pointer, size: Pointer, one: int, other: int) -> int:
 
 
 @helper
-def _cut_nodes(forest: Forest, length: int, connectivity: int, ahead: int) -> int:
+def _fetch(address: int, size: int) -> None:
+    """Ask for the next pixels while these are labelled, which hides the time to read them."""
+    prefetch(address)
+    if size > 64:
+        prefetch(address + 64)
+        prefetch(address + 128)
+        prefetch(address + 192)
+
+
+@helper
+def _cut_nodes(forest: Forest, length: int, connectivity: int, ahead: int, pace: int) -> int:
     """Mark the nodes' starts, note how many black pixels precede each, and count the nodes."""
-    top, bottom, starts, _, before, _ = forest
+    top, bottom, starts, _, _, before, _ = forest
     up_left, up_right = -int(connectivity >= 6), -int(connectivity == 8)
     count, pixels, last_top, last_bottom = 1, 0, 0, 0
     for word in range(length + 7 >> 3):
         at = 8 * word
-        if ahead:
-            for line in range(4):
-                prefetch(ahead + 256 * word + 64 * line)
+        _fetch(ahead + pace * word, pace)
         upper, lower = word_at(top, at), word_at(bottom, at)
         upper_left = upper << 1 | shift_down(last_top, 63)
         lower_left = lower << 1 | shift_down(last_bottom, 63)
@@ -119,16 +131,14 @@ def _cut_nodes(forest: Forest, length: int, connectivity: int, ahead: int) -> in
 
 
 @helper
-def _follow_edges(forest: Forest, length: int, stride: int, connectivity: int, ahead: int) -> int:
+def _follow_edges(forest: Forest, length: int, stride: int, connectivity: int, ahead: int, pace: int) -> int:
     """Hang each node under the root of its first upper neighbour; list the other edges."""
-    top, bottom, starts, parent, size, merges = forest
+    top, bottom, starts, _, parent, size, merges = forest
     up_left, up_right = -int(connectivity >= 6), -int(connectivity == 8)
     listed, nodes, nodes_above, last_here, last_above = 0, 0, 0, 0, 0
     for word in range(length + 7 >> 3):
         at = 8 * word
-        if ahead:
-            for line in range(4):
-                prefetch(ahead + 256 * word + 64 * line)
+        _fetch(ahead + pace * word, pace)
         here, above = word_at(top, at), word_at(bottom, at - stride)
         here_left = here << 1 | shift_down(last_here, 63)
         above_left = above << 1 | shift_down(last_above, 63)
@@ -159,32 +169,37 @@ def _follow_edges(forest: Forest, length: int, stride: int, connectivity: int, a
 @helper
 def grow(
     forest: Forest,
-    top: Pointer,
-    bottom: Pointer,
-    length: int,
-    stride: int,
+    pixels: Memory,
+    mask: Memory,
+    rule: Pointer,
+    image: int,
+    first_row: int,
+    rows: int,
+    width: int,
     connectivity: int,
-    shared: bool,
-    ahead: int,
 ) -> int:
-    """Join the clusters in `length` bytes of two planes, and return the number of nodes.
+    """Join the clusters in some rows of an image, and return the number of nodes.
 
-    If the first band is `shared` with the strip above, its pixels are counted there. Memory from
-    the address `ahead` on, if that is not 0, is fetched meanwhile: 64 bytes per byte of length.
+    Unless the rows are the image's first, their first band's pixels count for the strip above.
     """
-    copy_bytes(forest.top, top, length)
-    copy_bytes(forest.bottom, bottom, length)
-    set_word(forest.top, length, 0)
-    set_word(forest.bottom, length, 0)
-    count = _cut_nodes(forest, length, connectivity, ahead)
+    stride = width // 8 + 1
+    length = (rows + 1 >> 1) * stride
+    pack(pixels, image, first_row, rows, width, rule, forest.top, forest.bottom)
+    if mask[0]:
+        pack(mask, image, first_row, rows, width, raw(_KEEP_ZEROS), forest.starts, forest.spare)
+        for at in range(length):
+            forest.top[at] &= forest.starts[at]
+            forest.bottom[at] &= forest.spare[at]
+    ahead, pace = pixels[0] + image * pixels[1] + (first_row + rows) * pixels[2], 64 * min(pixels[3], 4)
+    count = _cut_nodes(forest, length, connectivity, ahead, pace)
     parent, size, merges = forest.parent, forest.size, forest.merges
     for node in range(count):
         size[node + 1] = size[node + 2] - size[node + 1]
     for node in range(count + 1):
         parent[node] = node
-    if shared:
+    if first_row:
         clear_bytes(size, 4 * count_bits(forest.starts, stride) + 4)
-    ahead += 32 * length * (ahead != 0)
-    for pair in range(_follow_edges(forest, length, stride, connectivity, ahead) >> 1):
+    ahead += pace * (length >> 3)
+    for pair in range(_follow_edges(forest, length, stride, connectivity, ahead, pace) >> 1):
         unite(parent, size, merges[2 * pair], merges[2 * pair + 1])
     return count

@@ -1,8 +1,11 @@
 """Write label images, numbered by each cluster's first pixel in raster order."""
 
+import numpy as np
+
 from ..._support.arrays import Array
 from .forest import Forest, count_bits, forest_in, grow
 from .jit import Pointer, advance, clear_bytes, compiled, helper, popcount, raw, shift_down, word_at
+from .packing import Memory
 from .vectors import BITS_AFTER_FIRST, paint
 
 
@@ -38,16 +41,15 @@ def _paint_row(target: Pointer, width: int, row: Pointer, starts: Pointer, numbe
 
 
 @compiled
-def write_labels(planes: Array, connectivity: int, bits: Array, nodes: Array, out: Array) -> None:
+def write_labels(pixels: Memory, mask: Memory, rules: Array, connectivity: int, bits: Array, nodes: Array, out: Array) -> None:
     """Fill `out`, which must be zero, treating each image as a single strip."""
     _, height, width = out.shape
     stride, bands = width // 8 + 1, (height + 1) // 2
     forest = forest_in(bits, nodes, stride)
     parent, number = forest.parent, forest.size
-    for image in range(len(planes)):
-        top = advance(raw(planes), 2 * image * planes.shape[2])
-        bottom = advance(top, planes.shape[2])
-        count = grow(forest, top, bottom, bands * stride, stride, connectivity, False, 0)
+    for image in range(len(out)):
+        rule = advance(raw(rules), 4 * image * (len(rules) > 1))
+        count = grow(forest, pixels, mask, rule, image, np.int64(0), height, width, connectivity)
         clear_bytes(number, 4 * count + 4)
         done, labels = 0, 0
         for band in range(bands):

@@ -13,7 +13,7 @@ from ..protocol import Batch, Ranked
 from ..rule import fold_of, key_range, values_of
 from .jit import Pointer, as_int64, bytes_at, clear_bytes, compiled, helper, popcount, raw, shift_down
 from .jit import trailing_zeros
-from .planes import JOB_PIXELS, scratch
+from .scratch import scratch
 from .vectors import key_above, test_1, test_64
 
 _TOP_BIT = -(2**63)
@@ -146,5 +146,5 @@ def rank(batch: Batch, share: float) -> Ranked:
         pixel = (0,) * dtype.itemsize
         _rank(pixel, memory, height * width, keys, float(share), batch.dark, places, found[span])
 
-    threads.run_all(work, threads.spans(count, JOB_PIXELS // (height * width)))
+    threads.run_all(work, threads.shares(count, height * width))
     return Ranked(values_of(found[:, 0], dtype), *found[:, 1:].T)

@@ -12,16 +12,17 @@ import numpy as np
 from ..._support.arrays import Array
 from .forest import Forest, count_bits, find, forest_in, grow, unite, workspace
 from .jit import Pointer, advance, compiled, helper, raw
-from .planes import scratch
+from .packing import Memory
+from .scratch import scratch
 
-STRIP_PIXELS = 1 << 18
-LEAST_BANDS = 32  # Fewer would spend too much on the seams.
+STRIP_PIXELS = 1 << 16
+LEAST_BANDS = 24  # Fewer would spend too much on the seams.
 _MOST_STRIP_PIXELS = 1 << 23
 
 
 class Layout(NamedTuple):
+    height: int
     width: int
-    bands: int
     step: int  # Strip i holds bands i × step to (i + 1) × step, both included.
     strips: int
 
@@ -31,7 +32,7 @@ def layout_for(height: int, width: int) -> Layout:
     pixels = min(max(STRIP_PIXELS, 2 * width * LEAST_BANDS), _MOST_STRIP_PIXELS)
     strips = max(1, -(-(bands - 1) // max(1, pixels // (2 * width))))
     step = max(1, -(-(bands - 1) // strips))
-    return Layout(width, bands, step, max(1, -(-(bands - 1) // step)))
+    return Layout(height, width, step, max(1, -(-(bands - 1) // step)))
 
 
 def seam_shape(layout: Layout) -> tuple[int, int]:
@@ -63,31 +64,30 @@ def stitch(seams: Array, width: int, strips: int) -> int:
 
 @compiled
 def _survey(
-    planes: Array,
+    pixels: Memory,
+    mask: Memory,
+    rules: Array,
     layout: tuple[int, int, int, int],
     first: int,
     last: int,
     connectivity: int,
     stop_at: int,
-    ahead: int,
     bits: Array,
     nodes: Array,
     seams: Array,
     sizes: Array,
 ) -> None:
-    width, bands, step, strips = layout
+    height, width, step, strips = layout
     stride = width // 8 + 1
     forest = forest_in(bits, nodes, stride)
     link = raw(seams)
     mass = advance(link, seams.shape[1])
-    for image in range(len(planes)):
-        best = 0
+    for image in range(len(sizes)):
+        best, rule = 0, advance(raw(rules), 4 * image * (len(rules) > 1))
         for strip in range(first, last):
-            top = advance(raw(planes), 2 * image * planes.shape[2] + (strip - first) * step * stride)
-            length = min(step + 1, bands - strip * step) * stride
-            bottom = advance(top, planes.shape[2])
-            count = grow(forest, top, bottom, length, stride, connectivity, strip > 0, ahead)
-            ahead += 64 * length * (ahead != 0)
+            row = 2 * strip * step
+            rows = min(2 * step + 2, height - row)
+            count = grow(forest, pixels, mask, rule, image, row, rows, width, connectivity)
             most = np.int32(0)
             for node in range(count):  # A partial size never exceeds its root's.
                 most = max(most, forest.size[node + 1])
@@ -95,7 +95,7 @@ def _survey(
             if best >= stop_at:
                 break
             for side in range(int(strip == 0), 1 + int(strip + 1 < strips)):
-                on_seam = count_bits(advance(forest.starts, side * (length - stride)), stride)
+                on_seam = count_bits(advance(forest.starts, side * step * stride), stride)
                 at = (2 * strip + side) * (width + 1)
                 _export(forest, 1 + side * (count - on_seam), on_seam, link, mass, at)
         if last - first == strips and best < stop_at:
@@ -104,24 +104,26 @@ def _survey(
 
 
 def survey(
-    planes: Array,
+    pixels: Memory,
+    mask: Memory,
+    rules: Array,
     layout: Layout,
     connectivity: int,
     stop_at: int,
     sizes: Array,
-    ahead: int = 0,
     part: tuple[slice, Array] | None = None,
 ) -> None:
     """Write each image's largest cluster to `sizes`.
 
-    With `part`, the planes hold only that slice of one image's strips, and the caller stitches the
-    seams that it passes with the slice.
+    With `part`, take only that slice of one image's strips, and leave the seams that come with it
+    for the caller to stitch.
     """
     shape = seam_shape(layout)
     strips, seams = part or (
         slice(0, layout.strips),
         scratch("seams", shape[0] * shape[1], np.int32).reshape(shape),
     )
-    bits, nodes = workspace(min(layout.step + 1, layout.bands), layout.width)
-    span = (tuple(layout), strips.start, strips.stop)
-    _survey(planes, *span, connectivity, stop_at, ahead, bits, nodes, seams, sizes)  # type: ignore[arg-type]
+    bits, nodes = workspace(layout.step + 1, layout.width)
+    plain = (layout.height, layout.width, layout.step, layout.strips)
+    first, last = strips.start, strips.stop
+    _survey(pixels, mask, rules, plain, first, last, connectivity, stop_at, bits, nodes, seams, sizes)
