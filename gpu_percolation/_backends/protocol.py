@@ -46,6 +46,12 @@ class Lattice:
         excluded = 0 if self.exclude is None else int(np.count_nonzero(self.exclude))
         return self.shape[0] * self.shape[1] - excluded
 
+    def kept_bits(self, words: int) -> Array:
+        """Return a bit for each pixel that is not excluded, in rows of so many uint32s."""
+        kept = np.zeros((self.shape[0], 32 * words), bool)
+        kept[:, : self.shape[1]] = True if self.exclude is None else ~self.exclude
+        return np.packbits(kept, axis=1, bitorder="little").view("<u4")
+
 
 class Ranked(NamedTuple):
     """Per image, the k-th most extreme usable value, with k = max(1, round(share × usable))."""

@@ -37,6 +37,17 @@ def key_range(dtype: np.dtype[Any]) -> tuple[int, int]:
     return int(limits.min), int(limits.max)
 
 
+def as_int64(number: int) -> int:
+    """Return the int64 that has a number's lowest 64 bits."""
+    return (number + 2**63) % 2**64 - 2**63
+
+
+def rule_for_all(dtype: np.dtype[Any]) -> tuple[int, int, int, int]:
+    """Return the rule that accepts every value but NaN."""
+    least, greatest = key_range(dtype)
+    return least, as_int64(greatest - least), fold_of(dtype), 1
+
+
 def values_of(keys: Array, dtype: np.dtype[Any]) -> Array:
     keys = keys.astype(key_dtype(dtype))
     if dtype.kind == "b":

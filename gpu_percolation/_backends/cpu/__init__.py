@@ -5,10 +5,9 @@ import numpy as np
 from ..._support import threads
 from ..._support.arrays import Array
 from ..protocol import NO_STOP, Batch, Lattice
-from ..rule import rules_for
+from ..rule import as_int64, rules_for
 from . import drawing, strips
 from .forest import workspace
-from .jit import as_int64
 from .numbering import write_labels
 from .packing import ALREADY_BITS, NO_MEMORY, memory_of, readable
 from .ranking import rank
@@ -83,10 +82,7 @@ def simulate(
     layout, key = strips.layout_for(height, width), as_int64(seed)
     sizes = np.empty(len(trials), np.int32)
     words = width // 32 + 1
-    kept = np.zeros((0 if lattice.exclude is None else height, words), np.uint32)
-    if lattice.exclude is not None:
-        packed = np.packbits(~lattice.exclude, axis=1, bitorder="little")
-        kept.view(np.uint8)[:, : packed.shape[1]] = packed
+    kept = np.zeros((0, 0), np.uint32) if lattice.exclude is None else lattice.kept_bits(words)
 
     def work(span: slice) -> None:
         bits = scratch("drawn", len(trials[span]) * height * words, np.uint32)

@@ -40,11 +40,6 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, **options)(function))
 
 
-def as_int64(number: int) -> int:
-    """Return the int64 that has a number's lowest 64 bits."""
-    return (number + 2**63) % 2**64 - 2**63
-
-
 def instruction(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Make an intrinsic from a function that emits LLVM IR. Integers reach it as int64."""
 

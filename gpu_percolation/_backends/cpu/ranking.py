@@ -10,8 +10,8 @@ import numpy as np
 from ..._support import threads
 from ..._support.arrays import Array
 from ..protocol import Batch, Ranked
-from ..rule import fold_of, key_range, values_of
-from .jit import Pointer, as_int64, bytes_at, clear_bytes, compiled, helper, popcount, raw, shift_down
+from ..rule import rule_for_all, values_of
+from .jit import Pointer, bytes_at, clear_bytes, compiled, helper, popcount, raw, shift_down
 from .jit import trailing_zeros
 from .scratch import scratch
 from .vectors import key_above, test_1, test_64
@@ -133,8 +133,7 @@ def _in_one_piece(images: Array) -> Array:
 def rank(batch: Batch, share: float) -> Ranked:
     count, height, width = batch.images.shape
     dtype = batch.images.dtype.newbyteorder("=")
-    least, greatest = key_range(dtype)
-    keys = (least, as_int64(greatest - least), fold_of(dtype))
+    keys = rule_for_all(dtype)[:3]
     found = np.empty((count, 4), np.int64)
 
     def work(span: slice) -> None:

@@ -1,0 +1,109 @@
+"""The "cuda" backend: the raw kernels of kernels/, launched through CuPy."""
+
+import functools
+from typing import Any
+
+import cupy
+import numpy as np
+
+from ..._support.arrays import Array, to_host
+from ..protocol import NO_STOP, Batch, Lattice, Ranked
+from ..rule import LOW, rule_for_all, values_of
+from . import arguments, chunks
+from .loader import THREADS, blocks_for, launch
+
+_RIM_BYTES, _BORDER_CLUSTERS = 256, 128  # for each tile, as in largest.cu
+_WARPS = THREADS // 32
+
+
+def _measure(kernel: str, source: tuple[Any, ...], grid: Array, tiles: int, out: Array, size: int) -> None:
+    """Run one of the two tile kernels, then merge across the tiles if an image has several."""
+    run = functools.partial(launch, "largest.cu", pixel_bytes=size)
+    total, exporting = tiles * len(out), tiles * len(out) if tiles > 1 else 0
+    scratch = cupy.empty(exporting * (_RIM_BYTES + 8 * _BORDER_CLUSTERS), np.uint8)
+    parent = scratch.data.ptr + exporting * _RIM_BYTES
+    sizes = parent + exporting * 4 * _BORDER_CLUSTERS
+    borders = arguments.struct(np.int64, scratch.data.ptr, parent, sizes)
+    run(kernel, total, *source, grid, borders, out)
+    if exporting:
+        run("join_borders", total, grid, borders, out)
+        run("sum_borders", -(-total // _WARPS), grid, borders, np.int32(total), out)
+
+
+def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
+    shape = batch.images.shape
+    grid, tiles = arguments.grid(shape, connectivity, stop_at), arguments.tiles_in(shape)
+
+    def work(part: Batch, out: Array) -> None:
+        source, _rules = arguments.batch_struct(part)
+        _measure("measure_tiles", (source,), grid, tiles, out, part.images.itemsize)
+
+    return chunks.run(batch, (), np.int32, work)
+
+
+def label(batch: Batch, connectivity: int) -> Array:
+    shape = batch.images.shape[1:]
+    grid, tiles = arguments.grid(shape, connectivity), arguments.tiles_in(shape)
+    run = functools.partial(launch, "label.cu", pixel_bytes=batch.images.itemsize)
+    blocks = blocks_for(shape[0] * shape[1])
+    extent = np.uint32(shape[0] * shape[1]), np.uint32(blocks)
+
+    def work(part: Batch, out: Array) -> None:
+        source, _rules = arguments.batch_struct(part)
+        roots, counts = cupy.empty((2, len(out) * blocks * _WARPS), np.int32)
+        run("label_tiles", len(out) * tiles, source, grid, out)
+        run("join_seams", len(out) * tiles, grid, out)
+        run("mark_roots", len(out) * blocks, out, *extent, roots, counts)
+        running_counts = cupy.cumsum(counts, dtype=np.int32)
+        run("number_pixels", len(out) * blocks, out, *extent, roots, running_counts)
+
+    return chunks.run(batch, shape, np.int32, work)
+
+
+def rank(batch: Batch, share: float) -> Ranked:
+    _, height, width = batch.images.shape
+    dtype = batch.images.dtype.newbyteorder("=")
+    run = functools.partial(launch, "rank.cu", pixel_bytes=dtype.itemsize)
+    blocks, everything = blocks_for(-(-height * width // 64)), rule_for_all(dtype)
+    extent = np.uint32(width), np.uint32(height * width), np.uint32(blocks)
+
+    def work(part: Batch, out: Array) -> None:
+        source, _ = arguments.batch_struct(part, everything)
+        counts = cupy.zeros((len(out), 256), np.int32)
+        wanted = np.int32(len(out)), np.float64(share), np.int32(part.dark)
+        for shift in np.arange(dtype.itemsize, dtype=np.int32)[::-1] * 8:
+            run("count_digits", len(out) * blocks, source, *extent, shift, out, counts)
+            run("choose_digit", blocks_for(len(out)), *wanted, shift, out, counts)
+
+    offset, less, equal, usable = to_host(chunks.run(batch, (4,), np.int64, work)).T
+    beyond = less if batch.dark else usable - less - equal
+    return Ranked(values_of(offset + everything[LOW], dtype), beyond, beyond + equal, usable)
+
+
+def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Array:
+    grid = arguments.grid(lattice.shape, lattice.connectivity)
+    tiles, sizes = arguments.tiles_in(lattice.shape), np.empty(len(trials), np.int32)
+    words = -(-lattice.shape[1] // 32)
+    kept = np.uint64(0) if lattice.exclude is None else cupy.asarray(lattice.kept_bits(words))
+
+    def work(span: slice) -> None:
+        out = cupy.zeros(len(trials[span]), np.int32)
+        source = np.uint64(trials[span][0]), np.uint64(seed), np.uint64(level), kept
+        _measure("simulate_tiles", source, grid, tiles, out, 1)
+        sizes[span] = out.get()
+
+    chunks.in_chunks(len(trials), chunks.MOST_TILES // tiles, work)
+    return sizes
+
+
+def self_test() -> None:
+    """Raise unless a kernel compiles, runs and gives the right answer."""
+    size = largest(Batch(np.ones((1, 2, 3), np.float32), 1), 4, NO_STOP)[0]
+    if size != 6:
+        raise RuntimeError(f"a test image of 6 black pixels gave {size}")
+
+
+def describe() -> str:
+    properties = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
+    name, capability = properties["name"].decode(), cupy.cuda.Device().compute_capability
+    return f"{name}, sm_{capability}, CuPy {cupy.__version__}"

@@ -1,0 +1,55 @@
+"""The structs that the kernels take by value. Each is a record of equally wide fields."""
+
+from typing import Any
+
+import cupy
+import numpy as np
+
+from ..._support.arrays import Array, on_device
+from ..protocol import NO_STOP, Batch
+from ..rule import rule_for_all, rules_for
+from .loader import blocks_for, launch
+
+TILE = 64  # As in tile.cuh.
+
+
+def struct(field_type: Any, *fields: int) -> Array:
+    return np.array(fields, field_type).view([("fields", field_type, len(fields))])
+
+
+def tiles_in(shape: tuple[int, ...]) -> int:
+    return -(-shape[-2] // TILE) * -(-shape[-1] // TILE)
+
+
+def grid(shape: tuple[int, ...], connectivity: int, stop_at: int = NO_STOP) -> Array:
+    height, width = shape[-2:]
+    tiles = (-(-height // TILE), -(-width // TILE))
+    return struct(np.int32, height, width, *tiles, connectivity, stop_at)
+
+
+def strided(images: Array | None) -> tuple[int, ...]:
+    return (0, 0, 0, 0) if images is None else (images.data.ptr, *images.strides)
+
+
+def _rules_on_device(batch: Batch) -> Array:
+    thresholds, count = batch.threshold, len(batch.images)
+    types = (struct(np.int32, ord(a.dtype.kind), a.itemsize) for a in (thresholds, batch.images))
+    everything = struct(np.int64, *rule_for_all(batch.images.dtype))
+    rules = cupy.empty((count, 4), np.int64)
+    where = (thresholds, np.int64(thresholds.strides[0]))
+    settings = (everything, np.int32(batch.dark), np.int32(count))
+    launch("rules.cu", "make_rules", blocks_for(count), *where, *types, *settings, rules)
+    return rules
+
+
+def batch_struct(batch: Batch, rule: Any = None) -> tuple[Array, Array | None]:
+    """Return the struct, and the rules that it points to. Keep those until the launch is queued."""
+    rules = None
+    if rule is None and batch.per_image:
+        made_here = on_device(batch.threshold)
+        rules = _rules_on_device(batch) if made_here else cupy.asarray(rules_for(batch))
+        rule = (0, 0, 0, 0)
+    elif rule is None:
+        rule = rules_for(batch)[0]
+    address = 0 if rules is None else rules.data.ptr
+    return struct(np.int64, *strided(batch.images), *strided(batch.exclude), address, *rule), rules

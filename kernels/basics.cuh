@@ -1,0 +1,30 @@
+// Integer names and warp-wide reductions. Every lane of the warp must make these calls.
+#pragma once
+
+using u8 = unsigned char;
+using u32 = unsigned int;
+using u64 = unsigned long long;
+using i64 = long long;
+
+constexpr u32 FULL_WARP = 0xffffffffu;
+constexpr int THREADS = 128;  // in a block, for every kernel
+constexpr int WARPS = THREADS / 32;
+
+#define KERNEL extern "C" __global__ __launch_bounds__(THREADS) void
+#define DEVICE __device__ __forceinline__
+
+DEVICE int lane() { return threadIdx.x % 32; }
+DEVICE int warp() { return threadIdx.x / 32; }
+
+// A mask of bit 0 up to and including this bit.
+DEVICE u32 through(int bit) { return FULL_WARP >> (31 - bit); }
+
+DEVICE int warp_max(int value) {
+  for (int step = 16; step; step /= 2) value = max(value, __shfl_xor_sync(FULL_WARP, value, step));
+  return value;
+}
+
+DEVICE int warp_sum(int value) {
+  for (int step = 16; step; step /= 2) value += __shfl_xor_sync(FULL_WARP, value, step);
+  return value;
+}

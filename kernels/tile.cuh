@@ -1,0 +1,117 @@
+// Clusters inside one tile, in shared memory.
+//
+// A block owns a tile of 64×64 pixels. Thread t owns word t: the 32 pixels of row t / 2 in the left
+// or right half, as bits. Each run of black bits in a word is a node, and nodes are numbered in
+// raster order, so a root is its cluster's first run.
+#pragma once
+#include "pixels.cuh"
+#include "union_find.cuh"
+
+constexpr int TILE = 64;
+constexpr int NODES_PER_WORD = 17;  // A word has at most 16 runs; an odd stride spreads the banks.
+constexpr int PARENT_BITS = 0x7fff;  // After the unions, a root's upper bits are free for data.
+
+struct Grid {
+  int height, width, tiles_down, tiles_across, connectivity, stop_at;
+
+  DEVICE int tiles() const { return tiles_down * tiles_across; }
+};
+
+// Where a tile lies. Tiles are numbered through the whole batch, in raster order.
+struct Place {
+  int image, index, row, column;
+
+  DEVICE Place(const Grid& grid, u32 tile)
+      : image(tile / grid.tiles()),
+        index(tile % grid.tiles()),
+        row(index / grid.tiles_across),
+        column(index % grid.tiles_across) {}
+};
+
+struct Tile {
+  u32 words[THREADS];
+  int nodes[THREADS * NODES_PER_WORD];
+
+  DEVICE static u32 run_starts(u32 word) { return word & ~(word << 1); }
+
+  DEVICE bool is_black(int y, int x) const { return words[2 * y + x / 32] >> x % 32 & 1; }
+
+  DEVICE int node_at(int y, int x) const {
+    const int word = 2 * y + x / 32;
+    return word * NODES_PER_WORD + __popc(run_starts(words[word]) & through(x % 32)) - 1;
+  }
+
+  // Unites this thread's pixels that are set in `edges` with the pixels at (-1, shift) from them.
+  DEVICE void unite_upwards(u32 edges, int shift) {
+    const int y = threadIdx.x / 2, left = threadIdx.x % 2 * 32;
+    for (; edges; edges &= edges - 1) {
+      const int x = left + __ffs(edges) - 1;
+      unite(nodes, node_at(y, x), node_at(y - 1, x + shift));
+    }
+  }
+
+  // Every thread of the block calls this with its word. All unions are done when it returns.
+  DEVICE void join(u32 word, int connectivity) {
+    const int own = threadIdx.x, first = own * NODES_PER_WORD;
+    const bool right_half = own % 2;
+    words[own] = word;
+    for (int run = __popc(run_starts(word)); run--;) nodes[first + run] = first + run;
+    __syncthreads();  // All nodes exist.
+    const u32 beside = words[own ^ 1];
+    const u32 here_left = word << 1 | (right_half ? beside >> 31 : 0);
+    if (word & here_left & 1) unite(nodes, first, node_at(own / 2, 31));
+    if (own >= 2) {
+      const u32 above = words[own - 2], above_beside = words[(own - 2) ^ 1];
+      const u32 above_left = above << 1 | (right_half ? above_beside >> 31 : 0);
+      // An edge is skipped wherever the pixels next to it already make the same connection.
+      unite_upwards(word & above & ~(here_left & above_left), 0);
+      if (connectivity >= 6) unite_upwards(word & above_left & ~above & ~here_left, -1);
+      if (connectivity == 8) {
+        const u32 here_right = word >> 1 | (right_half ? 0 : beside << 31);
+        const u32 above_right = above >> 1 | (right_half ? 0 : above_beside << 31);
+        unite_upwards(word & above_right & ~above & ~here_right, 1);
+      }
+    }
+    __syncthreads();  // All roots are final.
+  }
+};
+
+// Returns this thread's word of the pixels that pass `test`. A warp reads 32 adjacent pixels at a
+// time, so loads are coalesced, and a ballot hands them to the lane that owns them.
+template <class Test>
+DEVICE u32 gather_word(const Strided& source, const Grid& grid, const Place& place, Test test) {
+  constexpr int ROWS = TILE / WARPS;
+  const int top = place.row * TILE + warp() * ROWS, rows = min(ROWS, grid.height - top);
+  u32 word = 0;
+  for (int half = 0; half < 2; ++half) {
+    const int left = place.column * TILE + 32 * half;
+    if (left >= grid.width) break;
+    // Lanes past the edge read the last column again, which keeps the loop free of branches.
+    const char* address = source.at(place.image, top, min(left + lane(), grid.width - 1));
+    const int own_row = lane() % 2 == half ? lane() / 2 : -1;
+#pragma unroll 8
+    for (int row = 0; row < rows; ++row, address += source.row_stride) {
+      const u32 bits = __ballot_sync(FULL_WARP, test(address));
+      if (row == own_row) word = bits;
+    }
+  }
+  return word;
+}
+
+// The bits of this thread's word that lie inside the image.
+DEVICE u32 inside_image(const Grid& grid, const Place& place) {
+  const int columns = grid.width - place.column * TILE - int(threadIdx.x % 2) * 32;
+  const bool inside = columns > 0 && place.row * TILE + int(threadIdx.x / 2) < grid.height;
+  return inside ? through(min(columns, 32) - 1) : 0;
+}
+
+DEVICE u32 threshold_word(const Batch& batch, const Grid& grid, const Place& place) {
+  const Rule rule = batch.rules ? batch.rules[place.image] : batch.rule;
+  if (!rule.any) return 0;
+  const auto is_black = [rule](const char* address) { return rule.holds(read_pixel(address)); };
+  u32 word = gather_word(batch.pixels, grid, place, is_black) & inside_image(grid, place);
+  if (batch.exclude.data) {
+    word &= gather_word(batch.exclude, grid, place, [](const char* flag) { return !__ldg(flag); });
+  }
+  return word;
+}
