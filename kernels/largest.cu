@@ -48,8 +48,8 @@ DEVICE void measure(u32 word, const Grid& grid, const Place& place, Borders bord
   __shared__ int exported, block_best;
   if (threadIdx.x == 0) exported = block_best = 0;
   tile.join(word, grid.connectivity);
-  const int best = warp_max(add_up_runs(tile, word));
-  if (lane() == 0) atomicMax(&block_best, best);
+  const int best = add_up_runs(tile, word);
+  if (best > *(volatile int*)&block_best) atomicMax(&block_best, best);
   __syncthreads();  // All sizes are complete.
   if (threadIdx.x == 0) atomicMax(largest + place.image, min(block_best, grid.stop_at));
   if (grid.tiles() == 1) return;

@@ -42,7 +42,7 @@ struct Tile {
   }
 
   // Unites this thread's pixels that are set in `edges` with the pixels at (-1, shift) from them.
-  DEVICE void unite_upwards(u32 edges, int shift) {
+  DEVICE void unite_diagonally(u32 edges, int shift) {
     const int y = threadIdx.x / 2, left = threadIdx.x % 2 * 32;
     for (; edges; edges &= edges - 1) {
       const int x = left + __ffs(edges) - 1;
@@ -55,6 +55,7 @@ struct Tile {
     const int own = threadIdx.x, first = own * NODES_PER_WORD;
     const bool right_half = own % 2;
     words[own] = word;
+#pragma unroll 1
     for (int run = __popc(run_starts(word)); run--;) nodes[first + run] = first + run;
     __syncthreads();  // All nodes exist.
     const u32 beside = words[own ^ 1];
@@ -64,12 +65,16 @@ struct Tile {
       const u32 above = words[own - 2], above_beside = words[(own - 2) ^ 1];
       const u32 above_left = above << 1 | (right_half ? above_beside >> 31 : 0);
       // An edge is skipped wherever the pixels next to it already make the same connection.
-      unite_upwards(word & above & ~(here_left & above_left), 0);
-      if (connectivity >= 6) unite_upwards(word & above_left & ~above & ~here_left, -1);
+      for (u32 edges = word & above & ~(here_left & above_left); edges; edges &= edges - 1) {
+        const u32 so_far = edges ^ (edges - 1);
+        unite(nodes, first - 1 + __popc(run_starts(word) & so_far),
+              first - 1 - 2 * NODES_PER_WORD + __popc(run_starts(above) & so_far));
+      }
+      if (connectivity >= 6) unite_diagonally(word & above_left & ~above & ~here_left, -1);
       if (connectivity == 8) {
         const u32 here_right = word >> 1 | (right_half ? 0 : beside << 31);
         const u32 above_right = above >> 1 | (right_half ? 0 : above_beside << 31);
-        unite_upwards(word & above_right & ~above & ~here_right, 1);
+        unite_diagonally(word & above_right & ~above & ~here_right, 1);
       }
     }
     __syncthreads();  // All roots are final.
@@ -83,16 +88,24 @@ DEVICE u32 gather_word(const Strided& source, const Grid& grid, const Place& pla
   constexpr int ROWS = TILE / WARPS;
   const int top = place.row * TILE + warp() * ROWS, rows = min(ROWS, grid.height - top);
   u32 word = 0;
+#pragma unroll
   for (int half = 0; half < 2; ++half) {
     const int left = place.column * TILE + 32 * half;
     if (left >= grid.width) break;
-    // Lanes past the edge read the last column again, which keeps the loop free of branches.
-    const char* address = source.at(place.image, top, min(left + lane(), grid.width - 1));
-    const int own_row = lane() % 2 == half ? lane() / 2 : -1;
-#pragma unroll 8
+    const char* address = source.at(place.image, top, left + lane());
+    if (rows == ROWS && left + 32 <= grid.width) {
+#pragma unroll
+      for (int row = 0; row < ROWS; ++row, address += source.row_stride) {
+        const u32 bits = __ballot_sync(FULL_WARP, test(address));
+        if (lane() == 2 * row + half) word = bits;
+      }
+      continue;
+    }
+    const bool inside = left + lane() < grid.width;
+#pragma unroll 1
     for (int row = 0; row < rows; ++row, address += source.row_stride) {
-      const u32 bits = __ballot_sync(FULL_WARP, test(address));
-      if (row == own_row) word = bits;
+      const u32 bits = __ballot_sync(FULL_WARP, inside && test(address));
+      if (lane() == 2 * row + half) word = bits;
     }
   }
   return word;
@@ -108,8 +121,12 @@ DEVICE u32 inside_image(const Grid& grid, const Place& place) {
 DEVICE u32 threshold_word(const Batch& batch, const Grid& grid, const Place& place) {
   const Rule rule = batch.rules ? batch.rules[place.image] : batch.rule;
   if (!rule.any) return 0;
-  const auto is_black = [rule](const char* address) { return rule.holds(read_pixel(address)); };
-  u32 word = gather_word(batch.pixels, grid, place, is_black) & inside_image(grid, place);
+  const auto folded = [rule](const char* address) { return rule.holds(read_pixel(address)); };
+  const auto plain = [rule](const char* address) {
+    return Bits(read_pixel(address) - Bits(rule.low)) <= Bits(rule.span);
+  };
+  u32 word = rule.fold ? gather_word(batch.pixels, grid, place, folded)
+                       : gather_word(batch.pixels, grid, place, plain);
   if (batch.exclude.data) {
     word &= gather_word(batch.exclude, grid, place, [](const char* flag) { return !__ldg(flag); });
   }

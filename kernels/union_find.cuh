@@ -8,15 +8,12 @@
 
 // Finds the root, and halves the path to it on the way.
 DEVICE int find_and_shorten(volatile int* parent, int node) {
-  int above = parent[node];
-  while (above != node) {
-    const int next = parent[above];
+  while (true) {
+    const int above = parent[node], next = parent[above];
     if (next == above) return above;
     parent[node] = next;
     node = next;
-    above = parent[node];
   }
-  return node;
 }
 
 // Finds the root once no union is running. Bits outside `mask` may hold other data.

@@ -8,9 +8,9 @@ import sys
 from typing import cast
 
 from .._support.arrays import Array, on_device
-from .protocol import NO_STOP, Backend, Batch, Lattice, Ranked
+from .protocol import CRITICAL_P, NO_STOP, Backend, Batch, Lattice, Ranked
 
-__all__ = ["NO_STOP", "Backend", "Batch", "Lattice", "Ranked"]
+__all__ = ["CRITICAL_P", "NO_STOP", "Backend", "Batch", "Lattice", "Ranked"]
 
 _MODULES = {"cuda": "cuda", "cpu": "cpu", "numpy": "oracle"}
 _INSTALL = "pip install 'gpu-percolation[cuda13]' (or [cuda12], to match the driver)"

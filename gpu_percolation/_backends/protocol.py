@@ -1,13 +1,17 @@
 """What every backend is given, and what it must provide."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._support import checks
 from .._support.arrays import Array, to_host
 
 NO_STOP = 2**31 - 1
+CRITICAL_P = {4: 0.59274605, 6: 0.5, 8: 0.40725395}  # for site percolation, by connectivity
+_STEPS = [(0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)]
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,28 @@ class Lattice:
     connectivity: int = 4
     exclude: Array | None = None
 
-    @property
+    @classmethod
+    def checked(cls, shape: Any, connectivity: Any, exclude: Any) -> "Lattice":
+        shape = checks.image_shape(shape)
+        return cls(shape, checks.connectivity(connectivity), checks.fixed_mask(exclude, shape))
+
+    @functools.cached_property
     def sites(self) -> int:
         excluded = 0 if self.exclude is None else int(np.count_nonzero(self.exclude))
         return self.shape[0] * self.shape[1] - excluded
+
+    @property
+    def critical_p(self) -> float:
+        return CRITICAL_P[self.connectivity]
+
+    @property
+    def steps(self) -> Array:
+        """The (row, column) offsets of a pixel's neighbours."""
+        return np.array(_STEPS[: self.connectivity], np.int64)
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        return self.shape, self.connectivity, self.exclude
 
     def kept_bits(self, words: int) -> Array:
         """Return a bit for each pixel that is not excluded, in rows of so many uint32s."""

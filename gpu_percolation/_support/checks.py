@@ -90,3 +90,17 @@ def fixed_mask(value: Any, shape: tuple[int, int]) -> Array | None:
     copy = np.ascontiguousarray(np.asarray(to_host(mask(value, shape))).view(np.uint8) != 0)
     copy.flags.writeable = False
     return copy if copy.any() else None
+
+
+def seed(value: Any) -> int:
+    if whole_number(value, "seed", 0) >= 2**64:
+        raise ValueError(f"seed must be below 2**64, not {value!r}")
+    return int(value)
+
+
+def darkness(polarity: Any, *, either: bool = False) -> tuple[bool, ...]:
+    """Return, for each direction that a polarity looks in, whether it is the dark one."""
+    choices = {"bright": (False,), "dark": (True,)} | ({"either": (False, True)} if either else {})
+    if not isinstance(polarity, str) or polarity not in choices:
+        raise ValueError(f"polarity must be {' or '.join(map(repr, choices))}, not {polarity!r}")
+    return choices[polarity]

@@ -4,19 +4,40 @@ Compiled code uses int64 throughout, since Numba turns a mix of signed and unsig
 and raw pointers, which cost neither reference counts nor checks for negative indices.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, event
 from numba.extending import intrinsic
+
+from ..._support.progress import on_terminal
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Pointer: TypeAlias = Any
 
 I1, I8, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
+
+
+class _FirstCompilation(event.Listener):  # type: ignore[misc]
+    """Explain the pause, once, to someone at a terminal."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        ours = started.data["dispatcher"].py_func.__module__.startswith(str(__package__))
+        if ours and not self.said and on_terminal():
+            self.said = True
+            print("Compiling for this CPU. That takes a few seconds, once.", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        """Listeners must define this."""
+
+
+event.register("numba:compile", _FirstCompilation())
 
 
 def compiled(function: Function) -> Function:

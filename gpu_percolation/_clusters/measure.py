@@ -1,0 +1,124 @@
+"""The largest cluster, and label images."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from .. import _backends
+from .._support import checks
+from .._support.arrays import Array, is_lazy, to_host
+from .._support.capture import capturable
+from .lazy import map_images
+from .stack import Engine, Stack, thresholds_for
+
+
+def largest_cluster(
+    images: Any,
+    threshold: Any,
+    *,
+    connectivity: int = 4,
+    exclude: Any = None,
+    stop_at: int | None = None,
+    polarity: str = "bright",
+    backend: str = "auto",
+) -> Array:
+    """Return the size of each image's largest cluster of black pixels, without labelling it.
+
+    Parameters
+    ----------
+    images : array of shape (H, W) or (..., H, W)
+        Bools, integers or floats: on the host, on a GPU, or a Dask array. Never modified.
+    threshold : number, or one for each image
+        A pixel is black where NumPy's ``images >= threshold`` is true. NaN is never black.
+    connectivity : 4, 6 or 8
+        The neighbours of a pixel::
+
+            . # .     # # .     # # #
+            # 4 #     # 6 #     # 8 #
+            . # .     . # #     # # #
+
+    exclude : boolean array of shape (H, W) or of the images' shape, optional
+        True pixels are never black. The mask of a masked array means the same.
+    stop_at : int, optional
+        Return ``min(largest, stop_at)``, which lets the search stop early.
+    polarity : "bright" or "dark"
+        With "dark", a pixel is black where ``images <= threshold``.
+    backend : "auto", "cuda", "cpu" or "numpy"
+        "auto" is CUDA where a device works, and otherwise "cpu".
+
+    Returns
+    -------
+    int32 array of shape (...)
+        A NumPy, CuPy or Dask array, like the images. With device input the call is queued on the
+        current stream and does not synchronise.
+
+    Examples
+    --------
+    >>> int(largest_cluster([[1, 1, 0], [0, 1, 0], [0, 0, 1]], 0.5))
+    3
+    """
+    (dark,) = checks.darkness(polarity)
+    stop = _backends.NO_STOP
+    if stop_at is not None:
+        stop = min(stop, checks.whole_number(stop_at, "stop_at"))
+    if is_lazy(images):
+        options: dict[str, Any] = {"connectivity": checks.connectivity(connectivity), "stop_at": stop_at}
+        options |= {"polarity": polarity, "backend": _backends.check_name(backend)}
+        return _lazily(images, threshold, exclude, options)
+    stack = Stack.of(images, threshold, exclude, dark)
+    engine = Engine.choose(backend, stack.images, connectivity)
+
+    def compute() -> list[Array]:
+        return [stack.gather([engine.largest(batch, stop) for batch in stack.batches()], np.int32)]
+
+    return capturable(stack.images, compute)[0][()]
+
+
+def _in_block(names: list[str], options: dict[str, Any], images: Array, *blocks: Array) -> Array:
+    return to_host(largest_cluster(images, **options, **dict(zip(names, blocks, strict=True))))
+
+
+def _lazily(images: Any, threshold: Any, exclude: Any, options: dict[str, Any]) -> Any:
+    checks.images(images)
+    leading, by_block = images.shape[:-2], {}
+    if not is_lazy(threshold):
+        threshold = to_host(thresholds_for(threshold, leading))
+    elif threshold.shape not in ((), leading):
+        raise ValueError(f"threshold has shape {threshold.shape}; pass one of shape {leading}")
+    (by_block if is_lazy(threshold) or np.ndim(threshold) else options)["threshold"] = threshold
+    if is_lazy(exclude) and exclude.shape == images.shape:
+        by_block["exclude"] = exclude
+    elif exclude is not None:
+        mask = to_host(checks.mask(exclude, images.shape[-2:], images.shape))
+        (options if mask.ndim == 2 else by_block)["exclude"] = mask
+    work = functools.partial(_in_block, list(by_block), options)
+    return map_images(work, np.int32, images, *by_block.values())
+
+
+def label(
+    images: Any,
+    threshold: Any,
+    *,
+    connectivity: int = 4,
+    exclude: Any = None,
+    polarity: str = "bright",
+    backend: str = "auto",
+) -> Array:
+    """Return int32 label images, numbered in each image as ``scipy.ndimage.label`` numbers them.
+
+    The arguments are those of `largest_cluster`. Device input is labelled on its device.
+
+    Examples
+    --------
+    >>> label([[1, 0, 1], [1, 0, 0]], 1).tolist()
+    [[1, 0, 2], [1, 0, 0]]
+    """
+    stack = Stack.of(images, threshold, exclude, *checks.darkness(polarity))
+    engine = Engine.choose(backend, stack.images, connectivity)
+
+    def compute() -> list[Array]:
+        parts = [engine.label(batch) for batch in stack.batches()]
+        return [stack.gather(parts, np.int32, stack.images.shape[-2:])]
+
+    return capturable(stack.images, compute)[0]

@@ -1,0 +1,304 @@
+"""The detector that users hold."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _backends, _clusters
+from .._backends import Lattice
+from .._clusters.lazy import map_images
+from .._clusters.stack import Engine, Stack
+from .._support import archive, checks
+from .._support.arrays import Array, device_of, is_lazy, on_device, to_host
+from .._support.capture import capturable
+from . import design, saving
+from .judge import Judge
+from .nulls import CountTables
+
+_VERDICT = np.dtype([("detected", bool), ("size", np.int32), ("p_value", np.float64)])
+
+
+@dataclass(frozen=True, eq=False)
+class Detection:
+    """The verdict on each image. The arrays have the batch's shape, and lie where the images lie.
+
+    Attributes
+    ----------
+    detected : bool array
+    size : int32 array
+        The largest cluster; with several scales or polarities, in the most significant one.
+    p_value : float64 array
+        The chance of such a cluster in an empty image, or an upper bound on it. Never 0.
+    method : str
+        "monte carlo", "tail bound", "empty frames" or "surrogate frames".
+    approximate : bool
+        Whether the false-alarm rate rests on surrogate frames.
+    """
+
+    detected: Array
+    size: Array
+    p_value: Array
+    method: str
+    approximate: bool
+
+
+def _optional(check: Any, value: Any, name: str) -> Any:
+    return None if value is None else check(value, name)
+
+
+def _request(shape: Any, options: dict[str, Any]) -> design.Request:
+    if _backends.check_name(options["backend"]) == "cuda":
+        _backends.resolve("cuda")
+    return design.Request(
+        Lattice.checked(shape, options["connectivity"], options["exclude"]),
+        checks.probability(options["alpha"], "alpha"),
+        _optional(checks.finite_number, options["threshold"], "threshold"),
+        _optional(checks.probability, options["black_share"], "black_share"),
+        _optional(checks.whole_number, options["min_size"], "min_size"),
+        bool(options["multiscale"]),
+        bool(options["flatten"]),
+        options["polarity"],
+        _optional(checks.whole_number, options["trials"], "trials"),
+        checks.seed(options["seed"]),
+        options["backend"],
+        options.get("cache"),
+    )
+
+
+class Detector:
+    """A test for images of one shape, calibrated so that empty ones are detected at rate `alpha`.
+
+    One detector can be shared by threads and streams, pickled, and saved.
+
+    Parameters
+    ----------
+    shape : (height, width)
+    noise : float, scipy.stats distribution or None
+        A Gaussian σ or any distribution, in the images' own units. None means unknown: each image
+        is thresholded by its own histogram, which is exact for any independent, identical noise.
+    alpha : float
+        The false-alarm rate for one image.
+    threshold : float, optional
+        In the images' own units. The default is chosen for power.
+    min_size : int, optional
+        A critical size of your own, in place of the one that `alpha` gives.
+    multiscale : bool
+        Test at several smoothing widths, which finds fainter objects. It needs no noise model.
+    flatten : bool
+        First remove a smooth background, and banding of rows and columns.
+    polarity : "bright", "dark" or "either", optional
+        The default is "bright", unless `object_level` is below `background_level`.
+    background_level, object_level : float
+        For known noise: the levels without it. The object's default is 1 above the background.
+    black_share : float, optional
+        For unknown noise: the share of pixels to make black. The default is 0.39 for 4 neighbours.
+        A smaller one outlines bright objects more tightly.
+    check : bool, optional
+        Whether `detect` gives a `ModelWarning` when images do not fit the model. The default is
+        yes, except for known noise on a GPU, where looking would synchronise.
+    connectivity, exclude, backend
+        As in `largest_cluster`; `exclude` has shape (H, W).
+    trials, seed, cache
+        As in `calibrate`.
+
+    Examples
+    --------
+    >>> image = np.random.default_rng(0).normal(0, 1, (64, 64))
+    >>> image[20:40, 20:40] += 1
+    >>> bool(Detector(image.shape, noise=1).detect(image).detected)
+    True
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        *,
+        noise: Any = None,
+        alpha: float = 0.05,
+        threshold: float | None = None,
+        min_size: int | None = None,
+        multiscale: bool = False,
+        flatten: bool = False,
+        polarity: str | None = None,
+        background_level: float = 0.0,
+        object_level: float | None = None,
+        black_share: float | None = None,
+        check: bool | None = None,
+        connectivity: int = 4,
+        exclude: Any = None,
+        backend: str = "auto",
+        trials: int | None = None,
+        seed: int = 0,
+        cache: archive.PathLike | None = None,
+    ) -> None:
+        request = _request(shape, locals())
+        if noise is not None:
+            chosen = design.for_known_noise(request, noise, background_level, object_level)
+        elif background_level != 0 or object_level is not None:
+            raise ValueError(
+                "background_level and object_level are for known noise; give noise too, or leave "
+                "them out and choose a polarity"
+            )
+        else:
+            chosen = design.for_unknown_noise(request)
+        self._judge = Judge(chosen, request.alpha, request.min_size)
+        self._backend, self._check = backend, check
+
+    @classmethod
+    def _around(cls, judge: Judge, backend: str, check: bool | None) -> "Detector":
+        detector = cls.__new__(cls)
+        detector._judge, detector._backend, detector._check = judge, _backends.check_name(backend), check
+        return detector
+
+    @classmethod
+    def from_empty(
+        cls,
+        frames: Any,
+        *,
+        alpha: float = 0.05,
+        threshold: float | None = None,
+        min_size: int | None = None,
+        multiscale: bool = False,
+        flatten: bool = False,
+        polarity: str | None = None,
+        black_share: float | None = None,
+        connectivity: int = 4,
+        exclude: Any = None,
+        backend: str = "auto",
+        trials: int | None = None,
+        seed: int = 0,
+    ) -> "Detector":
+        """Calibrate on your own empty images, which covers correlation, patterns and hot pixels.
+
+        Up to a third of the frames give the fixed pattern, and only the others the null
+        distribution. With fewer than about 1 / alpha frames, even one, that comes from simulated
+        noise of the same spectrum and histogram, and `approximate` is true. With a `threshold`,
+        no pattern is subtracted. The options are those of `Detector`.
+        """
+        options, whole = dict(locals()), Stack.of(frames)
+        if not whole.images.size:
+            raise ValueError("frames is empty; pass at least one empty image")
+        request = _request(whole.images.shape[-2:], options)
+        with device_of(whole.images):
+            chosen = design.from_frames(request, whole.excluding(request.lattice.exclude).in_one_batch())
+        return cls._around(Judge(chosen, request.alpha, request.min_size), backend, None)
+
+    @classmethod
+    def load(cls, path: archive.PathLike, *, backend: str = "auto", check: bool | None = None) -> "Detector":
+        """Read a saved detector, or raise `SavedFileError` with the reason."""
+        return cls._around(Judge(*saving.read(path)), backend, check)
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write the detector to a file, atomically."""
+        saving.write(path, self._judge.design, self.alpha, self._judge.min_size)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._judge.design.recipe.lattice.shape
+
+    @property
+    def alpha(self) -> float:
+        return self._judge.alpha
+
+    @property
+    def threshold(self) -> float | None:
+        """The threshold in the images' units, or None if each image gets its own."""
+        first = self._judge.design.recipe.channels[0]
+        return None if first.width else first.threshold
+
+    @property
+    def critical_size(self) -> int | None:
+        """The least size that is detected.
+
+        Ties in unknown noise move it, and each further scale or polarity has its own. It is None
+        for a fixed threshold in unknown noise, where it follows each image's black count.
+        """
+        tables = self._judge.design.tables
+        if not isinstance(tables, CountTables):
+            return self._judge.critical_size(tables[0])
+        return self._judge.critical_size(tables.table(tables.aim)) if tables.aim else self._judge.min_size
+
+    @property
+    def method(self) -> str:
+        """Where the p-values come from, as in `Detection`."""
+        return self._judge.design.method
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the false-alarm rate rests on surrogate frames."""
+        return self._judge.design.approximate
+
+    def __repr__(self) -> str:
+        names = ("shape", "alpha", "threshold", "critical_size", "method")
+        return f"Detector({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
+    def _prepare(self, images: Any) -> tuple[Stack, Engine]:
+        stack, lattice = self._judge.stack(images), self._judge.design.recipe.lattice
+        return stack, Engine.choose(self._backend, stack.images, lattice.connectivity)
+
+    def detect(self, images: Any) -> Detection:
+        """Judge images of shape (H, W) or (..., H, W): on the host, on a GPU, or a Dask array.
+
+        With known noise and device input, the call is queued on the current stream and does not
+        synchronise once `warm_up` has run.
+        """
+        if is_lazy(images):
+            self._judge.check_shape(images.shape)
+            rows = map_images(functools.partial(_verdicts_as_rows, self), _VERDICT, images)
+            detected, size, p_value = (rows[name] for name in ("detected", "size", "p_value"))
+        else:
+            stack, engine = self._prepare(images)
+            queued = on_device(stack.images) and self._judge.design.recipe.is_plain
+            check = not queued if self._check is None else self._check
+            verdicts = capturable(stack.images, lambda: self._judge.verdicts(stack, engine, check))
+            detected, size, p_value = (array[()] for array in verdicts)
+        return Detection(detected, size, p_value, self.method, self.approximate)
+
+    def _unchecked(self) -> "Detector":
+        return self._around(self._judge, self._backend, False)
+
+    def warm_up(self, example: Any = None) -> None:
+        """Compile and upload what `detect` needs for images of this dtype, in this kind of memory.
+
+        Without an example, that is float32 on the host.
+        """
+        if example is None:
+            example = np.random.default_rng(0).random(self.shape, np.float32)
+        to_host(self._unchecked().detect(example).size)
+
+    def _found(self, images: Any) -> tuple[Array, dict[str, Any]]:
+        stack, engine = self._prepare(images)
+        with device_of(stack.images):
+            found = self._judge.found_pixels(stack, engine)
+        return found, {"connectivity": engine.connectivity, "backend": engine.name}
+
+    def label(self, images: Any) -> Array:
+        """Return label images of the detected clusters. Those of different scales are joined."""
+        found, options = self._found(images)
+        return _clusters.label(found, 1, **options)
+
+    def clusters(self, images: Any, *, pixels: bool = False) -> _clusters.Clusters:
+        """Return the table of the detected clusters, numbered as by `label`: the paper's Step 2."""
+        found, options = self._found(images)
+        return _clusters.clusters(found, 1, pixels=pixels, **options)
+
+
+def _verdicts_as_rows(detector: Detector, images: Array) -> Array:
+    result = detector.detect(images)
+    rows = np.empty(images.shape[:-2], _VERDICT)
+    for name in ("detected", "size", "p_value"):
+        rows[name] = to_host(getattr(result, name))
+    return rows
+
+
+def detect(images: Any, **options: Any) -> Detection:
+    """Build a `Detector` with these options for the images' shape, and run it."""
+    if is_lazy(images):
+        checks.images(images)
+    shape = images.shape if is_lazy(images) else Stack.of(images).images.shape
+    if not math.prod(shape[-2:]):
+        raise ValueError(f"images has shape {shape}; each image needs at least one pixel")
+    return Detector(shape[-2:], **options).detect(images)

@@ -1,0 +1,113 @@
+"""Power studies: how often an object is detected at a noise level."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._noise.model import noise_model
+from .._support import checks, progress, threads
+from .._support.arrays import Array, adopt, to_host
+from .detector import Detector
+
+
+class Power(NamedTuple):
+    """The share of noisy images that were detected, with its exact 95% interval."""
+
+    rate: float
+    low: float
+    high: float
+    trials: int
+
+
+def _with_interval(hits: int, trials: int) -> Power:
+    """The Clopper–Pearson interval."""
+    from scipy.special import betaincinv
+
+    low = betaincinv(hits, trials - hits + 1, 0.025) if hits else 0
+    high = betaincinv(hits + 1, trials - hits, 0.975) if hits < trials else 1
+    return Power(hits / trials, float(low), float(high), trials)
+
+
+def square(shape: tuple[int, int], side: int, *, background_level: float = 0.0, object_level: float | None = None) -> Array:
+    """Return a clean picture with a square in its middle."""
+    height, width = checks.image_shape(shape)
+    if checks.whole_number(side, "side", 0) > min(height, width):
+        raise ValueError(f"side must be at most {min(height, width)} to fit the shape, not {side}")
+    picture = np.full((height, width), background_level, np.float32)
+    top, left = (height - side) // 2, (width - side) // 2
+    picture[top : top + side, left : left + side] = background_level + 1 if object_level is None else object_level
+    return picture
+
+
+def power(picture: Any, noise: Any, *, detector: Detector | None = None, trials: int = 400, seed: int = 0) -> Power:
+    """Add noise to a clean picture many times, and return how often it is detected.
+
+    Parameters
+    ----------
+    picture : (H, W) array
+    noise : float or scipy.stats distribution
+        In the picture's units.
+    detector : Detector, optional
+        The default knows the noise, and expects a background of 0 and an object of 1.
+    trials, seed : int
+
+    Examples
+    --------
+    >>> power(square((64, 64), 30), 1.0, trials=50).rate
+    1.0
+    """
+    clean, model = np.asarray(to_host(adopt(picture, "picture"))), noise_model(noise)
+    checks.images(clean, "picture")
+    if clean.ndim != 2:
+        raise ValueError(f"picture must be one image of shape (H, W), not {clean.shape}")
+    trials, seed = checks.whole_number(trials, "trials"), checks.seed(seed)
+    judge = (detector or Detector((clean.shape[0], clean.shape[1]), noise=noise))._unchecked()
+    detected = np.zeros(trials, bool)
+
+    def work(trial: int) -> None:
+        noisy = clean + model.sample(clean.shape, np.random.default_rng((seed, trial)))
+        detected[trial] = judge.detect(noisy).detected
+
+    with progress.bar("adding noise", trials, "trials") as report:
+        for span in threads.spans(trials, 16):
+            threads.run_all(work, range(trials)[span])
+            report(span.stop - span.start)
+    return _with_interval(int(detected.sum()), trials)
+
+
+def smallest_square(
+    shape: tuple[int, int],
+    noise: Any,
+    *,
+    rate: float = 0.8,
+    detector: Detector | None = None,
+    background_level: float = 0.0,
+    object_level: float | None = None,
+    trials: int = 400,
+    seed: int = 0,
+) -> tuple[int, dict[int, Power]]:
+    """Return the side of the smallest square detected at this rate, and the power of each side tried.
+
+    The other arguments are those of `power` and `square`.
+    """
+    rate, most = checks.probability(rate, "rate"), min(checks.image_shape(shape))
+    levels: dict[str, Any] = {"background_level": background_level, "object_level": object_level}
+    detector = detector or Detector(shape, noise=noise, **levels)
+    tried: dict[int, Power] = {}
+
+    def is_enough(side: int) -> bool:
+        tried[side] = power(square(shape, side, **levels), noise, detector=detector, trials=trials, seed=seed)
+        return tried[side].rate >= rate
+
+    low, high = 0, min(4, most)
+    while not is_enough(high):
+        if high == most:
+            raise ValueError(
+                f"even a square of side {most} is detected at a rate of only {tried[most].rate:.2f}; "
+                "ask for a lower rate, or use less noise or a larger shape"
+            )
+        low, high = high, min(2 * high, most)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return high, dict(sorted(tried.items()))

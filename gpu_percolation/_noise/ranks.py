@@ -1,0 +1,107 @@
+"""Thresholds and scores from each image's own histogram.
+
+They depend on the pixels' values but not on where those lie. So in any independent, identically
+distributed noise, every arrangement of the black pixels or the scores is equally likely.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._backends import Batch, Ranked
+from .._backends.rule import black
+from .._clusters.stack import Engine
+from .._support.arrays import Array, beside, namespace, to_host
+
+# A pixel's score is the number of these shares of brightest pixels that it belongs to, less 4.
+# That is close to a normal score clipped at 1.5σ: efficient for Gaussian noise, yet bounded.
+SCORE_SHARES = np.array([0.07, 0.15, 0.26, 0.39, 0.61, 0.74, 0.85, 0.93])
+SCORES = np.arange(-4, 5)
+SCORE_CHANCES = np.diff([0, *SCORE_SHARES, 1])
+
+
+def own_threshold(batch: Batch, share: float, engine: Engine) -> tuple[Batch, Array, Array]:
+    """Make about `share` of each image black. Return that batch, the black and the usable counts."""
+    value, beyond, reached, usable = engine.rank(batch, share)
+    wanted = np.maximum(1, (share * usable + 0.5).astype(np.int64))
+    # Of two ways to split ties, the one with too many black pixels does more harm.
+    strict = (beyond > 0) & (reached - wanted > (wanted - beyond) / 4)
+    if value.dtype.kind == "f":
+        stricter = np.nextafter(value, value.dtype.type(-np.inf if batch.dark else np.inf))
+    elif value.dtype.kind == "b":
+        stricter = ~value
+    else:
+        stricter = value - 1 if batch.dark else value + 1
+    cut = replace(batch, threshold=np.where(strict, stricter, value))
+    return cut, np.where(strict, beyond, reached), usable
+
+
+def usable_pixels(batch: Batch) -> Array:
+    usable = batch.images == batch.images
+    return usable if batch.exclude is None else usable & ~beside(batch.exclude, batch.images)
+
+
+def counts_at(batch: Batch) -> tuple[Array, Array]:
+    """Return each image's numbers of black and of usable pixels at the batch's threshold."""
+    usable = usable_pixels(batch)
+    is_black = black(batch.images, batch.threshold, batch.dark) & usable
+    return to_host(is_black.sum(axis=(1, 2))), to_host(usable.sum(axis=(1, 2)))
+
+
+def per_image(values: Array, images: Array) -> Array:
+    """Return one host value per image, beside the images and shaped to broadcast against them."""
+    return beside(np.ascontiguousarray(values), images)[:, None, None]
+
+
+def dither(images: Array, ranked: list[Ranked]) -> Array:
+    """Return uniform numbers that differ between images, yet repeat for the same image."""
+    counts = np.array([(cut.beyond, cut.reached) for cut in ranked]).reshape(-1, len(images)).T
+    drawn = [np.random.default_rng(own).random(images.shape[1:], np.float32) for own in counts]
+    return beside(np.stack(drawn), images)
+
+
+def scores(batch: Batch, engine: Engine) -> Array:
+    """Return int8 scores with chances SCORE_CHANCES, ties split at random, and 0 where unusable."""
+    images, xp = batch.images, namespace(batch.images)
+    cuts = [engine.rank(batch, share) for share in SCORE_SHARES]
+    tied = np.any([cut.reached - cut.beyond > 1 + cut.usable / 4000 for cut in cuts], axis=0)
+    chance = dither(images, cuts) if tied.any() else None
+    total = xp.full(images.shape, SCORES[0], np.int8)
+    for share, cut in zip(SCORE_SHARES, cuts, strict=True):
+        value = per_image(cut.value, images)
+        if chance is None:
+            total += images >= value
+        else:
+            lacking = (share * cut.usable - cut.beyond) / np.maximum(1, cut.reached - cut.beyond)
+            lucky = chance < per_image(np.where(tied, lacking, 1).astype(np.float32), images)
+            total += (images > value) | ((images == value) & lucky)
+    varied = (cuts[0].beyond > 0) | (cuts[0].reached < cuts[0].usable)
+    total *= usable_pixels(batch) & per_image(varied, images)
+    return total
+
+
+def box_sums(values: Array, width: int) -> Array:
+    """Sum over squares of an odd width, with zeros outside, by adding shifted copies."""
+    xp, (count, height, columns), rim = namespace(values), values.shape, width // 2
+    if width == 1:
+        return values
+    sums = xp.zeros((count, height + 2 * rim, columns + 2 * rim), np.int8 if width <= 5 else np.int16)
+    sums[:, rim:-rim, rim:-rim] = values
+    for _ in range(2):
+        length = sums.shape[1] - 2 * rim
+        doubled, span, start, total = sums, 1, 1, sums[:, :length]
+        while 2 * span <= width:
+            doubled, span = doubled[:, :-span] + doubled[:, span:], 2 * span
+            if width & span:
+                total, start = total + doubled[:, start : start + length], start + span
+        sums = total.swapaxes(1, 2)
+    return sums
+
+
+def box_threshold(width: int, share: float) -> int:
+    """Return the least box sum that pure noise reaches with a chance of at most about `share`."""
+    chances = np.ones(1)
+    for _ in range(width * width):
+        chances = np.convolve(chances, SCORE_CHANCES)
+    at_least = np.cumsum(chances[::-1])[::-1]
+    return int(np.argmax(at_least <= 1.05 * share) + SCORES[0] * width * width)

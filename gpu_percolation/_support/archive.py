@@ -1,0 +1,92 @@
+"""The saved form of calibrations and detectors: an NPZ of plain arrays and one JSON header."""
+
+import contextlib
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .arrays import Array
+
+FORMAT_VERSION = 1
+PathLike: TypeAlias = str | os.PathLike[str]
+_FORMAT = "gpu-percolation"
+_MOST_BYTES = 8 << 30
+
+
+class SavedFileError(ValueError):
+    """A saved calibration or detector is damaged, too new, or not what was asked for."""
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path that takes the place of `path` only if the block succeeds."""
+    target = Path(path)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {target}: create the folder {target.parent} first")
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot write {target}: it is a folder; give a file name")
+    temporary = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write(path: PathLike, kind: str, fields: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """Save atomically. Arrays that are None are left out."""
+    header = {"format": _FORMAT, "version": FORMAT_VERSION, "kind": kind, "fields": fields}
+    present = {name: array for name, array in arrays.items() if array is not None}
+    present["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.savez_compressed(file, **present)
+
+
+def _arrays_in(file: Any) -> dict[str, Array]:
+    with zipfile.ZipFile(file) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
+            raise ValueError(f"it unpacks to more than {_MOST_BYTES >> 30} GiB")
+        if archive.testzip():
+            raise ValueError("a checksum is wrong")
+        return {
+            name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
+            for name in archive.namelist()
+        }
+
+
+@contextlib.contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
+    """Yield a file's fields and arrays. What the block finds wrong with them counts as damage."""
+    with Path(path).open("rb") as file:
+        try:
+            arrays = _arrays_in(file)
+            header = json.loads(arrays.pop("header").tobytes())
+            if header["format"] != _FORMAT:
+                raise ValueError("another program wrote it")
+            if header["version"] > FORMAT_VERSION:
+                raise SavedFileError(
+                    f"{path} has format version {header['version']}, newer than this release "
+                    f"reads ({FORMAT_VERSION}); upgrade gpu-percolation"
+                )
+            if header["kind"] != kind:
+                raise SavedFileError(f"{path} holds a {header['kind']}; pass a saved {kind}")
+            yield header["fields"], arrays
+        except SavedFileError:
+            raise
+        except (
+            *(ValueError, LookupError, TypeError, AttributeError, OSError, EOFError, RuntimeError),
+            *(zipfile.BadZipFile, zlib.error),
+        ) as error:
+            reason = f"{error} is missing" if isinstance(error, KeyError) else error
+            raise SavedFileError(
+                f"{path} is damaged or is not a saved {kind} ({reason}); make and save it again"
+            ) from None

@@ -1,0 +1,55 @@
+"""Remember simulated arrays, in this process and optionally in a folder."""
+
+import contextlib
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from . import archive
+from .arrays import Array
+
+_REVISION = 1  # Raise this whenever a simulation's results change.
+_MOST_BYTES_IN_MEMORY = 64 << 20
+_recent: OrderedDict[str, Array] = OrderedDict()
+_lock = threading.Lock()
+
+
+def _digest(key: tuple[object, ...]) -> str:
+    digest = hashlib.sha256()
+    for part in (_REVISION, *key):
+        digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+        digest.update(b"|")
+    return digest.hexdigest()[:32]
+
+
+def _from_folder(path: Path) -> Array | None:
+    try:
+        with archive.reading(path, "cached array") as (fields, arrays):
+            return arrays["value"] if fields["key"] == path.stem else None
+    except (OSError, archive.SavedFileError):
+        return None
+
+
+def fetch(key: tuple[object, ...], folder: archive.PathLike | None, make: Callable[[], Array]) -> Array:
+    """Return the array for a key. A cache that is damaged or cannot be written only costs time."""
+    name = _digest(key)
+    path = None if folder is None else Path(folder, f"{name}.npz")
+    stored = None if path is None else _from_folder(path)
+    value = _recent.get(name) if stored is None else stored
+    if value is None:
+        value = make()
+    if path is not None and stored is None:
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            archive.write(path, "cached array", {"key": name}, {"value": value})
+    value.flags.writeable = False
+    with _lock:
+        _recent[name] = value
+        _recent.move_to_end(name)
+        while len(_recent) > 256 or sum(a.nbytes for a in _recent.values()) > _MOST_BYTES_IN_MEMORY:
+            _recent.popitem(last=False)
+    return value
