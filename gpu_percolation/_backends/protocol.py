@@ -84,6 +84,38 @@ class Ranked(NamedTuple):
     usable: Array  # pixels that are neither NaN nor excluded
 
 
+class Scene(NamedTuple):
+    """What a fixed camera is known to see: two contiguous float32 images."""
+
+    background: Array
+    spread: Array
+
+
+class Exposure(NamedTuple):
+    """How one frame relates to the scene. `oracle._expectation` defines the fields' meaning."""
+
+    gain: float
+    offset: float
+    darkest: float
+    brightest: float
+    spreads: float
+    least_contrast: float
+    per_edge: float
+    per_change: float
+    dither: float
+
+
+class Lesson(NamedTuple):
+    """Which rows of the scene learn from a frame, and how fast."""
+
+    first_row: int
+    row_step: int
+    background_rate: float
+    spread_rate: float
+    reach: float  # Pixels further off than this share of their limit teach nothing.
+    least_spread: float
+
+
 class Backend(Protocol):
     """Each result lies where the images lie, on the host or on their device."""
 
@@ -98,3 +130,14 @@ class Backend(Protocol):
 
     def simulate(self, lattice: Lattice, level: int, seed: int, trials: range) -> Array:
         """Return these trials' largest clusters on the host. Black has chance level / 2³²."""
+
+    def compare(
+        self, frame: Array, scene: Scene, exposure: Exposure, salt: int, changed: Array, residual: Array | None
+    ) -> None:
+        """Mark the pixels that left their limit, and write residuals in spreads if asked.
+
+        All arrays are contiguous and in the backend's own memory; frames are uint8, uint16 or float32.
+        """
+
+    def learn(self, frame: Array, scene: Scene, exposure: Exposure, lesson: Lesson) -> None:
+        """Move the scene towards the frame."""

@@ -11,8 +11,9 @@ from .._clusters.stack import Engine
 from .._noise import background, ranks
 from .._support.arrays import Array, beside, to_host
 
-# For 4 neighbours: (box width, black share). Wider boxes find fainter, fatter objects.
-_SCALES = ((1, 0.39), (3, 0.1), (5, 0.04), (7, 0.005), (11, 0.0005), (15, 0.0001))
+# (box width, black share) beside the unsmoothed test. The high shares follow thin or wide, faint
+# shapes, and the low ones pick out compact spots.
+_SCALES = ((3, 0.15), (5, 0.0005), (7, 0.1), (11, 0.00005))
 SHARE_OF_CRITICAL = 0.39 / 0.59274605  # The paper's example, at any connectivity.
 
 
@@ -28,7 +29,7 @@ class Channel:
 
 def multiscale_channels(lattice: Lattice, darkness: tuple[bool, ...]) -> tuple[Channel, ...]:
     scales = [(1, SHARE_OF_CRITICAL * lattice.critical_p)]
-    scales += [scale for scale in _SCALES[1:] if 2 * scale[0] <= max(lattice.shape)]
+    scales += [scale for scale in _SCALES if 2 * scale[0] <= max(lattice.shape)]
     return tuple(
         Channel(dark, ranks.box_threshold(width, share) * (-1 if dark else 1), share, width)
         for width, share in scales

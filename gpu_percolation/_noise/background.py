@@ -13,7 +13,8 @@ from .._clusters.stack import Engine
 from .._support.arrays import Array, beside, namespace, to_host
 from . import ranks
 
-_LEAST_BLOCK, _MOST_BLOCK, _BLOCKS_A_SIDE = 16, 64, 8
+_LEAST_BLOCK, _MOST_BLOCK, _BLOCKS_A_SIDE = 8, 64, 8
+_LEAST_LOCAL_BLOCK = 16  # Following smaller blocks would remove ordinary objects.
 _LEAST_BAND = 16  # A shorter row's median would take too much of an object with it.
 _DEGREE = 4
 
@@ -34,30 +35,33 @@ def _medians(pieces: Array, engine: Engine) -> Array:
     return np.where(enough, ranked.value, np.nan)
 
 
-def _robust_surface(mesh: Array) -> Array:
-    """Fit a polynomial by least absolute deviations, which objects hardly move."""
-    y, x = (np.polynomial.legendre.legvander(np.linspace(-1, 1, n), min(_DEGREE, n // 2)) for n in mesh.shape)
+def _robust_surfaces(meshes: Array) -> Array:
+    """Fit a polynomial to each mesh by about least absolute deviations, which objects hardly move."""
+    legendre = np.polynomial.legendre.legvander
+    y, x = (legendre(np.linspace(-1, 1, n), min(_DEGREE, n // 2)) for n in meshes.shape[1:])
     pairs = [(i, j) for i in range(y.shape[1]) for j in range(x.shape[1]) if i + j <= _DEGREE]
     terms = np.stack([np.outer(y[:, i], x[:, j]).ravel() for i, j in pairs], axis=1)
-    known = np.isfinite(mesh.ravel())
-    basis, values, weights = terms[known], mesh.ravel()[known], np.ones(known.sum())
-    for _ in range(10):
-        fit = np.linalg.lstsq(basis * weights[:, None], values * weights, rcond=1e-8)[0]
-        error = np.abs(values - basis @ fit)
-        if not np.median(error):
-            break
-        weights = np.maximum(error / np.median(error), 1) ** -0.5
-    return (terms @ fit).reshape(mesh.shape)
+    known = np.isfinite(meshes).reshape(len(meshes), -1)
+    values, weights = np.nan_to_num(meshes).reshape(known.shape), known.astype(float)
+    middle = known.sum(axis=1, keepdims=True) // 2
+    for _ in range(8):
+        weighted = terms.T * weights[:, None, :]
+        normal = weighted @ terms + 1e-9 * np.eye(len(pairs))
+        surfaces = np.linalg.solve(normal, weighted @ values[..., None])[..., 0] @ terms.T
+        error = np.where(known, np.abs(values - surfaces), 1e300)
+        usual = np.take_along_axis(np.sort(error, axis=1), middle, axis=1) + 1e-300
+        weights = known / np.maximum(error / (2 * usual), 1)
+    return surfaces.reshape(meshes.shape)
 
 
-def _smooth(mesh: Array) -> Array:
+def _smooth(meshes: Array, local: bool) -> Array:
     """The polynomial takes the curvature, and a 3×3 median of the rest leaves objects out."""
-    if not np.isfinite(mesh).any():
-        return np.zeros(mesh.shape)
-    centre = np.nanmedian(mesh)
-    surface = centre + _robust_surface(mesh - centre)
-    rest = np.pad(np.nan_to_num(mesh - surface), 1, mode="symmetric")
-    return surface + np.median(np.lib.stride_tricks.sliding_window_view(rest, (3, 3)), axis=(2, 3))
+    surfaces = _robust_surfaces(meshes)
+    if not local:
+        return surfaces
+    rest = np.pad(np.nan_to_num(meshes - surfaces), ((0, 0), (1, 1), (1, 1)), mode="symmetric")
+    windows = np.lib.stride_tricks.sliding_window_view(rest, (3, 3), axis=(1, 2))
+    return surfaces + np.median(windows, axis=(3, 4))
 
 
 def _interpolation(centres: Array, places: Array) -> Array:
@@ -81,7 +85,7 @@ def _remove_smooth(images: Array, engine: Engine) -> None:
     centres_y = top + (np.arange(down) + 0.5) * tall - 0.5
     centres_x = left + (np.arange(across) + 0.5) * wide - 0.5
     # The spline is evaluated on every eighth row, and is close enough to linear between them.
-    rows = _interpolation(centres_y, np.arange(0, height + 8, 8)) @ np.array(list(map(_smooth, meshes)))
+    rows = _interpolation(centres_y, np.arange(0, height + 8, 8)) @ _smooth(meshes, block >= _LEAST_LOCAL_BLOCK)
     rows = beside((rows @ _interpolation(centres_x, np.arange(width)).T).astype(images.dtype), images)
     slopes = (rows[:, 1:] - rows[:, :-1]) / 8
     for offset in range(min(8, height)):
@@ -94,6 +98,17 @@ def _remove_bands(images: Array, engine: Engine) -> None:
     if width >= _LEAST_BAND and height > 1:
         medians = np.nan_to_num(_medians(images.reshape(-1, 1, width), engine))
         images -= beside(medians.reshape(count, height, 1), images)
+
+
+def _polish_bands(images: Array, engine: Engine) -> None:
+    """Take one step towards a clipped mean. A median's own error would print stripes."""
+    xp = namespace(images)
+    reach = ranks.per_image(2 * np.nan_to_num(_medians(abs(images), engine)), images)
+    for axis in (2, 1):
+        if images.shape[axis] >= _LEAST_BAND and images.shape[3 - axis] > 1:
+            within = (abs(images) <= reach).sum(axis=axis, keepdims=True)
+            pull = xp.nansum(xp.clip(images, -reach, reach), axis=axis, keepdims=True)
+            images -= pull / xp.maximum(within, images.shape[axis] / 2)
 
 
 def flattened(batch: Batch, engine: Engine) -> Batch:
@@ -110,8 +125,9 @@ def flattened(batch: Batch, engine: Engine) -> Batch:
         step = np.nan_to_num(to_host(nearest), posinf=0) * tied
         images += (ranks.dither(images, [centre]) - 0.5) * ranks.per_image(step, images)
     with np.errstate(invalid="ignore", over="ignore"):
-        for _ in range(2):  # The second round sees what a steep slope or strong bands had hidden.
-            _remove_smooth(images, engine)
-            _remove_bands(images, engine)
-            _remove_bands(images.swapaxes(1, 2), engine)
+        _remove_smooth(images, engine)
+        _remove_bands(images, engine)
+        _remove_bands(images.swapaxes(1, 2), engine)
+        _remove_smooth(images, engine)  # A steep slope or strong bands hid some of it before.
+        _polish_bands(images, engine)
     return replace(batch, images=images, exclude=None)

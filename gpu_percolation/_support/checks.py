@@ -104,3 +104,15 @@ def darkness(polarity: Any, *, either: bool = False) -> tuple[bool, ...]:
     if not isinstance(polarity, str) or polarity not in choices:
         raise ValueError(f"polarity must be {' or '.join(map(repr, choices))}, not {polarity!r}")
     return choices[polarity]
+
+
+def seconds(value: Any, name: str) -> float:
+    if not isinstance(value, numbers.Real) or not float(value) >= 0:
+        raise ValueError(f"{name} must be a number of seconds, 0 or more, not {value!r}")
+    return float(value)
+
+
+def positive_number(value: Any, name: str) -> float:
+    if finite_number(value, name) <= 0:
+        raise ValueError(f"{name} must be above 0, not {value!r}")
+    return float(value)

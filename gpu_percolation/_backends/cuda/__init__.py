@@ -7,7 +7,7 @@ import cupy
 import numpy as np
 
 from ..._support.arrays import Array, to_host
-from ..protocol import NO_STOP, Batch, Lattice, Ranked
+from ..protocol import NO_STOP, Batch, Exposure, Lattice, Lesson, Ranked, Scene
 from ..rule import LOW, rule_for_all, values_of
 from . import arguments, chunks
 from .loader import THREADS, blocks_for, launch
@@ -94,6 +94,25 @@ def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Array:
 
     chunks.in_chunks(len(trials), chunks.MOST_TILES // tiles, work)
     return sizes
+
+
+def _scene_arguments(frame: Array, scene: Scene, exposure: Exposure) -> tuple[Any, ...]:
+    return frame, *scene, *map(np.int32, frame.shape), arguments.struct(np.float32, *exposure)
+
+
+def compare(
+    frame: Array, scene: Scene, exposure: Exposure, salt: int, changed: Array, residual: Array | None
+) -> None:
+    results = np.uint32(salt), changed, np.uint64(0) if residual is None else residual
+    shared = _scene_arguments(frame, scene, exposure)
+    launch("scene.cu", "compare", blocks_for(frame.size), *shared, *results, pixel_bytes=frame.itemsize)
+
+
+def learn(frame: Array, scene: Scene, exposure: Exposure, lesson: Lesson) -> None:
+    rows, shared = len(frame[lesson.first_row :: lesson.row_step]), _scene_arguments(frame, scene, exposure)
+    if rows:
+        which = np.int32(lesson.first_row), np.int32(lesson.row_step), arguments.struct(np.float32, *lesson[2:])
+        launch("scene.cu", "learn", rows, *shared, *which, pixel_bytes=frame.itemsize)
 
 
 def self_test() -> None:

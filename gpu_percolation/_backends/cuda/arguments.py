@@ -13,7 +13,7 @@ from .loader import blocks_for, launch
 TILE = 64  # As in tile.cuh.
 
 
-def struct(field_type: Any, *fields: int) -> Array:
+def struct(field_type: Any, *fields: float) -> Array:
     return np.array(fields, field_type).view([("fields", field_type, len(fields))])
 
 

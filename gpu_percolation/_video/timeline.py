@@ -1,0 +1,63 @@
+"""Join detected frames into events."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+from .._support import checks
+from .frames import ScreenedFrame
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Event:
+    """A stretch of detected frames: the times and numbers of its first and last, and its `peak`.
+
+    The peak is the `ScreenedFrame` with the largest cluster.
+    """
+
+    start: float
+    end: float
+    first_frame: int
+    last_frame: int
+    peak: ScreenedFrame
+
+
+class EventJoiner:
+    """Takes frames one by one, and returns each event as soon as it is over."""
+
+    def __init__(self, min_length: float, gap: float) -> None:
+        self.min_length, self.gap = checks.seconds(min_length, "min_length"), checks.seconds(gap, "gap")
+        self.open: Event | None = None
+        self.interrupted = False
+
+    def add(self, frame: ScreenedFrame) -> list[Event]:
+        self.interrupted |= not frame.detected
+        over = self.open and self.interrupted and frame.time - self.open.end > self.gap + _ROUNDING
+        finished = self.close() if over else []
+        if frame.detected:
+            event = self.open or Event(frame.time, frame.time, frame.frame, frame.frame, frame)
+            peak = frame if frame.size > event.peak.size else event.peak
+            self.open = replace(event, end=frame.time, last_frame=frame.frame, peak=peak)
+            self.interrupted = False
+        return finished
+
+    def close(self) -> list[Event]:
+        event, self.open = self.open, None
+        return [event] if event and event.end - event.start >= self.min_length - _ROUNDING else []
+
+
+def events(frames: Iterable[ScreenedFrame], *, min_length: float = 0.0, gap: float = 0.5) -> Iterator[Event]:
+    """Yield the events in the output of `screen`, each as soon as it is over.
+
+    Detections at most `gap` seconds apart are joined, and events shorter than `min_length` seconds
+    are left out. If the source fails, the event under way is yielded before the error is raised.
+    """
+    joiner = EventJoiner(min_length, gap)
+    try:
+        for frame in frames:
+            yield from joiner.add(frame)
+    except Exception:
+        yield from joiner.close()
+        raise
+    yield from joiner.close()
