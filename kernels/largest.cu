@@ -7,7 +7,8 @@ enum Side { TOP, BOTTOM, LEFT, RIGHT, SIDES };
 constexpr int BORDER_CLUSTERS = 128;  // A tile's rim of 252 pixels can touch at most 126.
 constexpr int EXPORTED = 0x8000;
 
-// What the tiles leave for the later launches. Cluster 0 of a tile is unused: its size is the count.
+// What the tiles leave for the later launches. Cluster 0 of a tile is unused: its size is the
+// count.
 struct Borders {
   u8* rims;     // [tile][side][TILE]: the tile's cluster at that pixel, or 0 for white
   int* parent;  // [tile][BORDER_CLUSTERS], indices into the same array
@@ -101,7 +102,8 @@ KERNEL join_borders(Grid grid, Borders borders, const int* largest) {
   const Place place(grid, blockIdx.x);
   const bool sideways = threadIdx.x >= TILE;
   const int tile = blockIdx.x, along = threadIdx.x % TILE;
-  if (has_stopped(grid, largest + place.image) || (sideways ? place.column : place.row) == 0) return;
+  if (has_stopped(grid, largest + place.image) || (sideways ? place.column : place.row) == 0)
+    return;
   const int other_tile = tile - (sideways ? 1 : grid.tiles_across);
   const int other_side = sideways ? RIGHT : BOTTOM;
   const int here = borders.cluster(tile, sideways ? LEFT : TOP, along);

@@ -39,7 +39,8 @@ KERNEL make_rules(const u8* thresholds, i64 stride, Type threshold_type, Type pi
   const int image = blockIdx.x * THREADS + threadIdx.x;
   if (image >= images) return;
   u64 bits = 0;
-  for (int byte = threshold_type.bytes; byte--;) bits = bits << 8 | thresholds[image * stride + byte];
+  for (int byte = threshold_type.bytes; byte--;)
+    bits = bits << 8 | thresholds[image * stride + byte];
   const Number threshold(bits, threshold_type);
   const auto key_at = [&](u64 depth) { return u64(all.low) + (dark ? depth : all.span - depth); };
   const auto is_black = [&](u64 key) {

@@ -8,7 +8,7 @@
 #include "union_find.cuh"
 
 constexpr int TILE = 64;
-constexpr int NODES_PER_WORD = 17;  // A word has at most 16 runs; an odd stride spreads the banks.
+constexpr int NODES_PER_WORD = 17;   // A word has at most 16 runs; an odd stride spreads the banks.
 constexpr int PARENT_BITS = 0x7fff;  // After the unions, a root's upper bits are free for data.
 
 struct Grid {

@@ -53,7 +53,12 @@ def philox(counter: list[Array], key: tuple[int, int]) -> list[Array]:
     for step in range(10):
         key_0, key_1 = (key[0] + step * 0x9E3779B9) % 2**32, (key[1] + step * 0xBB67AE85) % 2**32
         first, second = a * 0xD2511F53, c * 0xCD9E8D57
-        a, b, c, d = second >> 32 ^ b ^ key_0, second % 2**32, first >> 32 ^ d ^ key_1, first % 2**32
+        a, b, c, d = (
+            second >> 32 ^ b ^ key_0,
+            second % 2**32,
+            first >> 32 ^ d ^ key_1,
+            first % 2**32,
+        )
     return [a, b, c, d]
 
 
@@ -64,7 +69,7 @@ def uniforms(shape: tuple[int, int], seed: int, trial: int) -> Array:
     down to 28 - 4g of all 32, so that fast backends can stop once every pixel is decided.
     """
     words = np.arange(shape[0] * -(-shape[1] // 32))
-    numbers = np.zeros((len(words), 32), np.uint32)
+    numbers: Array = np.zeros((len(words), 32), np.uint32)
     for group in range(8):
         counter = [words, group, trial % 2**32, trial >> 32]
         for plane in philox(counter, (seed % 2**32, seed >> 32)):
@@ -93,7 +98,12 @@ def _expectation(scene: Scene, exposure: Exposure) -> tuple[Array, Array]:
 
 
 def compare(
-    frame: Array, scene: Scene, exposure: Exposure, salt: int, changed: Array, residual: Array | None
+    frame: Array,
+    scene: Scene,
+    exposure: Exposure,
+    salt: int,
+    changed: Array,
+    residual: Array | None,
 ) -> None:
     expected, limit = _expectation(scene, exposure)
     changed[:] = abs(frame - expected) > limit

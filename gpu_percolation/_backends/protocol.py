@@ -132,7 +132,13 @@ class Backend(Protocol):
         """Return these trials' largest clusters on the host. Black has chance level / 2³²."""
 
     def compare(
-        self, frame: Array, scene: Scene, exposure: Exposure, salt: int, changed: Array, residual: Array | None
+        self,
+        frame: Array,
+        scene: Scene,
+        exposure: Exposure,
+        salt: int,
+        changed: Array,
+        residual: Array | None,
     ) -> None:
         """Mark the pixels that left their limit, and write residuals in spreads if asked.
 

@@ -62,7 +62,11 @@ class Calibration:
         sizes: Array,
         folder: archive.PathLike | None = None,
     ) -> None:
-        self.shape, self.connectivity, self.exclude = lattice.shape, lattice.connectivity, lattice.exclude
+        self.shape, self.connectivity, self.exclude = (
+            lattice.shape,
+            lattice.connectivity,
+            lattice.exclude,
+        )
         self.p, self.black_count, self.seed = p, black_count, seed
         self.sizes, self.trials = sizes, len(sizes)
         self._lattice, self._folder = lattice, folder
@@ -127,7 +131,8 @@ class Calibration:
             low, high = first_at_most(self._tail[0], alpha), size
         else:
             error = 1.96 * math.sqrt(alpha * (1 - alpha) / self.trials)
-            low, high = (first_at_most(self._sampled, alpha + sign * error) for sign in (1, -1))  # type: ignore[assignment]
+            low = first_at_most(self._sampled, alpha + error)
+            high = first_at_most(self._sampled, alpha - error) or 0
         return CriticalSize(size, low or 1, high or self._lattice.sites + 1, method)
 
     def p_value(self, size: Any) -> Any:
@@ -158,7 +163,9 @@ class Calibration:
     def load(cls, path: archive.PathLike) -> "Calibration":
         """Read a saved calibration, or raise `SavedFileError` with the reason."""
         with archive.reading(path, "calibration") as (fields, arrays):
-            lattice = Lattice.checked(fields["shape"], fields["connectivity"], arrays.get("exclude"))
+            lattice = Lattice.checked(
+                fields["shape"], fields["connectivity"], arrays.get("exclude")
+            )
             sizes, p = arrays["sizes"], checks.probability(fields["p"], "p", closed=True)
             plain = sizes.ndim == 1 and sizes.dtype.kind == "i"
             if not plain or sizes.min() < 0 or sizes.max() > lattice.sites:

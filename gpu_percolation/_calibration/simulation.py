@@ -26,7 +26,9 @@ def checked_trials(trials: Any, lattice: Lattice, pixel_budget: float = 2.1e9) -
     return int(trials)
 
 
-def _draw(lattice: Lattice, p: float, count: int | None, seed: int, trials: range, backend: str) -> Array:
+def _draw(
+    lattice: Lattice, p: float, count: int | None, seed: int, trials: range, backend: str
+) -> Array:
     level = math.ceil(p * 2**32)
     if count is None:
         return _backends.load(_backends.resolve(backend)).simulate(lattice, level, seed, trials)
@@ -84,7 +86,9 @@ def remembered(
 ) -> Calibration:
     """Return a calibration, simulating only if neither this process nor the folder has it."""
     key = ("sizes", *lattice.key, p, black_count, trials, seed)
-    sizes = fetch(key, folder, lambda: simulate(lattice, p, black_count, trials, seed, backend, executor))
+    sizes = fetch(
+        key, folder, lambda: simulate(lattice, p, black_count, trials, seed, backend, executor)
+    )
     return Calibration(lattice, p, black_count, seed, sizes, folder)
 
 

@@ -44,7 +44,9 @@ def calibrate_sweep(
         raise ValueError(f"black_counts must be at most the {lattice.sites:,} usable pixels")
     height, width = lattice.shape
     checks.within_limits(height + 2, width + 2, "shape, with a rim of one pixel")
-    usable = np.pad(np.ones(lattice.shape, bool) if lattice.exclude is None else ~lattice.exclude, 1)
+    usable = np.pad(
+        np.ones(lattice.shape, bool) if lattice.exclude is None else ~lattice.exclude, 1
+    )
     sites, steps = np.flatnonzero(usable), lattice.steps @ [width + 2, 1]
     sizes = np.empty((len(shares) + len(counts), trials), np.int32)
 
@@ -59,5 +61,6 @@ def calibrate_sweep(
         for span in threads.spans(trials, max(threads.available(), min(500, 2**22 // usable.size))):
             threads.run_all(work, range(trials)[span])
             report(span.stop - span.start)
-    cases = [(share, None) for share in shares] + [(n / max(1, len(sites)), n) for n in counts]
+    cases: list[tuple[float, int | None]] = [(share, None) for share in shares]
+    cases += [(count / max(1, len(sites)), count) for count in counts]
     return [Calibration(lattice, *case, seed, row) for case, row in zip(cases, sizes, strict=True)]

@@ -27,7 +27,10 @@ def map_images(work: Callable[..., Any], dtype: Any, images: Any, *others: Any) 
     axes = tuple(range(images.ndim))
     inputs: list[Any] = [images, axes]
     for other in others:
-        inputs += [dask.array.asarray(other).rechunk(images.chunks[: other.ndim]), axes[: other.ndim]]
+        inputs += [
+            dask.array.asarray(other).rechunk(images.chunks[: other.ndim]),
+            axes[: other.ndim],
+        ]
     block_work = functools.partial(_on_one_thread, work)
     meta = np.empty((0,) * depth, dtype)
     return dask.array.blockwise(block_work, axes[:depth], *inputs, concatenate=True, meta=meta)

@@ -63,7 +63,10 @@ def largest_cluster(
     if stop_at is not None:
         stop = min(stop, checks.whole_number(stop_at, "stop_at"))
     if is_lazy(images):
-        options: dict[str, Any] = {"connectivity": checks.connectivity(connectivity), "stop_at": stop_at}
+        options: dict[str, Any] = {
+            "connectivity": checks.connectivity(connectivity),
+            "stop_at": stop_at,
+        }
         options |= {"polarity": polarity, "backend": _backends.check_name(backend)}
         return _lazily(images, threshold, exclude, options)
     stack = Stack.of(images, threshold, exclude, dark)
@@ -81,7 +84,7 @@ def _in_block(names: list[str], options: dict[str, Any], images: Array, *blocks:
 
 def _lazily(images: Any, threshold: Any, exclude: Any, options: dict[str, Any]) -> Any:
     checks.images(images)
-    leading, by_block = images.shape[:-2], {}
+    leading, by_block = images.shape[:-2], dict[str, Any]()
     if not is_lazy(threshold):
         threshold = to_host(thresholds_for(threshold, leading))
     elif threshold.shape not in ((), leading):

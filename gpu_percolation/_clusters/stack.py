@@ -75,12 +75,16 @@ class Stack:
     dark: bool
 
     @classmethod
-    def of(cls, images: Any, threshold: Any = 0, exclude: Any = None, dark: bool = False) -> "Stack":
+    def of(
+        cls, images: Any, threshold: Any = 0, exclude: Any = None, dark: bool = False
+    ) -> "Stack":
         array, own_mask = _unmasked(images)
         threshold = thresholds_for(threshold, array.shape[:-2])
         if on_device(threshold):
             threshold = beside(threshold, array)
-        return cls(array, threshold, () if own_mask is None else (own_mask,), dark).excluding(exclude)
+        return cls(array, threshold, () if own_mask is None else (own_mask,), dark).excluding(
+            exclude
+        )
 
     def excluding(self, exclude: Any) -> "Stack":
         if exclude is None:
@@ -94,7 +98,10 @@ class Stack:
         """Return all images as one batch, copying them if that takes it."""
         shape = (-1, *self.images.shape[-2:])
         masks = [mask.reshape(shape) for mask in self.masks]
-        return Batch(self.images.reshape(shape), exclude=functools.reduce(operator.or_, masks) if masks else None)
+        return Batch(
+            self.images.reshape(shape),
+            exclude=functools.reduce(operator.or_, masks) if masks else None,
+        )
 
     @property
     def leading(self) -> tuple[int, ...]:
@@ -116,7 +123,9 @@ class Stack:
             for span in threads.spans(len(images), most_pixels // math.prod(shape)):
                 part = whole.part(span)
                 if len(masks) > 1:
-                    part = Batch(part.images, part.threshold, part.exclude | masks[1][span], self.dark)
+                    part = Batch(
+                        part.images, part.threshold, part.exclude | masks[1][span], self.dark
+                    )
                 yield part
 
     def gather(self, parts: list[Array], dtype: Any, item_shape: tuple[int, ...] = ()) -> Array:

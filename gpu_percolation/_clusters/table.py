@@ -40,7 +40,9 @@ class Clusters:
         return len(self.size)
 
 
-def _tabulate(labels: Array, first_image: int, min_size: int, pixels: list[Array] | None) -> list[Array]:
+def _tabulate(
+    labels: Array, first_image: int, min_size: int, pixels: list[Array] | None
+) -> list[Array]:
     """Return the columns for some label images, and add to `pixels` if that is a list."""
     xp, (count, height, width) = namespace(labels), labels.shape
     flat = labels.reshape(-1)

@@ -65,7 +65,9 @@ class Request:
     def simulator(self, channels: int) -> Simulator:
         # With min_size, the trials give only the p-values.
         trials = checked_trials(self.trials, self.lattice, 2.1e9 if self.min_size is None else 2e8)
-        return Simulator(self.lattice, self.alpha, channels, trials, self.seed, self.backend, self.cache)
+        return Simulator(
+            self.lattice, self.alpha, channels, trials, self.seed, self.backend, self.cache
+        )
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,10 @@ class Design:
 
 
 def _sampled_sizes(
-    request: Request, channels: int, measure: Callable[[np.random.Generator], list[Array]], budget: float
+    request: Request,
+    channels: int,
+    measure: Callable[[np.random.Generator], list[Array]],
+    budget: float,
 ) -> Callable[[], Array]:
     """Return a function that measures as many simulated images as alpha needs."""
     pixels, needed = math.prod(request.lattice.shape), trials_needed(request.alpha, channels)
@@ -99,7 +104,9 @@ def _sampled_sizes(
             sizes[trial] = np.concatenate(measure(np.random.default_rng((request.seed, trial))))
 
         with progress.bar("calibrating", trials, "trials") as report:
-            for span in threads.spans(trials, max(threads.available(), CHUNK_PIXELS // max(pixels, 2**14))):
+            for span in threads.spans(
+                trials, max(threads.available(), CHUNK_PIXELS // max(pixels, 2**14))
+            ):
                 threads.run_all(work, range(trials)[span])
                 report(span.stop - span.start)
         return sizes
@@ -122,7 +129,9 @@ def _multiscale(request: Request) -> Design:
 
     run = _sampled_sizes(request, len(recipe.channels), measure, _IMAGE_BUDGET)
     key = ("multiscale", *lattice.key, recipe.channels, request.alpha, request.trials, request.seed)
-    return Design(recipe, joint_tables(cache.fetch(key, request.cache, run)), MONTE_CARLO)
+    tables = joint_tables(cache.fetch(key, request.cache, run))
+    # Wide boxes can see the small errors of a fitted background.
+    return Design(recipe, tables, MONTE_CARLO, approximate=request.flatten)
 
 
 def for_unknown_noise(request: Request) -> Design:
@@ -135,11 +144,15 @@ def for_unknown_noise(request: Request) -> Design:
     method = MONTE_CARLO if resolved else TAIL_BOUND
     if tables.aim:
         share = tables.aim / request.lattice.sites
-        tables.known[tables.aim], method = simulator.table(share, tables.aim, simulator.trials, request.min_size is None)
+        tables.known[tables.aim], method = simulator.table(
+            share, tables.aim, simulator.trials, request.min_size is None
+        )
     return Design(Recipe(request.lattice, channels, request.flatten, counted=True), tables, method)
 
 
-def for_known_noise(request: Request, noise: Any, background_level: Any, object_level: Any) -> Design:
+def for_known_noise(
+    request: Request, noise: Any, background_level: Any, object_level: Any
+) -> Design:
     contrast = Contrast.checked(noise, background_level, object_level, request.lattice.connectivity)
     polarity = request.polarity or ("dark" if contrast.dark else "bright")
     darkness = checks.darkness(polarity, either=True)
@@ -162,13 +175,20 @@ def for_known_noise(request: Request, noise: Any, background_level: Any, object_
     first = channels[0]
     if request.flatten:  # That moves the zero, so take the same share from the image's histogram.
         share = float(np.clip(first.share, 1e-3, 1 - 1e-3))
-        return for_unknown_noise(replace(request, polarity=polarity, threshold=None, black_share=share))
+        return for_unknown_noise(
+            replace(request, polarity=polarity, threshold=None, black_share=share)
+        )
     simulator = request.simulator(len(channels))
     strict = request.min_size is None
-    tables, methods = zip(*(simulator.table(one.share, None, simulator.trials, strict) for one in channels), strict=True)
+    tables, methods = zip(
+        *(simulator.table(one.share, None, simulator.trials, strict) for one in channels),
+        strict=True,
+    )
     spread = 0 if contrast.noise.discrete else np.ptp(contrast.noise.quantile(QUARTILE_SHARES))
     expected = Expectation(float(first.threshold or 0), first.dark, first.share, float(spread))
-    return Design(Recipe(request.lattice, tuple(channels)), list(tables), methods[0], expected=expected)
+    return Design(
+        Recipe(request.lattice, tuple(channels)), list(tables), methods[0], expected=expected
+    )
 
 
 def _median_image(frames: Batch) -> Array:
@@ -183,7 +203,9 @@ def from_frames(request: Request, frames: Batch) -> Design:
     """Fit the fixed pattern on the first frames, and take the null distribution from the others."""
     channels, count = request.free_channels(), len(frames.images)
     needed = trials_needed(request.alpha, len(channels))
-    for_pattern = min(count // 3, count - needed if count >= needed else count, _MOST_PATTERN_FRAMES)
+    for_pattern = min(
+        count // 3, count - needed if count >= needed else count, _MOST_PATTERN_FRAMES
+    )
     if for_pattern < _LEAST_PATTERN_FRAMES or request.threshold is not None:
         for_pattern = 0
     pattern = _median_image(frames.part(slice(for_pattern))) if for_pattern else None

@@ -18,7 +18,8 @@ from . import design, saving
 from .judge import Judge
 from .nulls import CountTables
 
-_VERDICT = np.dtype([("detected", bool), ("size", np.int32), ("p_value", np.float64)])
+_FIELDS = {"detected": bool, "size": np.int32, "p_value": np.float64}
+_VERDICT = np.dtype(list(_FIELDS.items()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,8 @@ class Detection:
     method : str
         "monte carlo", "tail bound", "empty frames" or "surrogate frames".
     approximate : bool
-        Whether the false-alarm rate rests on surrogate frames.
+        Whether the false-alarm rate is only near alpha: with surrogate frames, or with both
+        `flatten` and `multiscale` unless calibrated on empty frames.
     """
 
     detected: Array
@@ -150,7 +152,11 @@ class Detector:
     @classmethod
     def _around(cls, judge: Judge, backend: str, check: bool | None) -> "Detector":
         detector = cls.__new__(cls)
-        detector._judge, detector._backend, detector._check = judge, _backends.check_name(backend), check
+        detector._judge, detector._backend, detector._check = (
+            judge,
+            _backends.check_name(backend),
+            check,
+        )
         return detector
 
     @classmethod
@@ -183,11 +189,15 @@ class Detector:
             raise ValueError("frames is empty; pass at least one empty image")
         request = _request(whole.images.shape[-2:], options)
         with device_of(whole.images):
-            chosen = design.from_frames(request, whole.excluding(request.lattice.exclude).in_one_batch())
+            chosen = design.from_frames(
+                request, whole.excluding(request.lattice.exclude).in_one_batch()
+            )
         return cls._around(Judge(chosen, request.alpha, request.min_size), backend, None)
 
     @classmethod
-    def load(cls, path: archive.PathLike, *, backend: str = "auto", check: bool | None = None) -> "Detector":
+    def load(
+        cls, path: archive.PathLike, *, backend: str = "auto", check: bool | None = None
+    ) -> "Detector":
         """Read a saved detector, or raise `SavedFileError` with the reason."""
         return cls._around(Judge(*saving.read(path)), backend, check)
 
@@ -219,7 +229,11 @@ class Detector:
         tables = self._judge.design.tables
         if not isinstance(tables, CountTables):
             return self._judge.critical_size(tables[0])
-        return self._judge.critical_size(tables.table(tables.aim)) if tables.aim else self._judge.min_size
+        return (
+            self._judge.critical_size(tables.table(tables.aim))
+            if tables.aim
+            else self._judge.min_size
+        )
 
     @property
     def method(self) -> str:
@@ -228,7 +242,7 @@ class Detector:
 
     @property
     def approximate(self) -> bool:
-        """Whether the false-alarm rate rests on surrogate frames."""
+        """Whether the false-alarm rate is only near alpha, as in `Detection`."""
         return self._judge.design.approximate
 
     def __repr__(self) -> str:
@@ -248,7 +262,7 @@ class Detector:
         if is_lazy(images):
             self._judge.check_shape(images.shape)
             rows = map_images(functools.partial(_verdicts_as_rows, self), _VERDICT, images)
-            detected, size, p_value = (rows[name] for name in ("detected", "size", "p_value"))
+            detected, size, p_value = (rows[name] for name in _FIELDS)
         else:
             stack, engine = self._prepare(images)
             queued = on_device(stack.images) and self._judge.design.recipe.is_plain
@@ -289,7 +303,7 @@ class Detector:
 def _verdicts_as_rows(detector: Detector, images: Array) -> Array:
     result = detector.detect(images)
     rows = np.empty(images.shape[:-2], _VERDICT)
-    for name in ("detected", "size", "p_value"):
+    for name in _FIELDS:
         rows[name] = to_host(getattr(result, name))
     return rows
 

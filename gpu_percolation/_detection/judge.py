@@ -46,7 +46,9 @@ class Judge:
         if images.device.id not in self._on_devices:
             # A blocking copy is complete before any other stream can come to use it.
             with images.device:
-                copies = [a if a is None else namespace(images).array(a, blocking=True) for a in arrays]
+                copies = [
+                    a if a is None else namespace(images).array(a, blocking=True) for a in arrays
+                ]
             self._on_devices.setdefault(images.device.id, copies)
         return self._on_devices[images.device.id]
 
@@ -57,11 +59,17 @@ class Judge:
         return stack if exclude is None else stack.excluding(exclude)
 
     def critical_size(self, table: Array) -> int:
-        return self.min_size or first_at_most(table, self.alpha) or self.design.recipe.lattice.sites + 1
+        return (
+            self.min_size
+            or first_at_most(table, self.alpha)
+            or self.design.recipe.lattice.sites + 1
+        )
 
     def _residuals(self, stack: Stack, engine: Engine, check: bool) -> Iterator[Batch]:
         design, recipe = self.design, self.design.recipe
-        own_histogram = recipe.channels[0].threshold is None and not recipe.flatten and recipe.pattern is None
+        own_histogram = (
+            recipe.channels[0].threshold is None and not recipe.flatten and recipe.pattern is None
+        )
         # Steps that make temporary images take a chunk at a time.
         chunk = None if recipe.is_plain else 4 * CHUNK_PIXELS if own_histogram else CHUNK_PIXELS
         for batch in stack.batches(chunk):
@@ -102,7 +110,10 @@ class Judge:
                 better = other_size > size
                 if self.min_size is None:
                     better = (other_p < p_value) | ((other_p == p_value) & better)
-                size, p_value = xp.where(better, other_size, size), xp.where(better, other_p, p_value)
+                size, p_value = (
+                    xp.where(better, other_size, size),
+                    xp.where(better, other_p, p_value),
+                )
             sizes.append(size)
             p_values.append(p_value)
         size, p_value = stack.gather(sizes, np.int32), stack.gather(p_values, np.float64)

@@ -31,15 +31,21 @@ class Simulator:
     backend: str = "cpu"
     cache: archive.PathLike | None = None
 
-    def table(self, p: float, black_count: int | None, trials: int, strict: bool) -> tuple[Array, str]:
+    def table(
+        self, p: float, black_count: int | None, trials: int, strict: bool
+    ) -> tuple[Array, str]:
         """Return a table and its method. With `strict`, fail if it cannot reach alpha."""
         large = trials * math.prod(self.lattice.shape) > _CPU_PIXELS and self.backend != "numpy"
         backend = self.backend if large else "cpu"  # All backends give the same sizes.
-        calibration = remembered(self.lattice, p, black_count, trials, self.seed, backend, self.cache)
+        calibration = remembered(
+            self.lattice, p, black_count, trials, self.seed, backend, self.cache
+        )
         level = self.alpha / self.channels
         if strict:
             calibration.critical_size(level)
-        return np.minimum(1, calibration._p_values(level) * self.channels), calibration._method(level)
+        return np.minimum(1, calibration._p_values(level) * self.channels), calibration._method(
+            level
+        )
 
 
 @dataclass
@@ -66,7 +72,9 @@ class CountTables:
         if self.share is not None:
             count = np.where(black == (self.share * usable + 0.5).astype(np.int64), self.aim, count)
         # Few black pixels need a finer grid.
-        step = 2 ** np.floor(np.log2(np.clip(count / 16, 1, max(1, sites / _SHARE_STEPS)))).astype(np.int64)
+        step = 2 ** np.floor(np.log2(np.clip(count / 16, 1, max(1, sites / _SHARE_STEPS)))).astype(
+            np.int64
+        )
         rounded = np.minimum(sites, self.aim - (self.aim - count) // step * step)
         return np.where((black == 0) | (black == usable), -1, rounded)
 
@@ -78,7 +86,9 @@ class CountTables:
             resolving = math.ceil(RESOLVED * simulator.channels / simulator.alpha)
             fewer = min(simulator.trials, max(simulator.trials // 4, resolving))
             trials = simulator.trials if count == self.aim else fewer
-            self.known[count] = simulator.table(count / simulator.lattice.sites, count, trials, False)[0]
+            self.known[count] = simulator.table(
+                count / simulator.lattice.sites, count, trials, False
+            )[0]
         if first_at_most(self.known[count], self.simulator.alpha) is None:
             misfit.warn(
                 "so many pixels of an image are black that no size is significant at this alpha; "
@@ -97,7 +107,9 @@ def joint_tables(sizes: Array) -> list[Array]:
     if len(tables) == 1:
         return tables
     ranks = [np.rint(table * (len(sizes) + 1)) for table in tables]
-    best = np.sort(np.min([rank[column] - 1 for rank, column in zip(ranks, sizes.T, strict=True)], axis=0))
+    best = np.sort(
+        np.min([rank[column] - 1 for rank, column in zip(ranks, sizes.T, strict=True)], axis=0)
+    )
     return [(1 + np.searchsorted(best, rank, side="right")) / (len(sizes) + 1) for rank in ranks]
 
 

@@ -31,11 +31,17 @@ def write(path: archive.PathLike, design: Design, alpha: float, min_size: int | 
     }
     if isinstance(tables, CountTables):
         simulator, numbered = tables.simulator, dict(tables.known)
-        fields["counted"] = {"share": tables.share, "trials": simulator.trials, "seed": simulator.seed}
+        fields["counted"] = {
+            "share": tables.share,
+            "trials": simulator.trials,
+            "seed": simulator.seed,
+        }
     else:
         numbered = dict(enumerate(tables))
     arrays = {f"table_{number}": table for number, table in numbered.items()}
-    archive.write(path, "detector", fields, arrays | {"exclude": lattice.exclude, "pattern": recipe.pattern})
+    archive.write(
+        path, "detector", fields, arrays | {"exclude": lattice.exclude, "pattern": recipe.pattern}
+    )
 
 
 def _checked_table(table: Array) -> Array:
@@ -46,12 +52,19 @@ def _checked_table(table: Array) -> Array:
 
 def read(path: archive.PathLike) -> tuple[Design, float, int | None]:
     with archive.reading(path, "detector") as (fields, arrays):
-        lattice = Lattice.checked(fields["shape"], fields["connectivity"], arrays.pop("exclude", None))
+        lattice = Lattice.checked(
+            fields["shape"], fields["connectivity"], arrays.pop("exclude", None)
+        )
         alpha, min_size = checks.probability(fields["alpha"], "alpha"), fields["min_size"]
-        channels, pattern = tuple(Channel(**one) for one in fields["channels"]), arrays.pop("pattern", None)
+        channels, pattern = (
+            tuple(Channel(**one) for one in fields["channels"]),
+            arrays.pop("pattern", None),
+        )
         if not channels or (pattern is not None and pattern.shape != lattice.shape):
             raise ValueError("its parts do not fit together")
-        numbered = {int(name.removeprefix("table_")): _checked_table(a) for name, a in arrays.items()}
+        numbered = {
+            int(name.removeprefix("table_")): _checked_table(a) for name, a in arrays.items()
+        }
         tables: list[Array] | CountTables
         if counted := fields["counted"]:
             simulator = Simulator(lattice, alpha, len(channels), counted["trials"], counted["seed"])

@@ -28,18 +28,28 @@ def _with_interval(hits: int, trials: int) -> Power:
     return Power(hits / trials, float(low), float(high), trials)
 
 
-def square(shape: tuple[int, int], side: int, *, background_level: float = 0.0, object_level: float | None = None) -> Array:
+def square(
+    shape: tuple[int, int],
+    side: int,
+    *,
+    background_level: float = 0.0,
+    object_level: float | None = None,
+) -> Array:
     """Return a clean picture with a square in its middle."""
     height, width = checks.image_shape(shape)
     if checks.whole_number(side, "side", 0) > min(height, width):
         raise ValueError(f"side must be at most {min(height, width)} to fit the shape, not {side}")
     picture = np.full((height, width), background_level, np.float32)
     top, left = (height - side) // 2, (width - side) // 2
-    picture[top : top + side, left : left + side] = background_level + 1 if object_level is None else object_level
+    picture[top : top + side, left : left + side] = (
+        background_level + 1 if object_level is None else object_level
+    )
     return picture
 
 
-def power(picture: Any, noise: Any, *, detector: Detector | None = None, trials: int = 400, seed: int = 0) -> Power:
+def power(
+    picture: Any, noise: Any, *, detector: Detector | None = None, trials: int = 400, seed: int = 0
+) -> Power:
     """Add noise to a clean picture many times, and return how often it is detected.
 
     Parameters
@@ -96,7 +106,9 @@ def smallest_square(
     tried: dict[int, Power] = {}
 
     def is_enough(side: int) -> bool:
-        tried[side] = power(square(shape, side, **levels), noise, detector=detector, trials=trials, seed=seed)
+        tried[side] = power(
+            square(shape, side, **levels), noise, detector=detector, trials=trials, seed=seed
+        )
         return tried[side].rate >= rate
 
     low, high = 0, min(4, most)

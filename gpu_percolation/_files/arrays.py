@@ -36,7 +36,9 @@ def _from_npy(file: IO[bytes], path: Path | None) -> Iterator[Array]:
     shape, column_major, dtype = header(file)
     if not holds_images(shape, dtype):
         if path:
-            raise ValueError(f"it holds {dtype} of shape {shape}; save real numbers of shape (..., H, W)")
+            raise ValueError(
+                f"it holds {dtype} of shape {shape}; save real numbers of shape (..., H, W)"
+            )
         return
     source: Any = _Stream(file, shape, dtype)
     if column_major and path:

@@ -46,7 +46,9 @@ def chunks_of(source: Any, shape: tuple[int, ...], colour: bool = False) -> Iter
     """Yield (n, H, W) chunks of anything that can be sliced, reading one chunk at a time."""
     leading, frame = shape[: -2 - colour], shape[-2 - colour :]
     check_size(*frame[:2])
-    spans = threads.spans(leading[-1], CHUNK_PIXELS // math.prod(frame)) if leading else [slice(None)]
+    spans = (
+        threads.spans(leading[-1], CHUNK_PIXELS // math.prod(frame)) if leading else [slice(None)]
+    )
     for index in itertools.product(*map(range, leading[:-1]), spans):
         chunk = np.asarray(source[index]).reshape(-1, *frame)
         yield from_colour(chunk) if colour else chunk

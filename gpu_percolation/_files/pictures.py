@@ -20,7 +20,9 @@ def _netpbm_as_stored(picture: Any, path: Path) -> Array | None:
         return None
     shape = (picture.height, picture.width, len(picture.getbands()))
     dtype, count = np.dtype(">u2" if arguments[-1] > 255 else "u1"), int(np.prod(shape))
-    values = np.fromfile(path, dtype, count, offset=offset) if codec == "ppm" else _plain(path, offset)
+    values = (
+        np.fromfile(path, dtype, count, offset=offset) if codec == "ppm" else _plain(path, offset)
+    )
     if len(values) < count:
         raise ValueError("it is truncated")
     return values[:count].astype(dtype).reshape(shape)

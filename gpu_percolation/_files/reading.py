@@ -61,7 +61,10 @@ def _joined(chunks: Iterator[Array]) -> Iterator[Array]:
     waiting: list[Array] = []
     try:
         for chunk in chunks:
-            if waiting and (chunk.shape[1:], chunk.dtype) != (waiting[0].shape[1:], waiting[0].dtype):
+            if waiting and (chunk.shape[1:], chunk.dtype) != (
+                waiting[0].shape[1:],
+                waiting[0].dtype,
+            ):
                 yield np.concatenate(waiting)
                 waiting = []
             waiting.append(chunk)

@@ -57,7 +57,11 @@ def _frames(page: Any, file: Any) -> Array:
         return from_colour(np.rint(inks).astype(pixels.dtype))
     if kind == _RGB or (kind == _YCBCR and page.compression in _JPEG):
         # tifffile's default is to save an array of three or four images as colour planes.
-        stacked = planes > 1 and file.is_shaped and not np.array_equal(first, pixels[..., 1], equal_nan=True)
+        stacked = (
+            planes > 1
+            and file.is_shaped
+            and not np.array_equal(first, pixels[..., 1], equal_nan=True)
+        )
         if not stacked:
             return from_colour(pixels)
     elif kind > _PALETTE or any(extra in _ALPHA for extra in page.extrasamples):
@@ -68,17 +72,29 @@ def _frames(page: Any, file: Any) -> Array:
         frames, white = frames.astype(np.uint8) * np.uint8(255 // white), 255
     if kind != _WHITE_IS_ZERO:
         return frames
-    return white - frames if frames.dtype.kind == "u" else ~frames if frames.dtype.kind == "i" else -frames
+    return (
+        white - frames
+        if frames.dtype.kind == "u"
+        else ~frames
+        if frames.dtype.kind == "i"
+        else -frames
+    )
 
 
 def read(path: Path) -> Iterator[Array]:
     import tifffile
 
     with _faults() as faults, tifffile.TiffFile(path) as file:
-        if len(file.pages) == 1 and (file.is_imagej or file.is_shaped) and file.series[0].is_truncated:
+        if (
+            len(file.pages) == 1
+            and (file.is_imagej or file.is_shaped)
+            and file.series[0].is_truncated
+        ):
             # Large ImageJ stacks describe only their first page.
             shape = file.series[0].shape
-            yield from chunks_of(tifffile.memmap(path, mode="r"), shape, file.pages[0].samplesperpixel > 2)
+            yield from chunks_of(
+                tifffile.memmap(path, mode="r"), shape, file.pages[0].samplesperpixel > 2
+            )
             return
         for page in file.pages:
             if not (page.is_reduced or page.is_mask) or len(file.pages) == 1:

@@ -37,7 +37,9 @@ def _sample(batch: Batch, index: int, run: int, runs: int) -> Array:
     steps = [max(1, -(-count // runs)) for count in counts]
 
     def picked(images: Array) -> Array:
-        cells = images[index, : counts[0] * run, : counts[1] * run].reshape(counts[0], run, counts[1], run)
+        cells = images[index, : counts[0] * run, : counts[1] * run].reshape(
+            counts[0], run, counts[1], run
+        )
         return to_host(cells[:: steps[0], :, :: steps[1]]).swapaxes(1, 2)
 
     mask = None if batch.exclude is None else picked(batch.exclude)
@@ -54,14 +56,18 @@ def _correlation(tiles: Array, ordered: Array, caution: float) -> str | None:
     clipped /= np.abs(clipped).max(axis=(1, 2), keepdims=True)
 
     def at_lag(lag: int) -> Array:
-        both = clipped[:, lag:] * clipped[:, :-lag] + (clipped[:, :, lag:] * clipped[:, :, :-lag]).swapaxes(1, 2)
+        both = clipped[:, lag:] * clipped[:, :-lag] + (
+            clipped[:, :, lag:] * clipped[:, :, :-lag]
+        ).swapaxes(1, 2)
         return both.mean(axis=(1, 2)) / 2 / (clipped**2).mean(axis=(1, 2))
 
     # An object's edge raises both lags alike, and correlated noise mostly the first.
     near = at_lag(1) + 1 / 63
     typical = np.abs(near - np.median(near)) < 0.3
     excess = (near - at_lag(2) - 1 / 63)[typical]
-    significant = len(excess) and excess.mean() > max(0.02, (2.8 + caution) * 0.135 / np.sqrt(len(excess)))
+    significant = len(excess) and excess.mean() > max(
+        0.02, (2.8 + caution) * 0.135 / np.sqrt(len(excess))
+    )
     if not significant and np.median(near) < 0.3:
         return None
     return (
@@ -84,21 +90,28 @@ def _steps(values: Array, blocks: tuple[int, int]) -> Array:
     """Return the differences between each block and the one below it, in standard errors."""
     mean, variance, count = _pooled(values, blocks)
     if not (variance > 0).any():
-        return np.zeros(0)
+        return mean[1:] * np.nan
     error = np.maximum(variance, np.median(variance[variance > 0])) / count
-    steps = (mean[1:] - mean[:-1]) / np.sqrt(error[1:] + error[:-1])
-    return steps[np.isfinite(steps)]
+    return (mean[1:] - mean[:-1]) / np.sqrt(error[1:] + error[:-1])
+
+
+def _has_ramp(image: Array) -> bool:
+    """Tell whether three steps in a row go one way across the whole width. An edge makes two."""
+    leaning = np.nan_to_num(np.sign(_steps(image, (2 * _BLOCKS, _BLOCKS)))).mean(axis=1)
+    runs = np.lib.stride_tricks.sliding_window_view(leaning, 3)
+    return bool(((runs.min(axis=1) > 0.7) | (runs.max(axis=1) < -0.7)).any())
 
 
 def _unevenness(values: Array, caution: float) -> str | None:
     if min(values.shape) < 3 * _BLOCKS or np.isnan(values).all():
         return None
-    clipped = np.clip(values, *np.nanquantile(values[::3, ::3] if np.isfinite(values[::3, ::3]).any() else values, [0.05, 0.95]))
+    clipped = np.clip(values, *np.quantile(values[values == values][::7], [0.05, 0.95]))
     for image in (clipped, clipped.T):
         blocks, rows = _steps(image, (_BLOCKS, _BLOCKS)), _steps(image, (len(image), 1))
+        blocks, rows = blocks[np.isfinite(blocks)], rows[np.isfinite(rows)]
         gentle = blocks[np.abs(blocks) < 3]
         leaning = abs(np.sign(gentle).sum()) > (3.5 + caution) * np.sqrt(len(gentle))
-        if len(blocks) >= 30 and (leaning or np.median(np.abs(blocks)) > 1.7):
+        if len(blocks) >= 30 and (leaning or np.median(np.abs(blocks)) > 1.7 or _has_ramp(image)):
             return "the background has a gradient, so false alarms will exceed alpha; use flatten=True (--flatten)"
         if len(rows) >= 30 and np.median(np.abs(rows)) > 0.7 + (4.5 + caution) / np.sqrt(len(rows)):
             return "rows or columns are banded, so false alarms will exceed alpha; use flatten=True (--flatten)"

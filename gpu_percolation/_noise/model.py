@@ -56,7 +56,9 @@ class _Distribution(Noise):
         return self.distribution.cdf(np.floor(values) if stepped else values)
 
     def quantile(self, shares: Array) -> Array:
-        return np.asarray((self.distribution.ppf if self.classic else self.distribution.icdf)(shares))
+        return np.asarray(
+            (self.distribution.ppf if self.classic else self.distribution.icdf)(shares)
+        )
 
     def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         if self.classic:

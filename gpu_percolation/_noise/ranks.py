@@ -85,7 +85,9 @@ def box_sums(values: Array, width: int) -> Array:
     xp, (count, height, columns), rim = namespace(values), values.shape, width // 2
     if width == 1:
         return values
-    sums = xp.zeros((count, height + 2 * rim, columns + 2 * rim), np.int8 if width <= 5 else np.int16)
+    sums = xp.zeros(
+        (count, height + 2 * rim, columns + 2 * rim), np.int8 if width <= 5 else np.int16
+    )
     sums[:, rim:-rim, rim:-rim] = values
     for _ in range(2):
         length = sums.shape[1] - 2 * rim

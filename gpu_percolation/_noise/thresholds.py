@@ -25,19 +25,29 @@ class Contrast:
     critical_p: float
 
     @classmethod
-    def checked(cls, noise: Any, background_level: Any, object_level: Any, connectivity: Any) -> "Contrast":
+    def checked(
+        cls, noise: Any, background_level: Any, object_level: Any, connectivity: Any
+    ) -> "Contrast":
         background = checks.finite_number(background_level, "background_level")
-        level = background + 1 if object_level is None else checks.finite_number(object_level, "object_level")
+        level = (
+            background + 1
+            if object_level is None
+            else checks.finite_number(object_level, "object_level")
+        )
         if level == background:
             raise ValueError("object_level equals background_level; give the object's own level")
-        return cls(noise_model(noise), background, level, CRITICAL_P[checks.connectivity(connectivity)])
+        return cls(
+            noise_model(noise), background, level, CRITICAL_P[checks.connectivity(connectivity)]
+        )
 
     @property
     def dark(self) -> bool:
         return self.object < self.background
 
     def mirrored(self) -> "Contrast":
-        return Contrast(self.noise, self.background, 2 * self.background - self.object, self.critical_p)
+        return Contrast(
+            self.noise, self.background, 2 * self.background - self.object, self.critical_p
+        )
 
     def black_shares(self, thresholds: Any) -> tuple[Array, Array]:
         """Return the chances that a background pixel and an object pixel are black."""
@@ -46,7 +56,9 @@ class Contrast:
         return chance(values - self.background), chance(values - self.object)
 
     def interval(self) -> tuple[float, float]:
-        edge = float(self.noise.quantile(np.array(self.critical_p if self.dark else 1 - self.critical_p)))
+        edge = float(
+            self.noise.quantile(np.array(self.critical_p if self.dark else 1 - self.critical_p))
+        )
         return min(self.background, self.object) + edge, max(self.background, self.object) + edge
 
     def _candidates(self) -> Array:
@@ -59,7 +71,9 @@ class Contrast:
         else:
             low, high = self.interval()
             ends = [low + 1e-6 * (high - low), high - 1e-6 * (high - low)]
-            values = np.concatenate([[middle], values, np.linspace(low, high, 201)[1:-1].tolist() + ends])
+            values = np.concatenate(
+                [[middle], values, np.linspace(low, high, 201)[1:-1].tolist() + ends]
+            )
         return values[np.argsort(np.abs(values - middle), kind="stable")]
 
     def best_threshold(self, criterion: str = "power") -> float:
@@ -67,7 +81,9 @@ class Contrast:
         empty, filled = self.black_shares(values)
         gap, feasible = filled - empty, (empty < critical) & (filled > critical)
         if criterion == "distance" and feasible.any():
-            return float(values[np.argmax(feasible * ((empty - critical) ** 2 + (filled - critical) ** 2))])
+            return float(
+                values[np.argmax(feasible * ((empty - critical) ** 2 + (filled - critical) ** 2))]
+            )
         if criterion == "sign" and feasible.any():
             off_centre = np.abs(values - np.mean(self.interval()))
             return float(values[np.argmin(np.where(feasible, off_centre, np.inf))])
@@ -76,7 +92,9 @@ class Contrast:
         if (feasible & calm).any():
             merit = np.where(feasible & calm, gap, -1)
         else:
-            merit = np.where(feasible, -empty, -2) if feasible.any() else np.where(calm, gap, -empty)
+            merit = (
+                np.where(feasible, -empty, -2) if feasible.any() else np.where(calm, gap, -empty)
+            )
         return float(values[np.argmax(merit >= merit.max() - 1e-9)])
 
     def warn_unless_feasible(self, threshold: float, chosen_by_user: bool) -> None:
@@ -90,7 +108,9 @@ class Contrast:
         )
         if chosen_by_user and self.is_feasible(self.best_threshold()):
             cure = f"choose one between {low:.4g} and {high:.4g}, or leave it out"
-            misfit.warn(f"threshold {threshold:.4g} is not feasible: {shares}. Power is lost; {cure}.")
+            misfit.warn(
+                f"threshold {threshold:.4g} is not feasible: {shares}. Power is lost; {cure}."
+            )
         else:
             misfit.warn(
                 f"no threshold is feasible for this noise and these levels: at {threshold:.4g}, "

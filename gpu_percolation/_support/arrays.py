@@ -32,11 +32,10 @@ def namespace(array: Array) -> Any:
 
 def device_of(array: Array) -> contextlib.AbstractContextManager[object]:
     """Make the array's own GPU the current one inside a `with` block."""
+    device: contextlib.AbstractContextManager[object] = contextlib.nullcontext()
     if on_device(array):
-        device: contextlib.AbstractContextManager[object]
         device = namespace(array).cuda.Device(array.device.id)
-        return device
-    return contextlib.nullcontext()
+    return device
 
 
 def to_host(array: Array) -> Array:
@@ -99,5 +98,7 @@ def _from_cuda_array_interface(value: Any, cupy: Any) -> Array:
             cupy.cuda.runtime.eventRecord(ready.ptr, producer)
             cupy.cuda.get_current_stream().wait_event(ready)
         size = dtype.itemsize * int(np.prod(shape))
-        memory = cupy.cuda.MemoryPointer(cupy.cuda.UnownedMemory(address, size, value, device.id), 0)
+        memory = cupy.cuda.MemoryPointer(
+            cupy.cuda.UnownedMemory(address, size, value, device.id), 0
+        )
         return cupy.ndarray(shape, dtype, memory, interface.get("strides"))

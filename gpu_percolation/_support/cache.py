@@ -34,7 +34,9 @@ def _from_folder(path: Path) -> Array | None:
         return None
 
 
-def fetch(key: tuple[object, ...], folder: archive.PathLike | None, make: Callable[[], Array]) -> Array:
+def fetch(
+    key: tuple[object, ...], folder: archive.PathLike | None, make: Callable[[], Array]
+) -> Array:
     """Return the array for a key. A cache that is damaged or cannot be written only costs time."""
     name = _digest(key)
     path = None if folder is None else Path(folder, f"{name}.npz")

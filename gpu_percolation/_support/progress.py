@@ -10,9 +10,12 @@ def on_terminal() -> bool:
 
 
 @contextlib.contextmanager
-def bar(what: str, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
+def bar(
+    what: str, total: int | None, unit: str, beside_rows: bool = False
+) -> Iterator[Callable[[int], object]]:
     """Yield a function to call with each amount of work done."""
-    if not on_terminal():
+    # Rows on the same terminal show the progress themselves, and a bar would garble them.
+    if not on_terminal() or (beside_rows and sys.stdout.isatty()):
         yield lambda _: None
         return
     from tqdm import tqdm

@@ -27,8 +27,12 @@ def _luma(frame: Any) -> tuple[Array, float]:
     plane, bits = frame.planes[0], frame.format.components[0].bits
     dtype = np.dtype("<u2" if bits > 8 else "u1")
     if plane.line_size < 0:
-        return frame.to_ndarray(format="gray16le" if bits > 8 else "gray"), 2 ** (8 * dtype.itemsize) - 1
-    rows = np.ndarray((frame.height, frame.width), dtype, plane, strides=(plane.line_size, dtype.itemsize))
+        return frame.to_ndarray(format="gray16le" if bits > 8 else "gray"), 2 ** (
+            8 * dtype.itemsize
+        ) - 1
+    rows = np.ndarray(
+        (frame.height, frame.width), dtype, plane, strides=(plane.line_size, dtype.itemsize)
+    )
     return rows.copy(), 2**bits - 1
 
 
@@ -53,11 +57,17 @@ class Decoder:
         address, camera = _address(source)
         self.timeout, is_file = timeout, address.startswith("file:")
         try:
-            options = {"format": camera, "timeout": None if is_file else timeout, "metadata_errors": "ignore"}
+            options = {
+                "format": camera,
+                "timeout": None if is_file else timeout,
+                "metadata_errors": "ignore",
+            }
             self.container = self.av.open(address, **options)
         except (self.av.FFmpegError, ValueError) as error:
             raise VideoError(f"{self.name}: cannot be opened: {self._reason(error)}") from None
-        videos = [s for s in self.container.streams.video if not int(s.disposition) & 0x400]  # Not cover art.
+        videos = [
+            s for s in self.container.streams.video if not int(s.disposition) & 0x400
+        ]  # Not cover art.
         if not videos or videos[0].codec_context is None:
             self.container.close()
             raise VideoError(f"{self.name}: has no video that can be decoded; pass a video")
@@ -78,7 +88,9 @@ class Decoder:
     def _decoded(self) -> Iterator[Any]:
         for packet in self.container.demux():
             if packet.pts is not None:
-                self.reached = max(self.reached, float((packet.pts + (packet.duration or 0)) * packet.time_base))
+                self.reached = max(
+                    self.reached, float((packet.pts + (packet.duration or 0)) * packet.time_base)
+                )
             if packet.stream.index != self.stream.index:
                 continue
             self.packets += packet.size > 0
@@ -105,13 +117,19 @@ class Decoder:
                 for frame in self._decoded():
                     check_size(frame.height, frame.width)
                     self.faults += frame.is_corrupt
-                    time = time + self.period if frame.time is None else round(frame.time - start, 6)
+                    time = (
+                        time + self.period if frame.time is None else round(frame.time - start, 6)
+                    )
                     pixels, white = _luma(frame)
                     yield Frame(pixels, number, time, white)
                     number += 1
             except self.av.FFmpegError as error:
-                raise VideoError(f"{self.name}: failed after {number} frames: {self._reason(error)}") from None
+                raise VideoError(
+                    f"{self.name}: failed after {number} frames: {self._reason(error)}"
+                ) from None
             if self._is_truncated():
                 raise VideoError(f"{self.name}: is truncated after {number} frames; copy it again")
         if self.faults or not number:
-            raise VideoError(f"{self.name}: is damaged; {number} frames were read, and some may be wrong or missing")
+            raise VideoError(
+                f"{self.name}: is damaged; {number} frames were read, and some may be wrong or missing"
+            )

@@ -33,7 +33,10 @@ def fit(values: Array, background: Array, neighbours: Array, last_gain: float) -
     """
     level = median(background)
     guesses = {1.0, last_gain, median(values) / level if level else 1.0}
-    gain = min(sorted(guesses, key=lambda g: abs(g - 1)), key=lambda g: robust_sigma(values - g * background))
+    gain = min(
+        sorted(guesses, key=lambda g: abs(g - 1)),
+        key=lambda g: robust_sigma(values - g * background),
+    )
     offset, significance = median(values - gain * background), 0.0
     for _ in range(3):
         error = values - gain * background - offset
@@ -48,4 +51,9 @@ def fit(values: Array, background: Array, neighbours: Array, last_gain: float) -
         else:
             gain, significance = 1.0, 0.0
         offset = float((values[near] - gain * known).mean())
-    return Lighting(gain, offset, SIGMA_PER_MAD * median(np.abs(values - gain * background - offset)), significance)
+    return Lighting(
+        gain,
+        offset,
+        SIGMA_PER_MAD * median(np.abs(values - gain * background - offset)),
+        significance,
+    )

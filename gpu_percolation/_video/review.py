@@ -28,7 +28,13 @@ class Review:
         self.frame, self.time, self.still_since = frame, time, np.full(frame.shape, time)
 
     def absorbed(
-        self, frame: Array, expected: Array, changed: Array, limit: float, time: float, absorb_after: float
+        self,
+        frame: Array,
+        expected: Array,
+        changed: Array,
+        limit: float,
+        time: float,
+        absorb_after: float,
     ) -> Array:
         """Return where the background should take the frame's values. All images are subsampled."""
         from scipy import ndimage
@@ -51,7 +57,9 @@ class Review:
         gained = total(np.maximum(edge_now - edge_before, 0) ** 2, rim)
         lost = total(np.maximum(edge_before - edge_now, 0) ** 2, rim)
         shared = total((now * before).sum(axis=0), inside)
-        textured = shared > 0.85 * np.sqrt(total(edge_now**2, inside) * total(edge_before**2, inside))
+        textured = shared > 0.85 * np.sqrt(
+            total(edge_now**2, inside) * total(edge_before**2, inside)
+        )
         soft = gained < 0.1 * limit**2 * total(rim, rim)
         verdict = still & ((lost > 3 * gained) | (textured & soft) | (waited >= absorb_after))
         verdict[0] = False

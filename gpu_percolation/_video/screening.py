@@ -27,7 +27,9 @@ def _exclusion(shape: tuple[int, int], exclude: Any, regions: list[Any]) -> Arra
         for region in regions:
             if np.shape(region) != (4,):
                 raise ValueError(f"each region must be (top, left, bottom, right), not {region!r}")
-            top, left, bottom, right = (checks.whole_number(n, "a region's edge", 0) for n in region)
+            top, left, bottom, right = (
+                checks.whole_number(n, "a region's edge", 0) for n in region
+            )
             if not (top < bottom <= shape[0] and left < right <= shape[1]):
                 raise ValueError(
                     f"region {tuple(region)} must be (top, left, bottom, right) within the frame's "
@@ -49,7 +51,9 @@ def _for_kernels(pixels: Array) -> Array:
 class _Learner:
     """Warms up, watches, and starts again when the scene or the resolution changes."""
 
-    def __init__(self, settings: Settings, exclude: Any, regions: list[Any], reference: list[Array]) -> None:
+    def __init__(
+        self, settings: Settings, exclude: Any, regions: list[Any], reference: list[Array]
+    ) -> None:
         self.settings, self.exclude, self.regions = settings, exclude, regions
         self.gathered, self.has_reference = reference, bool(reference)
         self.kind: tuple[Any, ...] | None = None
@@ -60,7 +64,10 @@ class _Learner:
         """After a change of resolution, the mask covers the same part of the view."""
         if self.first_mask is None:
             return None
-        rows, columns = (np.arange(new) * old // new for new, old in zip(shape, self.first_mask.shape, strict=True))
+        rows, columns = (
+            np.arange(new) * old // new
+            for new, old in zip(shape, self.first_mask.shape, strict=True)
+        )
         return self.first_mask[np.ix_(rows, columns)]
 
     def _start(self, pixels: Array) -> None:
@@ -83,9 +90,15 @@ class _Learner:
             self.gathered.append(np.array(to_host(pixels)))
             return None
         engine = Engine.choose(self.settings.backend, pixels, self.settings.connectivity)
-        pixels = importlib.import_module("cupy").asarray(pixels) if engine.name == "cuda" else to_host(pixels)
+        pixels = (
+            importlib.import_module("cupy").asarray(pixels)
+            if engine.name == "cuda"
+            else to_host(pixels)
+        )
         if self.watcher is None:
-            self.watcher = Watcher(self.gathered, frame.white, self._mask(pixels.shape), pixels, engine, self.settings)
+            self.watcher = Watcher(
+                self.gathered, frame.white, self._mask(pixels.shape), pixels, engine, self.settings
+            )
             self.gathered = []
         return self.watcher.judge(frame._replace(pixels=pixels))
 
@@ -107,7 +120,9 @@ class _Fixed:
                 f"calibrated for {self.detector.shape}; make one for this resolution"
             )
         # Checking the model on every frame would cost more than the test.
-        result = (self.detector if frame.number % 250 == 0 else self.detector._unchecked()).detect(frame.pixels)
+        result = (self.detector if frame.number % 250 == 0 else self.detector._unchecked()).detect(
+            frame.pixels
+        )
         return Verdict(bool(result.detected), int(result.size), ALPHA)
 
     def found(self, frame: Frame) -> Array:
@@ -118,15 +133,24 @@ def _rows(
     source: sources.Source, judge: _Learner | _Fixed, live: bool, pictures: bool
 ) -> Generator[ScreenedFrame, None, None]:
     expected = 0
-    with contextlib.closing(sources.read_ahead(source, live)) as frames, progress.bar("screening", source.total, "frames") as report:
+    with (
+        contextlib.closing(sources.read_ahead(source, live)) as frames,
+        progress.bar("screening", source.total, "frames", beside_rows=True) as report,
+    ):
         for frame in frames:
             with device_of(frame.pixels):
                 verdict = judge.judge(frame)
                 detected, size, promise = verdict or (False, 0, "")
-                shown = (np.array(to_host(frame.pixels)), judge.found(frame)) if pictures and detected else (None, None)
+                shown = (
+                    (np.array(to_host(frame.pixels)), judge.found(frame))
+                    if pictures and detected
+                    else (None, None)
+                )
             dropped, expected = frame.number - expected, frame.number + 1
             report(1 + dropped)
-            yield ScreenedFrame(frame.number, frame.time, detected, size, verdict is None, promise, dropped, *shown)
+            yield ScreenedFrame(
+                frame.number, frame.time, detected, size, verdict is None, promise, dropped, *shown
+            )
 
 
 def screen(
@@ -205,14 +229,20 @@ def screen(
     if detector is None:
         reference = []
         if empty is not None:
-            frames = itertools.islice(sources.open_source(empty, timeout, fps).frames, _MOST_REFERENCE_FRAMES)
+            frames = itertools.islice(
+                sources.open_source(empty, timeout, fps).frames, _MOST_REFERENCE_FRAMES
+            )
             reference = [np.array(_for_kernels(to_host(frame.pixels))) for frame in frames]
             if not reference:
                 raise ValueError("empty has no frames; pass some footage of the empty scene")
         judge = _Learner(settings, exclude, regions, reference)
     elif regions or any(option is not None for option in (min_size, exclude, empty)):
-        raise ValueError("a detector has its own settings; leave out min_size, exclude, regions and empty")
+        raise ValueError(
+            "a detector has its own settings; leave out min_size, exclude, regions and empty"
+        )
     else:
-        judge = _Fixed(detector if isinstance(detector, Detector) else Detector.load(detector, backend=backend))
+        judge = _Fixed(
+            detector if isinstance(detector, Detector) else Detector.load(detector, backend=backend)
+        )
     opened = sources.open_source(source, timeout, fps)
     return _rows(opened, judge, opened.live if live is None else live, pictures)

@@ -1,13 +1,15 @@
 """Open any source as a stream of frames, read ahead on a thread of its own."""
 
 import collections
+import io
 import itertools
+import operator
 import os
 import threading
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -45,10 +47,12 @@ class Source:
     foreign: bool = False  # The frames come from the caller's code, which may reuse its buffers.
 
 
-def raw_source(file: IO[bytes], shape: tuple[int, int], pixel_format: str, fps: float) -> Source:
+def raw_source(file: io.RawIOBase, shape: tuple[int, int], pixel_format: str, fps: float) -> Source:
     """Read what `ffmpeg -f rawvideo` writes."""
     if pixel_format not in RAW_FORMATS:
-        raise ValueError(f"the pixel format must be one of {', '.join(RAW_FORMATS)}, not {pixel_format!r}")
+        raise ValueError(
+            f"the pixel format must be one of {', '.join(RAW_FORMATS)}, not {pixel_format!r}"
+        )
     (height, width), (dtype, white, channels, chroma) = shape, RAW_FORMATS[pixel_format]
     check_size(height, width)
     wanted = height * width * len(channels)
@@ -57,8 +61,8 @@ def raw_source(file: IO[bytes], shape: tuple[int, int], pixel_format: str, fps: 
     def frames() -> Iterator[Frame]:
         for number in itertools.count():
             data = np.empty(values, dtype)
-            room, filled = memoryview(data.view(np.uint8)), 0
-            while filled < len(room) and (count := file.readinto(room[filled:])):  # type: ignore[attr-defined]
+            room, filled = data.view(np.uint8).data, 0
+            while filled < len(room) and (count := file.readinto(room[filled:])):
                 filled += count
             if not filled and number:
                 return
@@ -68,7 +72,12 @@ def raw_source(file: IO[bytes], shape: tuple[int, int], pixel_format: str, fps: 
                     f"{len(room):,}; check the video size and the pixel format"
                 )
             pixels = data[:wanted].reshape(height, width, -1)
-            yield Frame(from_colour(pixels[..., ::-1] if channels == "bgr" else pixels), number, number / fps, white)
+            yield Frame(
+                from_colour(pixels[..., ::-1] if channels == "bgr" else pixels),
+                number,
+                number / fps,
+                white,
+            )
 
     return Source(frames())
 
@@ -78,7 +87,7 @@ def _from_arrays(arrays: Iterable[Any], fps: float) -> Iterator[Frame]:
         pixels = adopt(item, "each frame")
         checks.images(pixels, "each frame")
         if np.ma.isMaskedArray(pixels):
-            pixels = pixels.astype(np.float32).filled(np.nan)
+            pixels = np.ma.filled(pixels.astype(np.float32), np.nan)
         white = 255 if pixels.dtype == np.uint8 else 0
         if pixels.ndim == 3 and pixels.shape[2] in (1, 3, 4):
             with device_of(pixels):
@@ -119,7 +128,7 @@ def open_source(source: Any, timeout: float, fps: float) -> Source:
         raise TypeError(
             f"source must be a file, a URL, a camera's number or an iterable of arrays, not {type(source).__name__}"
         )
-    total = len(source) if hasattr(source, "__len__") else None
+    total = operator.length_hint(source) or None
     return Source(_from_arrays(source, fps), total=total, foreign=True)
 
 

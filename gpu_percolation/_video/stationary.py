@@ -16,7 +16,13 @@ _LEAST_PIXELS = 48 * 48  # Fewer cannot show whether they are correlated.
 
 class FaintTest:
     def __init__(
-        self, like: Array, exclude: Array | None, alpha: float, min_size: int | None, engine: Engine, cache: str | None
+        self,
+        like: Array,
+        exclude: Array | None,
+        alpha: float,
+        min_size: int | None,
+        engine: Engine,
+        cache: str | None,
     ) -> None:
         self.residual = namespace(like).empty(like.shape, np.float32)
         self.exclude, self.alpha, self.min_size = exclude, alpha, min_size or 0

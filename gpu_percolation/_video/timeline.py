@@ -27,7 +27,10 @@ class EventJoiner:
     """Takes frames one by one, and returns each event as soon as it is over."""
 
     def __init__(self, min_length: float, gap: float) -> None:
-        self.min_length, self.gap = checks.seconds(min_length, "min_length"), checks.seconds(gap, "gap")
+        self.min_length, self.gap = (
+            checks.seconds(min_length, "min_length"),
+            checks.seconds(gap, "gap"),
+        )
         self.open: Event | None = None
         self.interrupted = False
 
@@ -47,7 +50,9 @@ class EventJoiner:
         return [event] if event and event.end - event.start >= self.min_length - _ROUNDING else []
 
 
-def events(frames: Iterable[ScreenedFrame], *, min_length: float = 0.0, gap: float = 0.5) -> Iterator[Event]:
+def events(
+    frames: Iterable[ScreenedFrame], *, min_length: float = 0.0, gap: float = 0.5
+) -> Iterator[Event]:
     """Yield the events in the output of `screen`, each as soon as it is over.
 
     Detections at most `gap` seconds apart are joined, and events shorter than `min_length` seconds
@@ -61,3 +66,29 @@ def events(frames: Iterable[ScreenedFrame], *, min_length: float = 0.0, gap: flo
         yield from joiner.close()
         raise
     yield from joiner.close()
+
+
+class Trace:
+    """(time, size, detected) for a plot, thinned to the largest sizes as the footage grows."""
+
+    _MOST_POINTS = 8000
+
+    def __init__(self) -> None:
+        self.points: list[tuple[float, int, bool]] = []
+        self._stride, self._count = 1, 0
+
+    def add(self, frame: ScreenedFrame) -> None:
+        self.points.append((frame.time, frame.size, frame.detected))
+        if self._count % self._stride:
+            self.points[-2:] = [max(self.points[-2:], key=_prominence)]
+        self._count += 1
+        if self._count == self._stride * self._MOST_POINTS:
+            pairs = zip(self.points[::2], self.points[1::2], strict=True)
+            self.points, self._stride = (
+                [max(pair, key=_prominence) for pair in pairs],
+                2 * self._stride,
+            )
+
+
+def _prominence(point: tuple[float, int, bool]) -> tuple[bool, int]:
+    return point[2], point[1]

@@ -30,7 +30,9 @@ def _exposures(frames: list[Array], points: tuple[Array, Array]) -> Array:
     for index, frame in enumerate(frames[:-1]):
         good = np.isfinite(base + beside + frame[y, x])
         if good.any():
-            light = lighting.fit(frame[y, x][good].astype(np.float64), base[good], beside[good], 1.0)
+            light = lighting.fit(
+                frame[y, x][good].astype(np.float64), base[good], beside[good], 1.0
+            )
             if light.significance > 4 and 0.2 < light.gain < 5:
                 exposures[index] = light.gain, light.offset
             else:

@@ -9,7 +9,6 @@ import numpy as np
 from .. import _backends
 from .._backends import Batch
 from .._backends.protocol import Exposure, Lesson, Scene
-from .._clusters import label
 from .._clusters.stack import Engine
 from .._support.arrays import Array, beside, namespace, to_host
 from . import lighting, review, warm_up
@@ -53,7 +52,15 @@ def sample_points(shape: tuple[int, ...], exclude: Array | None) -> tuple[Array,
 class Watcher:
     """One scene at one resolution. Frames must lie where `like` lies."""
 
-    def __init__(self, frames: list[Array], white: float, exclude: Array | None, like: Array, engine: Engine, settings: Settings) -> None:
+    def __init__(
+        self,
+        frames: list[Array],
+        white: float,
+        exclude: Array | None,
+        like: Array,
+        engine: Engine,
+        settings: Settings,
+    ) -> None:
         self.engine, self.backend, self.settings = engine, _backends.load(engine.name), settings
         self.shape = height, width = frames[0].shape
         y, x = sample_points(self.shape, exclude)
@@ -61,7 +68,12 @@ class Watcher:
         known = scene.background[y, x]
         span = float(np.ptp(np.quantile(known, [0.01, 0.99])))
         self.step = 0.0 if frames[0].dtype.kind == "f" else 1.0  # of the pixels' quantisation
-        self.contrast = max(_CONTRAST_OF_SCENE * span, _CONTRAST_OF_WHITE * white, 1e-3 * abs(known).max(), self.step)
+        self.contrast = max(
+            _CONTRAST_OF_SCENE * span,
+            _CONTRAST_OF_WHITE * white,
+            1e-3 * abs(known).max(),
+            self.step,
+        )
         self.least_spread = max(0.3 * self.step, 1e-4 * self.contrast, 1e-30)
         np.maximum(scene.spread, self.least_spread, out=scene.spread)
         self.scene = Scene(beside(scene.background, like), beside(scene.spread, like))
@@ -71,7 +83,9 @@ class Watcher:
         self.exclude = None if exclude is None else beside(exclude, like)[None]
         self.changed = namespace(like).empty(self.shape, bool)
         self.floor = settings.min_size or max(_LEAST_FLOOR, round(_FLOOR_SHARE * height * width))
-        self.faint = FaintTest(like, exclude, settings.alpha, settings.min_size, engine, settings.cache)
+        self.faint = FaintTest(
+            like, exclude, settings.alpha, settings.min_size, engine, settings.cache
+        )
         self.gain, self.count, self.last_values = 1.0, 0, known
         self.review: review.Review | None = None
         self.strange_since: float | None = None
@@ -89,15 +103,26 @@ class Watcher:
         seen, base = values[good], known[0, good]
         light = lighting.fit(seen, base, known[1:, good].mean(axis=0), self.gain)
         usual = lighting.median(spreads[good])
-        strange = light.scatter > max(3 * usual, 0.5 * self.contrast, 0.4 * lighting.robust_sigma(seen))
+        strange = light.scatter > max(
+            3 * usual, 0.5 * self.contrast, 0.4 * lighting.robust_sigma(seen)
+        )
         moved = lighting.robust_sigma(np.nan_to_num(values - self.last_values)) > light.scatter / 2
         self.last_values = values
         if not strange or moved or self.strange_since is None:
             self.strange_since = time if strange else None
-        self.lost = self.strange_since is not None and time - self.strange_since >= _NEW_SCENE_SECONDS
-        self.faint.note(light.significance, np.quantile(spreads[good], 0.02) > max(0.1 * usual, 1.5 * self.least_spread) if self.faint.due else True)
+        self.lost = (
+            self.strange_since is not None and time - self.strange_since >= _NEW_SCENE_SECONDS
+        )
+        self.faint.note(
+            light.significance,
+            np.quantile(spreads[good], 0.02) > max(0.1 * usual, 1.5 * self.least_spread)
+            if self.faint.due
+            else True,
+        )
         gain, offset = (1.0, 0.0) if strange else (light.gain, light.offset)
-        if self.faint.active and not strange:  # A gain that is only noise would print the scene on the residual.
+        if (
+            self.faint.active and not strange
+        ):  # A gain that is only noise would print the scene on the residual.
             gain, offset = 1.0, offset + (gain - 1) * float(base.mean())
         self.gain = gain
         noisier = 1 if strange else max(1, light.scatter / usual)
@@ -109,23 +134,42 @@ class Watcher:
         if self.review and 0 <= time - self.review.time < _REVIEW_SECONDS:
             return
         step = review.step_for(self.shape)
-        frame, background, changed = (to_host(image[::step, ::step]) for image in (pixels, self.scene.background, self.changed))
+        frame, background, changed = (
+            to_host(image[::step, ::step])
+            for image in (pixels, self.scene.background, self.changed)
+        )
         frame = frame.astype(np.float32)
         if self.review is None:
             self.review = review.Review(frame, time)
             return
-        expected, limit = background * exposure.gain + exposure.offset, 1.5 * exposure.least_contrast
-        absorbed = self.review.absorbed(frame, expected, changed, limit, time, self.settings.absorb_after)
+        expected, limit = (
+            background * exposure.gain + exposure.offset,
+            1.5 * exposure.least_contrast,
+        )
+        absorbed = self.review.absorbed(
+            frame, expected, changed, limit, time, self.settings.absorb_after
+        )
         if absorbed.any() and exposure.gain > 0.1:
-            where = absorbed.repeat(step, axis=0).repeat(step, axis=1)[: self.shape[0], : self.shape[1]]
-            xp, values = namespace(pixels), (pixels.astype(np.float32) - exposure.offset) / exposure.gain
-            xp.copyto(self.scene.background, values.astype(np.float32), where=beside(where, pixels) & xp.isfinite(values))
+            where = absorbed.repeat(step, axis=0).repeat(step, axis=1)[
+                : self.shape[0], : self.shape[1]
+            ]
+            xp, values = (
+                namespace(pixels),
+                (pixels.astype(np.float32) - exposure.offset) / exposure.gain,
+            )
+            xp.copyto(
+                self.scene.background,
+                values.astype(np.float32),
+                where=beside(where, pixels) & xp.isfinite(values),
+            )
 
     def judge(self, frame: Frame) -> Verdict:
         pixels, self.count = frame.pixels, self.count + 1
         exposure, strange = self._exposure(pixels, frame.time)
         salt = self.count * 0x632BE5AB % 2**32
-        self.backend.compare(pixels, self.scene, exposure, salt, self.changed, self.faint.wanted_residual())
+        self.backend.compare(
+            pixels, self.scene, exposure, salt, self.changed, self.faint.wanted_residual()
+        )
         size = int(self.engine.largest(Batch(self.changed[None], 1, self.exclude))[0])
         self.by_floor = size >= self.floor
         verdict = Verdict(self.by_floor, size, SIZE_FLOOR)
@@ -137,10 +181,14 @@ class Watcher:
         rows = (self.count % _ROW_STEP, _ROW_STEP)
         if not verdict.detected:
             self.review = None
-            self.backend.learn(pixels, self.scene, exposure, Lesson(*rows, rate, rate, 1e6, self.least_spread))
+            self.backend.learn(
+                pixels, self.scene, exposure, Lesson(*rows, rate, rate, 1e6, self.least_spread)
+            )
         elif self.by_floor and not strange:
             # Beside an object the scene still drifts, so pixels that clearly show it keep learning.
-            self.backend.learn(pixels, self.scene, exposure, Lesson(*rows, rate / 2, 0, 0.5, self.least_spread))
+            self.backend.learn(
+                pixels, self.scene, exposure, Lesson(*rows, rate / 2, 0, 0.5, self.least_spread)
+            )
             self._review(pixels, exposure, frame.time)
         else:
             self.lost |= self.faint.has_lasted(frame.time, self.settings.absorb_after)
@@ -152,7 +200,5 @@ class Watcher:
         """Return a host mask of what the last frame's verdict rested on."""
         if not self.by_floor:
             return self.faint.found()
-        exclude = None if self.exclude is None else self.exclude[0]
-        options = {"exclude": exclude, "connectivity": self.engine.connectivity, "backend": self.engine.name}
-        labels = to_host(label(self.changed, 1, **options))
+        labels = to_host(self.engine.label(Batch(self.changed[None], 1, self.exclude)))[0]
         return (np.bincount(labels.ravel()) >= self.floor)[labels] & (labels > 0)

@@ -60,7 +60,9 @@ def shared_library(source: str, *flags: str) -> Path:
 
     def make(target: Path) -> None:
         target.with_suffix(".cpp").write_text(source)
-        common = "-std=c++17 -shared -fPIC -w -fno-strict-aliasing -fwrapv -ffp-contract=off".split()
+        common = (
+            ["-std=c++17", "-shared", "-fPIC", "-w", "-fno-strict-aliasing", "-fwrapv", "-ffp-contract=off"]
+        )
         _run("g++", *common, f"-I{HERE}", target.with_suffix(".cpp"), *flags, "-o", target)
 
     return _cached("library.so", _HEADERS + source + repr(flags), make)
@@ -69,7 +71,7 @@ def shared_library(source: str, *flags: str) -> Path:
 def _unpack_cupy_source(version: str, folder: Path) -> Path:
     # Only pip knows the configured index. It cannot download a source distribution without
     # preparing it, which fails without a CUDA toolkit, but by then it has been unpacked.
-    options = "--no-deps --no-binary cupy --no-build-isolation --no-clean".split()
+    options = ["--no-deps", "--no-binary", "cupy", "--no-build-isolation", "--no-clean"]
     attempt = subprocess.run(
         [sys.executable, "-m", "pip", "download", *options, f"cupy=={version}"],
         cwd=folder,

@@ -167,7 +167,9 @@ class _Emitter:
             return f"{self.frame.slot(targets[0])} = {self.frame.slot(sources[0])};"
         width = int(self.type[1:]) // max(len(targets), len(sources))
         if len(targets) == 1:
-            parts = (f"(u64){self.read(s, f'b{width}')} << {i * width}" for i, s in enumerate(sources))
+            parts = (
+                f"(u64){self.read(s, f'b{width}')} << {i * width}" for i, s in enumerate(sources)
+            )
             return self.write(targets[0], " | ".join(parts), "b64")
         parts = (self.write(t, f"whole >> {i * width}", f"b{width}") for i, t in enumerate(targets))
         return f"u64 whole = {self.frame.slot(sources[0])}; {' '.join(parts)}"
@@ -206,7 +208,9 @@ class _Emitter:
         if space == "shared":
             address = f"(u32)({address})"
         storage = _storage(self.type)
-        switch = self.frame.pause("preempted") if self.take("volatile") or access == "atomic" else ""
+        switch = (
+            self.frame.pause("preempted") if self.take("volatile") or access == "atomic" else ""
+        )
         return (
             f"{switch} auto at = ({storage}*)t.reach(t, {address}, {count} * sizeof({storage}), "
             f"Space::{space}, Access::{access}, {self.frame.site});"
@@ -235,7 +239,9 @@ class _Emitter:
 
     def rendezvous(self, reason: str, mask: str, offered: str) -> str:
         self.take("sync"), self.take("aligned")
-        return f"t.mask = {self.frame.slot(mask)}; t.offered = {offered}; {self.frame.pause(reason)}"
+        return (
+            f"t.mask = {self.frame.slot(mask)}; t.offered = {offered}; {self.frame.pause(reason)}"
+        )
 
     def emit_bar(self) -> str:
         if self.take("warp"):
@@ -266,7 +272,9 @@ class _Emitter:
         targets, value, operand, control, mask = self.operands
         target, _, in_range = targets.partition("|")
         mode = self.take("up", "down", "bfly", "idx")
-        source = f"shuffle_source(Shuffle::{mode}, t.lane, {self.read(operand)}, {self.read(control)})"
+        source = (
+            f"shuffle_source(Shuffle::{mode}, t.lane, {self.read(operand)}, {self.read(control)})"
+        )
         return (
             f"t.source_lane = {source} < 0 ? t.lane : {source};"
             + self.rendezvous("shuffle", mask, self.read(value))

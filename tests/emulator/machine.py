@@ -161,7 +161,9 @@ class Machine:
         stream.last = Work(action, [work for work in earlier if not work.done])
         return stream.last
 
-    def forbid_capture(self, streams: list[Stream], error: str = "StreamCaptureUnsupported") -> None:
+    def forbid_capture(
+        self, streams: list[Stream], error: str = "StreamCaptureUnsupported"
+    ) -> None:
         for stream in streams:
             if stream.capture is not None:
                 stream.capture_failed = True

@@ -71,8 +71,7 @@ void* reach_global(Thread& t, u64 address, u32 size, Access access, u32 site) {
     const Range* first = launch.allocations;
     const Range* after = std::upper_bound(first, first + launch.allocation_count, address,
                                           [](u64 a, Range range) { return a < range.start; });
-    if (after == first || !holds(after[-1], address, size))
-      fail(t, "global access out of bounds");
+    if (after == first || !holds(after[-1], address, size)) fail(t, "global access out of bounds");
     block.recent = after[-1];
   }
   launch.counts.global_bytes += size;

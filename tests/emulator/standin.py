@@ -95,7 +95,9 @@ def install() -> None:
         _connect(driver, name, function)
     # CuPy frees its memory while the interpreter shuts down, when callbacks can no longer run.
     atexit.register(setattr, ctypes.c_bool.in_dll(driver, "python_is_running"), "value", False)
-    sys.meta_path.insert(0, _RuntimeFinder(build.shared_library("", str(runtime), str(driver_path))))
+    sys.meta_path.insert(
+        0, _RuntimeFinder(build.shared_library("", str(runtime), str(driver_path)))
+    )
     os.environ["CUPY_COMPILE_WITH_PTX"] = "1"
     os.environ["CUPY_ACCELERATORS"] = ""
     os.environ["CUPY_CACHE_DIR"] = str(build.CACHE / "cupy")

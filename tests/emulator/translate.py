@@ -87,7 +87,9 @@ class Frame:
         segments = ""
         for v in self.variables:
             constants[offsets[v.name] : offsets[v.name] + len(v.initial)] = v.initial
-            segments += f"{{Space::{spaces[v.name]}, {offsets[v.name]}, {v.size or 'DYNAMIC_SIZE'}}},"
+            segments += (
+                f"{{Space::{spaces[v.name]}, {offsets[v.name]}, {v.size or 'DYNAMIC_SIZE'}}},"
+            )
         name = self.entry.name
         return f"""
 static Pause resume_{name}(Thread& t) {{

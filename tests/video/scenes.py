@@ -12,7 +12,9 @@ def view(seed, shape=SHAPE):
     """A scene with shading, texture and hard-edged things, in grey levels."""
     rng = np.random.default_rng(seed)
     layers = [ndimage.gaussian_filter(rng.normal(size=shape), width) for width in (25, 1.5)]
-    image = 110 + sum(layer / layer.std() * size for layer, size in zip(layers, (20, 6), strict=True))
+    image = 110 + sum(
+        layer / layer.std() * size for layer, size in zip(layers, (20, 6), strict=True)
+    )
     for _ in range(8):
         y, x = (rng.integers(side) for side in shape)
         image[y : y + rng.integers(8, 50), x : x + rng.integers(8, 50)] += rng.uniform(-35, 35)
@@ -31,12 +33,16 @@ def camera(images, noise=2.0, seed=0):
         yield np.rint(image + rng.normal(0, noise, image.shape)).clip(0, 255).astype(np.uint8)
 
 
-def encode(path, frames, codec="libx264", pixel_format="yuv420p", times=None, muxing=None, **options):
+def encode(
+    path, frames, codec="libx264", pixel_format="yuv420p", times=None, muxing=None, **options
+):
     """Write grey frames at 25 a second, or at the given milliseconds."""
     import av
 
     with av.open(str(path), "w", options=muxing or {}) as container:
-        stream = container.add_stream(codec, 25, {name: str(value) for name, value in options.items()})
+        stream = container.add_stream(
+            codec, 25, {name: str(value) for name, value in options.items()}
+        )
         stream.pix_fmt, stream.codec_context.time_base = pixel_format, Fraction(1, 1000)
         stream.codec_context.thread_count = 1
         for number, pixels in enumerate(frames):
@@ -73,5 +79,11 @@ NUISANCES = {
     "keyframe pulsing": (lambda scene, t: scene, 6, {"g": 30, "crf": 36}),
     "perfectly static": (lambda scene, t: scene, 0, {}),
     "hot pixels": (_hot_pixels, 2, {"crf": 18}),
-    "shaking": (lambda scene, t: ndimage.shift(scene, 0.7 * np.sin([t / 2, t / 3]), order=1, mode="nearest"), 2, {}),
+    "shaking": (
+        lambda scene, t: ndimage.shift(
+            scene, 0.7 * np.sin([t / 2, t / 3]), order=1, mode="nearest"
+        ),
+        2,
+        {},
+    ),
 }

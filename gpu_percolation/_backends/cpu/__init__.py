@@ -34,7 +34,9 @@ def _largest_in_frame(
     parts = threads.shares(layout.strips, 2 * layout.step * layout.width)
     threads.run_all(work, parts)
     if sizes.max() < stop_at and len(parts) > 1:
-        return min(stop_at, max(int(sizes.max()), strips.stitch(seams, layout.width, layout.strips)))
+        return min(
+            stop_at, max(int(sizes.max()), strips.stitch(seams, layout.width, layout.strips))
+        )
     return int(sizes.max())
 
 
@@ -94,7 +96,9 @@ def simulate(
         if black_count is not None:
             drawing.fix_count(bits, kept, width, black_count, key, first)
         memory = (*memory_of(bits)[:3], ALREADY_BITS)
-        strips.survey(memory, NO_MEMORY, _ANY_RULE, layout, lattice.connectivity, NO_STOP, sizes[span])
+        strips.survey(
+            memory, NO_MEMORY, _ANY_RULE, layout, lattice.connectivity, NO_STOP, sizes[span]
+        )
 
     threads.run_all(work, threads.shares(len(trials), height * max(width, 32)))
     return sizes

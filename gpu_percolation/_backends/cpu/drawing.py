@@ -51,10 +51,16 @@ def draw(images: Array, width: int, level: int, seed: int, first: int, work: Arr
                 states[i] = black | undecided << 32
             for i in range(rows * per_row):
                 if states[i] >> 32:
-                    word, black, undecided = start * per_row + i, states[i], shift_down(states[i], 32)
+                    word, black, undecided = (
+                        start * per_row + i,
+                        states[i],
+                        shift_down(states[i], 32),
+                    )
                     group = 2
                     while undecided and group < 8:
-                        black, undecided = _compare(word, group, trial, seed, level, black, undecided)
+                        black, undecided = _compare(
+                            word, group, trial, seed, level, black, undecided
+                        )
                         group += 1
                     states[i] = black
             for y in range(rows):

@@ -131,7 +131,9 @@ def _cut_nodes(forest: Forest, length: int, connectivity: int, ahead: int, pace:
 
 
 @helper
-def _follow_edges(forest: Forest, length: int, stride: int, connectivity: int, ahead: int, pace: int) -> int:
+def _follow_edges(
+    forest: Forest, length: int, stride: int, connectivity: int, ahead: int, pace: int
+) -> int:
     """Hang each node under the root of its first upper neighbour; list the other edges."""
     top, bottom, starts, _, parent, size, merges = forest
     up_left, up_right = -int(connectivity >= 6), -int(connectivity == 8)
@@ -190,7 +192,10 @@ def grow(
         for at in range(length):
             forest.top[at] &= forest.starts[at]
             forest.bottom[at] &= forest.spare[at]
-    ahead, pace = pixels[0] + image * pixels[1] + (first_row + rows) * pixels[2], 64 * min(pixels[3], 4)
+    ahead, pace = (
+        pixels[0] + image * pixels[1] + (first_row + rows) * pixels[2],
+        64 * min(pixels[3], 4),
+    )
     count = _cut_nodes(forest, length, connectivity, ahead, pace)
     parent, size, merges = forest.parent, forest.size, forest.merges
     for node in range(count):

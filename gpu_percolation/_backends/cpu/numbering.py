@@ -1,7 +1,5 @@
 """Write label images, numbered by each cluster's first pixel in raster order."""
 
-import numpy as np
-
 from ..._support.arrays import Array
 from .forest import Forest, count_bits, forest_in, grow
 from .jit import Pointer, advance, clear_bytes, compiled, helper, popcount, raw, shift_down, word_at
@@ -41,7 +39,15 @@ def _paint_row(target: Pointer, width: int, row: Pointer, starts: Pointer, numbe
 
 
 @compiled
-def write_labels(pixels: Memory, mask: Memory, rules: Array, connectivity: int, bits: Array, nodes: Array, out: Array) -> None:
+def write_labels(
+    pixels: Memory,
+    mask: Memory,
+    rules: Array,
+    connectivity: int,
+    bits: Array,
+    nodes: Array,
+    out: Array,
+) -> None:
     """Fill `out`, which must be zero, treating each image as a single strip."""
     _, height, width = out.shape
     stride, bands = width // 8 + 1, (height + 1) // 2
@@ -49,7 +55,7 @@ def write_labels(pixels: Memory, mask: Memory, rules: Array, connectivity: int, 
     parent, number = forest.parent, forest.size
     for image in range(len(out)):
         rule = advance(raw(rules), 4 * image * (len(rules) > 1))
-        count = grow(forest, pixels, mask, rule, image, np.int64(0), height, width, connectivity)
+        count = grow(forest, pixels, mask, rule, image, 0, height, width, connectivity)
         clear_bytes(number, 4 * count + 4)
         done, labels = 0, 0
         for band in range(bands):

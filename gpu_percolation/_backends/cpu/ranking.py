@@ -11,8 +11,17 @@ from ..._support import threads
 from ..._support.arrays import Array
 from ..protocol import Batch, Ranked
 from ..rule import rule_for_all, values_of
-from .jit import Pointer, bytes_at, clear_bytes, compiled, helper, popcount, raw, shift_down
-from .jit import trailing_zeros
+from .jit import (
+    Pointer,
+    bytes_at,
+    clear_bytes,
+    compiled,
+    helper,
+    popcount,
+    raw,
+    shift_down,
+    trailing_zeros,
+)
 from .scratch import scratch
 from .vectors import key_above, test_1, test_64
 

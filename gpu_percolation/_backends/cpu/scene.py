@@ -14,8 +14,17 @@ _NO_RESIDUAL = np.empty((0, 0), np.float32)
 def _expect_row(background: Array, spread: Array, y: int, exposure: Array, out: Array) -> None:
     """Write a row's expected values and limits."""
     gain, offset, darkest, brightest = exposure[0], exposure[1], exposure[2], exposure[3]
-    spreads, least_contrast, per_edge, per_change = exposure[4], exposure[5], exposure[6], exposure[7]
-    row, above, below = background[y], background[max(y - 1, 0)], background[min(y + 1, len(background) - 1)]
+    spreads, least_contrast, per_edge, per_change = (
+        exposure[4],
+        exposure[5],
+        exposure[6],
+        exposure[7],
+    )
+    row, above, below = (
+        background[y],
+        background[max(y - 1, 0)],
+        background[min(y + 1, len(background) - 1)],
+    )
     expected, limit, spread_row, last = out[0], out[1], spread[y], len(row) - 1
     for x in range(last - 1):
         limit[x + 1] = abs(row[x + 2] - row[x])
@@ -52,12 +61,19 @@ def _compare_rows(
             for x in range(width):
                 mixed = np.uint32((first + x) * 0x9E3779B1)
                 signed = np.int32((mixed ^ mixed >> 15) * 0x85EBCA6B)
-                scaled[x] = (error[x] + np.float32(signed) * np.float32(2.0**-32) * dither) / spread_row[x]
+                scaled[x] = (
+                    error[x] + np.float32(signed) * np.float32(2.0**-32) * dither
+                ) / spread_row[x]
 
 
 @compiled
 def _learn_rows(
-    frame: Array, background: Array, spread: Array, exposure: Array, rows: tuple[int, int, int], rates: Array
+    frame: Array,
+    background: Array,
+    spread: Array,
+    exposure: Array,
+    rows: tuple[int, int, int],
+    rates: Array,
 ) -> None:
     background_rate, spread_rate, reach, least_spread = rates[0], rates[1], rates[2], rates[3]
     out = np.empty((2, frame.shape[1]), np.float32)
@@ -75,12 +91,26 @@ def _learn_rows(
 
 
 def compare(
-    frame: Array, scene: Scene, exposure: Exposure, salt: int, changed: Array, residual: Array | None
+    frame: Array,
+    scene: Scene,
+    exposure: Exposure,
+    salt: int,
+    changed: Array,
+    residual: Array | None,
 ) -> None:
     settings, out = np.array(exposure, np.float32), _NO_RESIDUAL if residual is None else residual
 
     def work(span: slice) -> None:
-        _compare_rows(frame, scene.background, scene.spread, settings, salt, (span.start, span.stop), changed, out)
+        _compare_rows(
+            frame,
+            scene.background,
+            scene.spread,
+            settings,
+            salt,
+            (span.start, span.stop),
+            changed,
+            out,
+        )
 
     threads.run_all(work, threads.shares(*frame.shape))
 
@@ -90,6 +120,13 @@ def learn(frame: Array, scene: Scene, exposure: Exposure, lesson: Lesson) -> Non
     rows = range(lesson.first_row, len(frame), lesson.row_step)
 
     def work(span: slice) -> None:
-        _learn_rows(frame, scene.background, scene.spread, settings, (rows[span].start, rows[span][-1] + 1, rows.step), rates)
+        _learn_rows(
+            frame,
+            scene.background,
+            scene.spread,
+            settings,
+            (rows[span].start, rows[span][-1] + 1, rows.step),
+            rates,
+        )
 
     threads.run_all(work, threads.shares(len(rows), frame.shape[1]))

@@ -126,4 +126,6 @@ def survey(
     bits, nodes = workspace(layout.step + 1, layout.width)
     plain = (layout.height, layout.width, layout.step, layout.strips)
     first, last = strips.start, strips.stop
-    _survey(pixels, mask, rules, plain, first, last, connectivity, stop_at, bits, nodes, seams, sizes)
+    _survey(
+        pixels, mask, rules, plain, first, last, connectivity, stop_at, bits, nodes, seams, sizes
+    )

@@ -16,7 +16,9 @@ _RIM_BYTES, _BORDER_CLUSTERS = 256, 128  # for each tile, as in largest.cu
 _WARPS = THREADS // 32
 
 
-def _measure(kernel: str, source: tuple[Any, ...], grid: Array, tiles: int, out: Array, size: int) -> None:
+def _measure(
+    kernel: str, source: tuple[Any, ...], grid: Array, tiles: int, out: Array, size: int
+) -> None:
     """Run one of the two tile kernels, then merge across the tiles if an image has several."""
     run = functools.partial(launch, "largest.cu", pixel_bytes=size)
     total, exporting = tiles * len(out), tiles * len(out) if tiles > 1 else 0
@@ -101,17 +103,31 @@ def _scene_arguments(frame: Array, scene: Scene, exposure: Exposure) -> tuple[An
 
 
 def compare(
-    frame: Array, scene: Scene, exposure: Exposure, salt: int, changed: Array, residual: Array | None
+    frame: Array,
+    scene: Scene,
+    exposure: Exposure,
+    salt: int,
+    changed: Array,
+    residual: Array | None,
 ) -> None:
     results = np.uint32(salt), changed, np.uint64(0) if residual is None else residual
     shared = _scene_arguments(frame, scene, exposure)
-    launch("scene.cu", "compare", blocks_for(frame.size), *shared, *results, pixel_bytes=frame.itemsize)
+    launch(
+        "scene.cu", "compare", blocks_for(frame.size), *shared, *results, pixel_bytes=frame.itemsize
+    )
 
 
 def learn(frame: Array, scene: Scene, exposure: Exposure, lesson: Lesson) -> None:
-    rows, shared = len(frame[lesson.first_row :: lesson.row_step]), _scene_arguments(frame, scene, exposure)
+    rows, shared = (
+        len(frame[lesson.first_row :: lesson.row_step]),
+        _scene_arguments(frame, scene, exposure),
+    )
     if rows:
-        which = np.int32(lesson.first_row), np.int32(lesson.row_step), arguments.struct(np.float32, *lesson[2:])
+        which = (
+            np.int32(lesson.first_row),
+            np.int32(lesson.row_step),
+            arguments.struct(np.float32, *lesson[2:]),
+        )
         launch("scene.cu", "learn", rows, *shared, *which, pixel_bytes=frame.itemsize)
 
 

@@ -75,7 +75,10 @@ class _Lane:
         result = _pinned(destination.shape, destination.dtype)
         np.copyto(staged, batch.images)
         with self.stream:
-            images, out = cupy.empty(staged.shape, staged.dtype), cupy.zeros(result.shape, result.dtype)
+            images, out = (
+                cupy.empty(staged.shape, staged.dtype),
+                cupy.zeros(result.shape, result.dtype),
+            )
             try:
                 images.set(staged, self.stream)
                 moved = replace(batch, images=images)

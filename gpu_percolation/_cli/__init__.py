@@ -1,0 +1,36 @@
+"""The gpu-percolation command. Each subcommand's module is imported only when it runs."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from . import output, parser
+
+FAILED, USAGE, INTERRUPTED = 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Return 0 when all input was read, 1 when some failed, and 2 for wrong usage."""
+    options = parser.build().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: output.say(f"warning: {message}")
+            status: int = importlib.import_module(f"{__name__}.{options.command}").run(options)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        output.say("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        # Whoever reads our output has seen enough. Python would try to flush it again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        output.say(f"error: {error}")
+        wrong_option = (
+            type(error) in (ValueError, TypeError)
+            or type(error).__name__ == "BackendUnavailableError"
+        )
+        return USAGE if wrong_option else FAILED
