@@ -10,7 +10,7 @@ from .._backends import Batch
 from .._calibration.result import first_at_most
 from .._clusters.stack import CHUNK_PIXELS, Engine, Stack
 from .._noise import diagnosis
-from .._support import misfit
+from .._support import misfit, threads
 from .._support.arrays import Array, beside, namespace, on_device
 from .design import Design
 from .nulls import CountTables
@@ -95,17 +95,36 @@ class Judge:
         if view.black is None:
             size, table = engine.largest(view.batch), self._constants_beside(images)[1 + channel]
             return size, table[namespace(size).minimum(size, len(table) - 1)]
-        size, p_value = view.largest_on_host(engine), np.empty(len(images))
+        size = view.largest_on_host(engine)
+        return beside(size, images), beside(self._p_values(view, channel, size), images)
+
+    def _p_values(self, view: View, channel: int, size: Array) -> Array:
+        p_value = np.empty(len(size))
         for which, table in self._tables_by_image(view, channel):
             p_value[which] = table.take(size[which], mode="clip")
-        return beside(size, images), beside(p_value, images)
+        return p_value
+
+    def _by_channel(self, residual: Batch, engine: Engine) -> list[tuple[Array, Array]]:
+        recipe = self.design.recipe
+        one_large_frame = len(residual.images) == 1 and residual.images.size > threads.JOB_PIXELS
+        if not (one_large_frame and recipe.counted and engine.name == "cpu") or on_device(residual.images):
+            views = recipe.views(residual, engine)
+            return [self._size_and_p_value(view, i, engine) for i, view in enumerate(views)]
+        # One frame's histogram is one thread's work, so the polarities go side by side.
+        measured: dict[int, tuple[View, Array]] = {}
+
+        def work(channel: int) -> None:
+            view = recipe.view(residual, recipe.channels[channel], engine)
+            measured[channel] = view, view.largest_on_host(engine)
+
+        threads.run_all(work, range(len(recipe.channels)))
+        return [(size, self._p_values(view, i, size)) for i, (view, size) in sorted(measured.items())]
 
     def verdicts(self, stack: Stack, engine: Engine, check: bool) -> list[Array]:
         """Return whether each image is detected, and the size and p-value of its best channel."""
         xp, sizes, p_values = namespace(stack.images), [], []
         for residual in self._residuals(stack, engine, check):
-            views = enumerate(self.design.recipe.views(residual, engine))
-            (size, p_value), *others = (self._size_and_p_value(v, i, engine) for i, v in views)
+            (size, p_value), *others = self._by_channel(residual, engine)
             for other_size, other_p in others:
                 better = other_size > size
                 if self.min_size is None:

@@ -79,11 +79,14 @@ class Recipe:
             yield from self.views_of_scores(ranks.scores(residual, engine), unusable)
             return
         for channel in self.channels:
-            batch = Batch(residual.images, channel.threshold, residual.exclude, channel.dark)
-            if channel.threshold is None:
-                yield View(*ranks.own_threshold(batch, channel.share, engine))
-            else:
-                yield View(batch, *ranks.counts_at(batch)) if self.counted else View(batch)
+            yield self.view(residual, channel, engine)
+
+    def view(self, residual: Batch, channel: Channel, engine: Engine) -> View:
+        """Return the view of a channel that thresholds the pixels themselves."""
+        batch = Batch(residual.images, channel.threshold, residual.exclude, channel.dark)
+        if channel.threshold is None:
+            return View(*ranks.own_threshold(batch, channel.share, engine))
+        return View(batch, *ranks.counts_at(batch)) if self.counted else View(batch)
 
     def views_of_scores(self, scores: Array, exclude: Array | None) -> Iterator[View]:
         width, sums = 1, scores

@@ -38,7 +38,7 @@ def fit(values: Array, background: Array, neighbours: Array, last_gain: float) -
         key=lambda g: robust_sigma(values - g * background),
     )
     offset, significance = median(values - gain * background), 0.0
-    for _ in range(3):
+    for _ in range(2):
         error = values - gain * background - offset
         scatter = SIGMA_PER_MAD * median(np.abs(error))
         near = np.abs(error) <= 3 * scatter

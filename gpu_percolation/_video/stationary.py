@@ -40,7 +40,7 @@ class FaintTest:
         if gain_significance > _SIGNIFICANT_GAIN:
             self.active, self.until_look = False, _SETTLING_FRAMES
         elif not noisy_everywhere or self.residual.size < _LEAST_PIXELS:
-            self.active, self.until_look = False, _LOOK_EVERY
+            self.active, self.until_look = False, max(self.until_look, _LOOK_EVERY)
 
     def wanted_residual(self) -> Array | None:
         return self.residual if self.active or self.due else None

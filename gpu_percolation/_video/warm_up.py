@@ -8,6 +8,7 @@ from .._support.arrays import Array
 from . import lighting
 
 FRAMES = 25
+NO_LIMIT = 1e30
 
 
 def _median_of_five(a: Array, b: Array, c: Array, d: Array, e: Array) -> Array:
@@ -61,5 +62,5 @@ def first_scene(frames: list[Array], points: tuple[Array, Array]) -> Scene:
     # A pixel that never had a value has no limit, so it is never marked.
     unknown = ~np.isfinite(scene.background + scene.spread)
     scene.background[unknown] = np.median(scene.background[~unknown]) if not unknown.all() else 0
-    scene.spread[unknown] = 1e30
+    scene.spread[unknown] = NO_LIMIT
     return scene

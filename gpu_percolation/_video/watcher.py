@@ -21,6 +21,7 @@ _CONTRAST_OF_SCENE, _CONTRAST_OF_WHITE = 1 / 16, 1 / 24  # … and beyond what c
 _PER_EDGE = 0.5  # plus what a shift of one pixel would do,
 _PER_CHANGE = 0.25  # plus this share of a change of exposure, which is never quite linear.
 _FLOOR_SHARE, _LEAST_FLOOR = 0.001, 24  # The size floor, as a share of the frame and in pixels.
+_RESAMPLE_EVERY = 8
 _ROW_STEP = 4  # Each frame teaches every fourth row.
 _RATE, _STATIONARY_RATE = 0.12, 0.03
 _REVIEW_SECONDS, _NEW_SCENE_SECONDS = 0.5, 1.0
@@ -92,43 +93,52 @@ class Watcher:
         self.lost = False  # The scene has changed for good, and must be learnt anew.
         self.by_floor = False
 
-    def _exposure(self, pixels: Array, time: float) -> tuple[Exposure, bool]:
-        """Fit the frame's lighting. Also tell whether most of the view has become something else."""
-        values = to_host(pixels.reshape(-1)[self.points[0]]).astype(np.float64)
-        known = to_host(self.scene.background.reshape(-1)[self.points]).astype(np.float64)
-        spreads = to_host(self.scene.spread.reshape(-1)[self.points[0]])
-        good = np.isfinite(values) & (spreads < 1e29)
-        if not good.any():
-            return Exposure(1, 0, 0, 0, _SPREADS, self.contrast, _PER_EDGE, 0, 0), False
-        seen, base = values[good], known[0, good]
-        light = lighting.fit(seen, base, known[1:, good].mean(axis=0), self.gain)
-        usual = lighting.median(spreads[good])
-        strange = light.scatter > max(
-            3 * usual, 0.5 * self.contrast, 0.4 * lighting.robust_sigma(seen)
-        )
-        moved = lighting.robust_sigma(np.nan_to_num(values - self.last_values)) > light.scatter / 2
+    def _sampled(self, image: Array, rows: int | slice = 0) -> Array:
+        return to_host(image.reshape(-1)[self.points[rows]]).astype(np.float64)
+
+    def _resample(self) -> None:
+        """Refresh what changes slowly: the sample's neighbours and spreads."""
+        self.neighbours = self._sampled(self.scene.background, slice(1, None)).mean(axis=0)
+        spreads = self._sampled(self.scene.spread)
+        self.known = spreads < warm_up.NO_LIMIT / 2
+        lowest, self.usual = np.quantile(spreads, [0.02, 0.5])
+        # Saturated or frozen parts have no noise, so the residual would not be alike everywhere.
+        self.noisy_everywhere = lowest > max(0.1 * self.usual, 1.5 * self.least_spread)
+
+    def _is_strange(self, values: Array, seen: Array, scatter: float, time: float) -> bool:
+        """Tell whether most of the view has become something else, and note if it stays so."""
+        strange = scatter > max(3 * self.usual, 0.5 * self.contrast)
+        strange = strange and scatter > 0.4 * lighting.robust_sigma(seen)
+        movement = np.nan_to_num(values - self.last_values) if strange else None
+        if movement is None:
+            self.strange_since = None
+        elif self.strange_since is None or lighting.robust_sigma(movement) > scatter / 2:
+            self.strange_since = time
+        else:
+            self.lost = time - self.strange_since >= _NEW_SCENE_SECONDS
         self.last_values = values
-        if not strange or moved or self.strange_since is None:
-            self.strange_since = time if strange else None
-        self.lost = (
-            self.strange_since is not None and time - self.strange_since >= _NEW_SCENE_SECONDS
-        )
-        self.faint.note(
-            light.significance,
-            np.quantile(spreads[good], 0.02) > max(0.1 * usual, 1.5 * self.least_spread)
-            if self.faint.due
-            else True,
-        )
-        gain, offset = (1.0, 0.0) if strange else (light.gain, light.offset)
-        if (
-            self.faint.active and not strange
-        ):  # A gain that is only noise would print the scene on the residual.
-            gain, offset = 1.0, offset + (gain - 1) * float(base.mean())
-        self.gain = gain
-        noisier = 1 if strange else max(1, light.scatter / usual)
-        least = max(self.contrast, 0 if strange else _SPREADS * light.scatter)
-        limits = (_SPREADS * min(noisier, 2), least, _PER_EDGE * abs(gain), _PER_CHANGE)
-        return Exposure(gain, offset, seen.min(), seen.max(), *limits, self.step), strange
+        return bool(strange)
+
+    def _exposure(self, pixels: Array, time: float) -> Exposure:
+        if self.count % _RESAMPLE_EVERY == 1:
+            self._resample()
+        values = self._sampled(pixels)
+        good = np.isfinite(values) & self.known
+        unchanged = Exposure(1, 0, 0, 0, _SPREADS, self.contrast, _PER_EDGE, 0, self.step)
+        if not good.any():
+            return unchanged
+        seen, base = values[good], self._sampled(self.scene.background)[good]
+        light = lighting.fit(seen, base, self.neighbours[good], self.gain)
+        self.faint.note(light.significance, self.noisy_everywhere)
+        if self._is_strange(values, seen, light.scatter, time):
+            return unchanged
+        self.gain, offset = light.gain, light.offset
+        if self.faint.active:  # A gain that is only noise would print the scene on the residual.
+            self.gain, offset = 1.0, offset + (light.gain - 1) * float(base.mean())
+        spreads = _SPREADS * min(max(1, light.scatter / self.usual), 2)
+        least, per_edge = max(self.contrast, _SPREADS * light.scatter), _PER_EDGE * abs(self.gain)
+        lit = (self.gain, offset, seen.min(), seen.max())
+        return Exposure(*lit, spreads, least, per_edge, _PER_CHANGE, self.step)
 
     def _review(self, pixels: Array, exposure: Exposure, time: float) -> None:
         if self.review and 0 <= time - self.review.time < _REVIEW_SECONDS:
@@ -165,18 +175,15 @@ class Watcher:
 
     def judge(self, frame: Frame) -> Verdict:
         pixels, self.count = frame.pixels, self.count + 1
-        exposure, strange = self._exposure(pixels, frame.time)
+        exposure = self._exposure(pixels, frame.time)
         salt = self.count * 0x632BE5AB % 2**32
         self.backend.compare(
             pixels, self.scene, exposure, salt, self.changed, self.faint.wanted_residual()
         )
         size = int(self.engine.largest(Batch(self.changed[None], 1, self.exclude))[0])
         self.by_floor = size >= self.floor
-        verdict = Verdict(self.by_floor, size, SIZE_FLOOR)
-        if self.by_floor:
-            verdict = verdict._replace(promise=ALPHA if self.faint.active else SIZE_FLOOR)
-        elif judged := self.faint.judge():
-            verdict = Verdict(*judged, ALPHA)
+        judged = None if self.by_floor else self.faint.judge()
+        verdict = Verdict(*judged or (self.by_floor, size), ALPHA if self.faint.active else SIZE_FLOOR)
         rate = _STATIONARY_RATE if self.faint.active else _RATE
         rows = (self.count % _ROW_STEP, _ROW_STEP)
         if not verdict.detected:
@@ -184,7 +191,7 @@ class Watcher:
             self.backend.learn(
                 pixels, self.scene, exposure, Lesson(*rows, rate, rate, 1e6, self.least_spread)
             )
-        elif self.by_floor and not strange:
+        elif self.by_floor and self.strange_since is None:
             # Beside an object the scene still drifts, so pixels that clearly show it keep learning.
             self.backend.learn(
                 pixels, self.scene, exposure, Lesson(*rows, rate / 2, 0, 0.5, self.least_spread)

@@ -1,7 +1,9 @@
 """largest_cluster and label on the CPU. Times are nanoseconds a pixel, thresholding included."""
 
 import functools
+import hashlib
 from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +104,16 @@ def sweep(options: Namespace) -> None:
             panels[2].legend()
 
 
+def _two_core_speed_up(rounds: int) -> float:
+    """Shared and virtual machines do not always deliver their second core."""
+    data = bytes(5_000_000)
+    with ThreadPoolExecutor(2) as pool:
+        runners = {"one": map, "two": pool.map}
+        work = {n: lambda run=run: list(run(hashlib.sha512, [data] * 2)) for n, run in runners.items()}
+        times = medians(work, rounds)
+    return times["one"] / times["two"]
+
+
 def scaling(options: Namespace) -> None:
     rounds, pixels = (1, 4e5) if options.quick else (15, 13e6)
 
@@ -118,5 +130,6 @@ def scaling(options: Namespace) -> None:
     header("First, second", "first", "second", "first ÷ second")
     row("a batch: one thread, two", *per_pixel((batch, 1), (batch, 2)))
     row("one 4K frame: one thread, two", *per_pixel((frame, 1), (frame, 2)))
+    row("the machine itself: independent work on one thread, two", "", "", _two_core_speed_up(rounds))
     row("ten times the batch, the batch", *per_pixel((noise(PAPER, 10 * pixels), 1), (batch, 1)))
     row("ten times the area, 450×450", *per_pixel((noise((1423, 1423), 10 * pixels), 1), (batch, 1)))

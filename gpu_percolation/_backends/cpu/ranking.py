@@ -1,9 +1,12 @@
 """Find an order statistic of each image in about one pass over its pixels.
 
-A sample brackets the value. One pass counts the pixels outside the bracket and collects the few
-inside it, and a histogram search finishes among those. Keys are handled as places: their distance
-from the least key, with the top bit flipped so that signed comparison orders them.
+A sample, or the image before, brackets the value. One pass counts the pixels outside the bracket
+and collects the few inside it, and a histogram search finishes among those. A bracket that misses
+only costs another pass. Keys are handled as places: their distance from the least key, with the
+top bit flipped so that signed comparison orders them.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +16,13 @@ from ..protocol import Batch, Ranked
 from ..rule import rule_for_all, values_of
 from .jit import (
     Pointer,
+    advance,
     bytes_at,
     clear_bytes,
     compiled,
     helper,
     popcount,
+    prefetch,
     raw,
     shift_down,
     trailing_zeros,
@@ -30,9 +35,19 @@ _BUCKETS = 512
 _BYTE = (0,)
 
 
+class _Image(NamedTuple):
+    pixel: tuple[int, ...]  # an item for each byte of a pixel
+    address: int
+    mask: int  # an address, or 0
+    length: int
+    least: int  # the least key
+    whole: int  # from there to the greatest
+    fold: int
+
+
 @helper
 def _select(places: Pointer, count: int, index: int, tally: Pointer) -> tuple[int, int, int]:
-    """Return the place with this index in ascending order, how many are less, and how many equal."""
+    """Return the place with this index in ascending order, and how many are less and equal."""
     less = 0
     while True:
         low = high = places[0]
@@ -40,10 +55,10 @@ def _select(places: Pointer, count: int, index: int, tally: Pointer) -> tuple[in
             low, high = min(low, places[i]), max(high, places[i])
         if low == high:
             return low, less, count
-        shift = 0
-        while shift_down(high - low, shift) & -_BUCKETS:
+        shift, buckets = 0, _BUCKETS if count > 64 else 16
+        while shift_down(high - low, shift) & -buckets:
             shift += 1
-        clear_bytes(tally, 8 * _BUCKETS)
+        clear_bytes(tally, 8 * buckets)
         for i in range(count):
             tally[shift_down(places[i] - low, shift)] += 1
         bucket = 0
@@ -58,6 +73,61 @@ def _select(places: Pointer, count: int, index: int, tally: Pointer) -> tuple[in
         count = kept
 
 
+@helper
+def _bracket(image: _Image, share: float, places: Pointer, tally: Pointer) -> tuple[int, int]:
+    """Return two places that very likely have `share` of the usable pixels between them and 0."""
+    pixel, address, mask, length, least, whole, fold = image
+    row, taken = bytes_at(address), 0
+    draws = int(length ** (2 / 3) / 2) if length > 2048 else 0
+    for draw in range(draws):
+        x = (draw * 0x9E3779B9 & 0xFFFFFFFF) * length >> 32
+        places[taken] = places[draws + taken] = key_above(pixel, row, x, least, fold) ^ _TOP_BIT
+        taken += test_1(pixel, row, x, least, whole, fold) & ~int(mask != 0 and bytes_at(mask)[x] != 0)
+    margin = 3 * np.sqrt(taken * share * (1 - share)) + 2
+    below, above = int(share * taken - margin), int(share * taken + margin)
+    low = _select(places, taken, below, tally)[0] if below > 0 else _TOP_BIT
+    high = _select(advance(places, draws), taken, above, tally)[0] if above < taken else whole ^ _TOP_BIT
+    return low, high
+
+
+@helper
+def _count(image: _Image, low: int, high: int, places: Pointer) -> tuple[int, int, int, int, int]:
+    """Count the usable pixels, and those under and up to each place. Collect those between."""
+    pixel, address, mask, length, least, whole, fold = image
+    row, low, high = bytes_at(address), low ^ _TOP_BIT, high ^ _TOP_BIT
+    usable = under_low = to_low = under_high = to_high = inside = x = 0
+    while x < length:
+        if x + 64 <= length:
+            for line in range(len(pixel)):
+                prefetch(address + x * len(pixel) + 64 * line + 2048)
+            step, kept = 64, test_64(_BYTE, bytes_at(mask), x, 0, 0) if mask else -1
+            up_to_low = test_64(pixel, row, x, least, low, fold)
+            from_high = test_64(pixel, row, x, least + high, whole - high, fold)
+            within = test_64(pixel, row, x, least + low, high - low, fold)
+        else:
+            step, kept = 1, test_1(_BYTE, bytes_at(mask), x, 0, 0) if mask else -1
+            up_to_low = test_1(pixel, row, x, least, low, fold)
+            from_high = test_1(pixel, row, x, least + high, whole - high, fold)
+            within = test_1(pixel, row, x, least + low, high - low, fold)
+        kept &= up_to_low | within | from_high
+        usable += popcount(kept)
+        under_low += popcount(kept & up_to_low & ~within)
+        to_low += popcount(kept & up_to_low)
+        under_high += popcount(kept & ~from_high)
+        to_high += popcount(kept & (up_to_low | within))
+        between = kept & ~up_to_low & ~from_high
+        # The first is stored even if there is none, which saves a branch that no one can predict.
+        while True:
+            at = x + (trailing_zeros(between) & 63)
+            places[inside] = key_above(pixel, row, at, least, fold) ^ _TOP_BIT
+            inside += between != 0
+            between &= between - 1
+            if not between:
+                break
+        x += step
+    return usable, under_low, to_low, under_high, to_high
+
+
 @compiled
 def _rank(
     pixel: tuple[int, ...],
@@ -70,67 +140,41 @@ def _rank(
     found: Array,
 ) -> None:
     least, whole, fold = keys
-    tally, places = raw(work), raw(work[_BUCKETS:])
-    draws = int(length ** (2 / 3) / 2) if length > 2048 else 0
-    for image in range(len(found)):
-        row = bytes_at(memory[0] + image * memory[1])
-        masked, mask = memory[2] != 0, bytes_at(memory[2] + image * memory[3])
-        low, high = 0, whole
-        for side in range(2):
-            taken = 0
-            for draw in range(draws):
-                x = (draw * 0x9E3779B9 & 0xFFFFFFFF) * length >> 32
-                places[taken] = key_above(pixel, row, x, least, fold) ^ _TOP_BIT
-                taken += test_1(pixel, row, x, least, whole, fold) & ~int(masked and mask[x] != 0)
-            margin = (2 * side - 1) * (3 * np.sqrt(taken * share * (1 - share)) + 2)
-            index = int((share if dark else 1 - share) * taken + margin)
-            if 0 <= index < taken:
-                edge = _select(places, taken, index, tally)[0] ^ _TOP_BIT
-                low, high = (low, edge) if side else (edge, high)
+    tally, places, last = raw(work), advance(raw(work), _BUCKETS), whole ^ _TOP_BIT
+    low = high = misses = 0
+    for number in range(len(found)):
+        address, mask = memory[0] + number * memory[1], memory[2] + number * memory[3]
+        image = _Image(pixel, address, mask, length, least, whole, fold)
+        guessed = number > 0 and misses <= number // 4
+        if not guessed:
+            low, high = _bracket(image, share if dark else 1 - share, places, tally)
         while True:
-            usable = under_low = to_low = under_high = to_high = inside = 0
-            x = 0
-            while x < length:
-                if x + 64 <= length:
-                    step, kept = 64, test_64(_BYTE, mask, x, 0, 0) if masked else -1
-                    up_to_low = test_64(pixel, row, x, least, low, fold)
-                    from_low = test_64(pixel, row, x, least + low, whole - low, fold)
-                    up_to_high = test_64(pixel, row, x, least, high, fold)
-                    from_high = test_64(pixel, row, x, least + high, whole - high, fold)
-                else:
-                    step, kept = 1, test_1(_BYTE, mask, x, 0, 0) if masked else -1
-                    up_to_low = test_1(pixel, row, x, least, low, fold)
-                    from_low = test_1(pixel, row, x, least + low, whole - low, fold)
-                    up_to_high = test_1(pixel, row, x, least, high, fold)
-                    from_high = test_1(pixel, row, x, least + high, whole - high, fold)
-                kept &= up_to_high | from_high
-                usable += popcount(kept)
-                under_low += popcount(kept & ~from_low)
-                to_low += popcount(kept & up_to_low)
-                under_high += popcount(kept & ~from_high)
-                to_high += popcount(kept & up_to_high)
-                between = kept & ~up_to_low & ~from_high
-                while between:
-                    at = x + trailing_zeros(between)
-                    places[inside] = key_above(pixel, row, at, least, fold) ^ _TOP_BIT
-                    inside += 1
-                    between &= between - 1
-                x += step
+            usable, under_low, to_low, under_high, to_high = _count(image, low, high, places)
             wanted = max(1, int(share * usable + 0.5))
             index = wanted - 1 if dark else usable - wanted
             if under_low <= index < to_high or not usable:
                 break
-            low, high = (0, low) if index < under_low else (high, whole)
+            if guessed:
+                guessed, misses = False, misses + 1
+                low, high = _bracket(image, share if dark else 1 - share, places, tally)
+            else:
+                low, high = (_TOP_BIT, low) if index < under_low else (high, last)
         if index < to_low or not usable:
-            value, less, through = low, under_low, to_low
+            place, less, through = low, under_low, to_low
         elif index >= under_high:
-            value, less, through = high, under_high, to_high
+            place, less, through = high, under_high, to_high
         else:
-            value, less, equal = _select(places, inside, index - to_low, tally)
-            value, less, through = value ^ _TOP_BIT, to_low + less, to_low + less + equal
-        found[image, 0], found[image, 3] = value + least, usable
-        found[image, 1] = less if dark else usable - through
-        found[image, 2] = through if dark else usable - less
+            place, less, equal = _select(places, under_high - to_low, index - to_low, tally)
+            less, through = to_low + less, to_low + less + equal
+        found[number, 0], found[number, 3] = (place ^ _TOP_BIT) + least, usable
+        found[number, 1] = less if dark else usable - through
+        found[number, 2] = through if dark else usable - less
+        # Like noise moves the value by about √length pixels from one image to the next.
+        slack = 2.5 * np.sqrt(length)
+        density = (to_high - under_low + 1) / (2.0 * shift_down(high - low, 1) + 1)
+        reach = 0 if less + slack < index < through - slack else int(min(slack / density, 2.0**61)) + 1
+        low = place - reach if place > _TOP_BIT + reach else _TOP_BIT
+        high = place + reach if last > _TOP_BIT + reach and place < last - reach else last
 
 
 def _in_one_piece(images: Array) -> Array:
