@@ -10,7 +10,8 @@ constexpr u32 FULL_WARP = 0xffffffffu;
 constexpr int THREADS = 128;  // in a block, for every kernel
 constexpr int WARPS = THREADS / 32;
 
-#define KERNEL extern "C" __global__ __launch_bounds__(THREADS) void
+// Eight blocks leave each thread 64 registers: enough never to spill, and at least half occupancy.
+#define KERNEL extern "C" __global__ __launch_bounds__(THREADS, 8) void
 #define DEVICE __device__ __forceinline__
 
 DEVICE int lane() { return threadIdx.x % 32; }

@@ -38,12 +38,14 @@ KERNEL choose_digit(int images, double share, int dark, int shift, Search* searc
   Search search = searches[image];
   counts += i64(image) * DIGITS;
   if (shift == 8 * (PIXEL_BYTES - 1)) {
+#pragma unroll 4
     for (int digit = 0; digit < DIGITS; ++digit) search.usable += counts[digit];
   }
   // A fused multiply-add could round differently from the host.
   const i64 wanted = max(1ll, i64(__dadd_rn(__dmul_rn(share, double(search.usable)), 0.5)));
   const i64 index = dark ? wanted - 1 : search.usable - wanted;
   i64 passed = search.less;
+#pragma unroll 4
   for (int digit = 0; digit < DIGITS; ++digit) {
     const int count = counts[digit];
     if (passed <= index && index < passed + count) {

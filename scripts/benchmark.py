@@ -45,14 +45,20 @@ def describe_machine() -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=" ".join(SECTIONS))
     parser.add_argument("--quick", action="store_true", help="tiny work, to check that it runs")
     parser.add_argument("--plot", metavar="FILE", help="save a plot of the sweep")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
-    usual = [name for name in SECTIONS if name != "counts" and not (name == "cuda" and _backends.cuda_problem())]
+    usual = [
+        name
+        for name in SECTIONS
+        if name != "counts" and not (name == "cuda" and _backends.cuda_problem())
+    ]
     sys.path.append(str(Path(__file__).resolve().parent.parent))  # for the tests' scenes and shapes
     print(describe_machine())
     for name in options.sections or usual:

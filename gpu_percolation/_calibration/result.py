@@ -120,7 +120,8 @@ class Calibration:
         raise ValueError(
             f"{self.trials:,} trials cannot resolve alpha={alpha:g}, and no tail bound exists for "
             f"p={self.p:.4g}, which is not below the critical {self._lattice.critical_p:.4g}; use "
-            f"at least {math.ceil(1 / alpha) - 1:,} trials (better {math.ceil(RESOLVED / alpha):,}), "
+            f"at least {math.ceil(1 / alpha) - 1:,} trials (better "
+            f"{math.ceil(RESOLVED / alpha):,}), "
             "or a threshold that makes fewer pixels black"
         )
 

@@ -132,7 +132,8 @@ def calibrate(
     job = (lattice, p, None, checked_trials(trials, lattice), seed, _backends.check_name(backend))
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
-            f"executor must be a concurrent.futures executor or a distributed.Client, not {executor!r}"
+            "executor must be a concurrent.futures executor or a distributed.Client, not "
+            f"{executor!r}"
         )
     if cache is not None:
         return remembered(*job, cache, executor)

@@ -36,17 +36,31 @@ def _flag(text: str) -> dict[str, Any]:
 # Each option has one meaning, whichever command takes it.
 _OPTIONS = {
     "sigma": _option("Gaussian noise's standard deviation, in the images' own units", float),
-    "threshold": _option("pixels at or beyond this value are black, in the images' own units", float),
-    "alpha": _option("false-alarm rate for one image or frame (default: %(default)s)", float, default=0.05),
+    "threshold": _option(
+        "pixels at or beyond this value are black, in the images' own units", float
+    ),
+    "alpha": _option(
+        "false-alarm rate for one image or frame (default: %(default)s)", float, default=0.05
+    ),
     "min-size": _option("report clusters of at least this size", int, "PIXELS"),
-    "background-level": _option("with --sigma: the value of the background (default: 0)", float, "VALUE"),
-    "object-level": _option("with --sigma: the value of an object (default: 1 more)", float, "VALUE"),
-    "black-share": _option("without --sigma: the share of pixels to make black (default: 0.39)", float, "SHARE"),
-    "polarity": _option("which objects to look for (default: bright)", choices=("bright", "dark", "either")),
+    "background-level": _option(
+        "with --sigma: the value of the background (default: 0)", float, "VALUE"
+    ),
+    "object-level": _option(
+        "with --sigma: the value of an object (default: 1 more)", float, "VALUE"
+    ),
+    "black-share": _option(
+        "without --sigma: the share of pixels to make black (default: 0.39)", float, "SHARE"
+    ),
+    "polarity": _option(
+        "which objects to look for (default: bright)", choices=("bright", "dark", "either")
+    ),
     "multiscale": _flag("test at several smoothing widths, for faint objects"),
     "flatten": _flag("first remove a smooth background and banding"),
     "no-check": _flag("do not warn when images do not fit the noise model"),
-    "connectivity": _option("neighbours of a pixel (default: 4)", int, choices=(4, 6, 8), default=4),
+    "connectivity": _option(
+        "neighbours of a pixel (default: 4)", int, choices=(4, 6, 8), default=4
+    ),
     "exclude": _option("a mask image: pixels that are not zero in it are ignored", metavar="FILE"),
     "empty": _option("empty images or footage to calibrate on", metavar="PATH"),
     "detector": _option("use this saved detector", metavar="FILE"),
@@ -59,45 +73,85 @@ _OPTIONS = {
     "overlays": _option("write a picture of each detection or event, outlined", metavar="FOLDER"),
     "plot": _option("write a plot (.png, .svg or .pdf)", metavar="FILE"),
     "scheduler": _option("run on this Dask cluster", metavar="ADDRESS"),
-    "backend": _option("where to compute (default: auto)", choices=("auto", "cuda", "cpu", "numpy"), default="auto"),
-    "format": _option("style of the rows (default: table)", choices=("table", "jsonl", "csv"), default="table"),
+    "backend": _option(
+        "where to compute (default: auto)", choices=("auto", "cuda", "cpu", "numpy"), default="auto"
+    ),
+    "format": _option(
+        "style of the rows (default: table)", choices=("table", "jsonl", "csv"), default="table"
+    ),
     "p": _option("chances that a pixel is black", float, nargs="+", default=[]),
-    "black-count": _option("exact numbers of black pixels; implies --sweep", int, "N", nargs="+", default=[]),
+    "black-count": _option(
+        "exact numbers of black pixels; implies --sweep", int, "N", nargs="+", default=[]
+    ),
     "sweep": _flag("use one Newman-Ziff sweep for all shares, on the CPU"),
     "side": _option("sides of squares to try", int, "PIXELS", nargs="+", default=[]),
     "rate": _option("find the smallest square detected at this rate (default: 0.8)", float),
     "region": _option(
-        "look only here; may be repeated", _numbers(4, "0,100,480,400"), "TOP,LEFT,BOTTOM,RIGHT", action="append", default=[]
+        "look only here; may be repeated",
+        _numbers(4, "0,100,480,400"),
+        "TOP,LEFT,BOTTOM,RIGHT",
+        action="append",
+        default=[],
     ),
-    "events": _option("write the events (.csv or .jsonl); - prints them instead of frames", metavar="FILE"),
+    "events": _option(
+        "write the events (.csv or .jsonl); - prints them instead of frames", metavar="FILE"
+    ),
     "min-length": _option("leave out shorter events (default: 0)", float, "SECONDS", default=0.0),
-    "gap": _option("join events at most this far apart (default: 0.5)", float, "SECONDS", default=0.5),
-    "absorb-after": _option("a change this long without movement is background (default: 60)", float, "SECONDS", default=60.0),
-    "live": {"help": "drop frames when behind (default: cameras and streams)", "action": argparse.BooleanOptionalAction},
+    "gap": _option(
+        "join events at most this far apart (default: 0.5)", float, "SECONDS", default=0.5
+    ),
+    "absorb-after": _option(
+        "a change this long without movement is background (default: 60)",
+        float,
+        "SECONDS",
+        default=60.0,
+    ),
+    "live": {
+        "help": "drop frames when behind (default: cameras and streams)",
+        "action": argparse.BooleanOptionalAction,
+    },
     "fps": _option("frame rate of sources without timestamps (default: 25)", float, default=25.0),
     "timeout": _option("give up on a silent stream (default: 10)", float, "SECONDS", default=10.0),
-    "video-size": _option("size of raw frames, as FFmpeg writes it", _numbers(2, "1920x1080"), "WIDTHxHEIGHT"),
-    "pixel-format": _option("FFmpeg's name for raw frames' format (default: gray)", metavar="NAME", default="gray"),
+    "video-size": _option(
+        "size of raw frames, as FFmpeg writes it", _numbers(2, "1920x1080"), "WIDTHxHEIGHT"
+    ),
+    "pixel-format": _option(
+        "FFmpeg's name for raw frames' format (default: gray)", metavar="NAME", default="gray"
+    ),
 }
 _ALIASES = {"exclude": ["--mask"]}
-_TEST = "sigma threshold alpha min-size background-level object-level black-share polarity multiscale flatten connectivity exclude"
+_TEST = (
+    "sigma threshold alpha min-size background-level object-level black-share polarity "
+    "multiscale flatten connectivity exclude"
+)
 
 # name: (summary, options, examples)
 _COMMANDS = {
     "detect": (
         "Say which images hold an object.",
-        f"{_TEST} no-check empty detector save clusters labels overlays trials seed scheduler backend format",
-        ["neuron.tif --sigma 1.8", "frames/ --flatten --overlays found/ --format csv", "'run*/*.fits' --empty darks/ --alpha 0.01"],
+        f"{_TEST} no-check empty detector save clusters labels overlays trials seed scheduler "
+        "backend format",
+        [
+            "neuron.tif --sigma 1.8",
+            "frames/ --flatten --overlays found/ --format csv",
+            "'run*/*.fits' --empty darks/ --alpha 0.01",
+        ],
     ),
     "screen": (
         "Say which frames of a fixed camera hold something.",
-        "alpha min-size exclude region empty detector events min-length gap overlays plot absorb-after "
+        "alpha min-size exclude region empty detector events min-length gap overlays plot "
+        "absorb-after "
         "live fps timeout video-size pixel-format connectivity backend format",
-        ["clip.mp4 --events - --overlays events/", "camera:0 --format jsonl", "- --video-size 640x480 < frames.raw"],
+        [
+            "clip.mp4 --events - --overlays events/",
+            "camera:0 --format jsonl",
+            "- --video-size 640x480 < frames.raw",
+        ],
     ),
     "calibrate": (
         "Print critical sizes by black share and alpha.",
-        "shape p black-count sigma threshold alpha sweep connectivity exclude trials seed save scheduler backend format",
+        "shape p black-count sigma threshold alpha sweep connectivity exclude trials seed save "
+        "scheduler backend format",
         ["--shape 450x450 --p 0.3 0.39 --alpha 0.05 1e-7", "--exclude mask.png --sigma 1.8"],
     ),
     "power": (
@@ -105,13 +159,34 @@ _COMMANDS = {
         f"shape side rate {_TEST} plot trials seed backend format",
         ["--sigma 1.8 --rate 0.9 --plot power.png", "clean.png --sigma 1.8"],
     ),
-    "demo": ("Hide an object in noise, find it, and save a figure.", "sigma seed plot backend format", ["--plot demo.png"]),
+    "demo": (
+        "Hide an object in noise, find it, and save a figure.",
+        "sigma seed plot backend format",
+        ["--plot demo.png"],
+    ),
     "info": ("Show each backend's state, and why.", "format", ["--format jsonl"]),
 }
 _POSITIONALS: dict[str, tuple[str, dict[str, Any]]] = {
-    "detect": ("files", {"nargs": "+", "metavar": "PATH", "help": "image files, folders or patterns"}),
-    "screen": ("source", {"nargs": "+", "help": "a video, a URL, camera:N, images, or - for raw frames on standard input"}),
-    "power": ("picture", {"nargs": "?", "help": "a clean picture; whole numbers are scaled to 0..1 unless --object-level is given"}),
+    "detect": (
+        "files",
+        {"nargs": "+", "metavar": "PATH", "help": "image files, folders or patterns"},
+    ),
+    "screen": (
+        "source",
+        {
+            "nargs": "+",
+            "help": "a video, a URL, camera:N, images, or - for raw frames on standard input",
+        },
+    ),
+    "power": (
+        "picture",
+        {
+            "nargs": "?",
+            "help": (
+                "a clean picture; whole numbers are scaled to 0..1 unless --object-level is given"
+            ),
+        },
+    ),
 }
 _CHANGES: dict[tuple[str, str], dict[str, Any]] = {
     ("screen", "alpha"): {"default": 0.001},

@@ -41,7 +41,8 @@ def _picture(options: Namespace) -> Array:
     ):
         return frames[0]
     say(
-        f"note: {frames.min()} to {frames.max()} in the picture is taken as 0 to 1, the units of --sigma"
+        f"note: {frames.min()} to {frames.max()} in the picture is taken as 0 to 1, the units of "
+        "--sigma"
     )
     return (frames[0].astype(np.float32) - frames.min()) / np.ptp(frames.astype(np.float32))
 

@@ -107,7 +107,9 @@ class Judge:
     def _by_channel(self, residual: Batch, engine: Engine) -> list[tuple[Array, Array]]:
         recipe = self.design.recipe
         one_large_frame = len(residual.images) == 1 and residual.images.size > threads.JOB_PIXELS
-        if not (one_large_frame and recipe.counted and engine.name == "cpu") or on_device(residual.images):
+        if not (one_large_frame and recipe.counted and engine.name == "cpu") or on_device(
+            residual.images
+        ):
             views = recipe.views(residual, engine)
             return [self._size_and_p_value(view, i, engine) for i, view in enumerate(views)]
         # One frame's histogram is one thread's work, so the polarities go side by side.
@@ -118,7 +120,9 @@ class Judge:
             measured[channel] = view, view.largest_on_host(engine)
 
         threads.run_all(work, range(len(recipe.channels)))
-        return [(size, self._p_values(view, i, size)) for i, (view, size) in sorted(measured.items())]
+        return [
+            (size, self._p_values(view, i, size)) for i, (view, size) in sorted(measured.items())
+        ]
 
     def verdicts(self, stack: Stack, engine: Engine, check: bool) -> list[Array]:
         """Return whether each image is detected, and the size and p-value of its best channel."""

@@ -115,7 +115,8 @@ def smallest_square(
     while not is_enough(high):
         if high == most:
             raise ValueError(
-                f"even a square of side {most} is detected at a rate of only {tried[most].rate:.2f}; "
+                f"even a square of side {most} is detected at a rate of only "
+                f"{tried[most].rate:.2f}; "
                 "ask for a lower rate, or use less noise or a larger shape"
             )
         low, high = high, min(2 * high, most)

@@ -69,16 +69,19 @@ def read_fits(path: Path) -> Iterator[Array]:
         warnings.simplefilter("always")
         units = fits.open(path, memmap=False, lazy_load_hdus=False)
     with units:
-        for unit in units:
-            if unit.is_image and len(unit.shape) >= 2 and math.prod(unit.shape):
-                try:
+        said = " ".join(str(complaint.message) for complaint in complaints)
+        # Some cameras leave out the padding after the data, which loses nothing.
+        unpadded = units[-1].fileinfo()["datLoc"] + units[-1].size == path.stat().st_size
+        truncated = "Error validating header" in said or ("truncated" in said and not unpadded)
+        try:
+            for unit in units:
+                if unit.is_image and len(unit.shape) >= 2 and math.prod(unit.shape):
                     yield from chunks_of(unit.section, unit.shape)
-                except (ValueError, TypeError):
-                    if not any("truncated" in str(one.message) for one in complaints):
-                        raise
-                    raise ValueError("it is truncated") from None
-        if any("Error validating header" in str(one.message) for one in complaints):
-            raise ValueError("a header is truncated or damaged")
+        except (ValueError, TypeError):
+            if not truncated:
+                raise
+        if truncated:
+            raise ValueError("it is truncated")
 
 
 def read_mrc(path: Path) -> Iterator[Array]:

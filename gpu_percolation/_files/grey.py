@@ -18,7 +18,8 @@ _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601
 def check_size(height: int, width: int) -> None:
     if height * width > MOST_PIXELS:
         raise ValueError(
-            f"{height}×{width} is past the limit of {MOST_PIXELS:,} pixels a frame; cut it into tiles"
+            f"{height}×{width} is past the limit of {MOST_PIXELS:,} pixels a frame; cut it into "
+            "tiles"
         )
     if not height * width:
         raise ValueError("its frames have no pixels")

@@ -103,5 +103,8 @@ def read(path: Path) -> Iterator[Array]:
                     check_size(page.imagelength, page.imagewidth)
                     raise ValueError("it is truncated")
                 yield _frames(page, file)
+        stated = (file.imagej_metadata or {}).get("images", 0)
+        if stated > len(file.pages) * max(1, file.pages[0].samplesperpixel):
+            faults.append(f"it should have {stated} images")
         if faults:
             raise ValueError(f"it is truncated or damaged: {faults[0]}")

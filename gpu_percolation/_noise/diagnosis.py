@@ -112,9 +112,15 @@ def _unevenness(values: Array, caution: float) -> str | None:
         gentle = blocks[np.abs(blocks) < 3]
         leaning = abs(np.sign(gentle).sum()) > (3.5 + caution) * np.sqrt(len(gentle))
         if len(blocks) >= 30 and (leaning or np.median(np.abs(blocks)) > 1.7 or _has_ramp(image)):
-            return "the background has a gradient, so false alarms will exceed alpha; use flatten=True (--flatten)"
+            return (
+                "the background has a gradient, so false alarms will exceed alpha; use "
+                "flatten=True (--flatten)"
+            )
         if len(rows) >= 30 and np.median(np.abs(rows)) > 0.7 + (4.5 + caution) / np.sqrt(len(rows)):
-            return "rows or columns are banded, so false alarms will exceed alpha; use flatten=True (--flatten)"
+            return (
+                "rows or columns are banded, so false alarms will exceed alpha; use flatten=True "
+                "(--flatten)"
+            )
     return None
 
 
@@ -136,7 +142,8 @@ def _wrong_noise(values: Array, ordered: Array, expected: Expectation) -> str | 
     if len(excess) >= 30 and np.quantile(excess, 0.2) > 0.4:
         return (
             f"{np.nanmedian(share):.3g} of most of the image is black where the stated noise gives "
-            f"{p:.3g}, so alpha does not hold; check noise and background_level, or {_UNKNOWN_NOISE}"
+            f"{p:.3g}, so alpha does not hold; check noise and background_level, or "
+            f"{_UNKNOWN_NOISE}"
         )
     return None
 

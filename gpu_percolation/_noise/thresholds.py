@@ -103,7 +103,8 @@ class Contrast:
         empty, filled = self.black_shares(threshold)
         low, high = self.interval()
         shares = (
-            f"{float(empty):.3g} of the background and {float(filled):.3g} of the object are black, "
+            f"{float(empty):.3g} of the background and {float(filled):.3g} of the object are "
+            "black, "
             f"and the critical {self.critical_p:.3g} should lie between"
         )
         if chosen_by_user and self.is_feasible(self.best_threshold()):

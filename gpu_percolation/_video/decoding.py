@@ -104,6 +104,8 @@ class Decoder:
         if self.live:
             return False
         stated = (self.container.duration or 0) / self.av.time_base
+        if self.container.format.name == "avi":  # FFmpeg guesses its duration from the file's size.
+            stated = float((self.total or 0) * self.stream.time_base)
         if self.total and self.packets >= self.total:
             return False
         slack = 1.5 * self.period if self.total else max(_MISSING_SECONDS, 3 * self.period)
@@ -131,5 +133,6 @@ class Decoder:
                 raise VideoError(f"{self.name}: is truncated after {number} frames; copy it again")
         if self.faults or not number:
             raise VideoError(
-                f"{self.name}: is damaged; {number} frames were read, and some may be wrong or missing"
+                f"{self.name}: is damaged; {number} frames were read, and some may be wrong or "
+                "missing"
             )

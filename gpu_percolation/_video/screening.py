@@ -75,7 +75,8 @@ class _Learner:
             self.first_mask = _exclusion(pixels.shape, self.exclude, self.regions)
             if any((one.shape, one.dtype) != (pixels.shape, pixels.dtype) for one in self.gathered):
                 raise ValueError(
-                    f"the reference's frames differ from the source's {pixels.shape} {pixels.dtype}; "
+                    f"the reference's frames differ from the source's {pixels.shape} "
+                    f"{pixels.dtype}; "
                     "record it with the same camera settings"
                 )
         else:

@@ -126,7 +126,8 @@ def open_source(source: Any, timeout: float, fps: float) -> Source:
         return Source(decoder, decoder.live, decoder.total)
     if not np.iterable(source):
         raise TypeError(
-            f"source must be a file, a URL, a camera's number or an iterable of arrays, not {type(source).__name__}"
+            "source must be a file, a URL, a camera's number or an iterable of arrays, not "
+            f"{type(source).__name__}"
         )
     total = operator.length_hint(source) or None
     return Source(_from_arrays(source, fps), total=total, foreign=True)

@@ -183,7 +183,9 @@ class Watcher:
         size = int(self.engine.largest(Batch(self.changed[None], 1, self.exclude))[0])
         self.by_floor = size >= self.floor
         judged = None if self.by_floor else self.faint.judge()
-        verdict = Verdict(*judged or (self.by_floor, size), ALPHA if self.faint.active else SIZE_FLOOR)
+        verdict = Verdict(
+            *judged or (self.by_floor, size), ALPHA if self.faint.active else SIZE_FLOOR
+        )
         rate = _STATIONARY_RATE if self.faint.active else _RATE
         rows = (self.count % _ROW_STEP, _ROW_STEP)
         if not verdict.detected:

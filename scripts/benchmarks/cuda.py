@@ -56,7 +56,9 @@ def _peers(cupy: Any) -> dict[str, Measure]:
         labellers["CV-CUDA"] = with_cvcuda
 
     def largest(label: Measure, images: Any) -> Any:
-        return cupy.stack([cupy.bincount(label(image >= 0.5).ravel(), minlength=2)[1:].max() for image in images])
+        return cupy.stack(
+            [cupy.bincount(label(image >= 0.5).ravel(), minlength=2)[1:].max() for image in images]
+        )
 
     return {name: functools.partial(largest, label) for name, label in labellers.items()}
 
@@ -66,7 +68,10 @@ def _cases(options: Namespace, pixels: float) -> Iterator[tuple[str, np.ndarray]
         count = max(1, int(pixels // np.prod(shape)))
         noise = np.random.default_rng(0).normal(0, 1.8, (count, *shape)).astype(np.float32)
         yield f"{shape[0]}×{shape[1]} noise", noise
-        yield f"{shape[0]}×{shape[1]} large object", noise + 10 * gp.square(shape, shape[0] * 3 // 4)
+        yield (
+            f"{shape[0]}×{shape[1]} large object",
+            noise + 10 * gp.square(shape, shape[0] * 3 // 4),
+        )
 
 
 def cuda(options: Namespace) -> None:
@@ -88,20 +93,36 @@ def cuda(options: Namespace) -> None:
         for name, host in _cases(options, 1 if _emulator() or options.quick else 1e8):
             images = cupy.asarray(host)
             require_agreement({route: measure(images).get() for route, measure in routes.items()})
-            contenders = {route: functools.partial(measure, images) for route, measure in routes.items()}
-            times = medians(contenders | {"reading": images.max}, 1 if _emulator() else 9, by_events)
+            contenders = {
+                route: functools.partial(measure, images) for route, measure in routes.items()
+            }
+            times = medians(
+                contenders | {"reading": images.max}, 1 if _emulator() else 9, by_events
+            )
             row(name, *(images.size / time / 1e9 for time in times.values()))
 
 
 def counts(options: Namespace) -> None:
     machine = _emulator()
     if not machine:
-        raise SystemExit("counts needs the emulator: python scripts/emulate.py scripts/benchmark.py counts")
+        raise SystemExit(
+            "counts needs the emulator: python scripts/emulate.py scripts/benchmark.py counts"
+        )
     counters = ("instructions", "global_bytes", "sectors", "global_atomics", "shared_atomics")
     print("Counted on the emulator, for each pixel of one float32 image. These are not speeds.\n")
-    header("Image", "route", "launches", "synchronisations", "most blocks", *(c.replace("_", " ") for c in counters))
+    header(
+        "Image",
+        "route",
+        "launches",
+        "synchronisations",
+        "most blocks",
+        *(c.replace("_", " ") for c in counters),
+    )
     with _device() as cupy:
-        routes = {"ours": lambda images: gp.largest_cluster(images, 0.5), "CuPy": _peers(cupy)["CuPy"]}
+        routes = {
+            "ours": lambda images: gp.largest_cluster(images, 0.5),
+            "CuPy": _peers(cupy)["CuPy"],
+        }
         for name, host in _cases(options, 1):
             images, answers = cupy.asarray(host), {}
             for route, measure in routes.items():

@@ -16,11 +16,15 @@ _OPENCV = {"SAUF": cv2.CCL_SAUF, "BBDT": cv2.CCL_BBDT, "Spaghetti": cv2.CCL_SPAG
 
 
 def _opencv_labels(connectivity: int, algorithm: int, mask: np.ndarray) -> np.ndarray:
-    return cv2.connectedComponentsWithAlgorithm(mask.view(np.uint8), connectivity, cv2.CV_32S, algorithm)[1]
+    return cv2.connectedComponentsWithAlgorithm(
+        mask.view(np.uint8), connectivity, cv2.CV_32S, algorithm
+    )[1]
 
 
 def _opencv_statistics(connectivity: int, algorithm: int, mask: np.ndarray) -> int:
-    found = cv2.connectedComponentsWithStatsWithAlgorithm(mask.view(np.uint8), connectivity, cv2.CV_32S, algorithm)
+    found = cv2.connectedComponentsWithStatsWithAlgorithm(
+        mask.view(np.uint8), connectivity, cv2.CV_32S, algorithm
+    )
     return found[2][1:, cv2.CC_STAT_AREA].max(initial=0)
 
 
@@ -53,5 +57,7 @@ def measurers(connectivity: int) -> dict[str, OnMask]:
                 label(mask), no_slice_conversion=True
             )["voxel_counts"][1:].max(initial=0)
     for name, algorithm in _OPENCV.items() if connectivity != 6 else ():
-        found[f"OpenCV {name}, statistics"] = functools.partial(_opencv_statistics, connectivity, algorithm)
+        found[f"OpenCV {name}, statistics"] = functools.partial(
+            _opencv_statistics, connectivity, algorithm
+        )
     return found

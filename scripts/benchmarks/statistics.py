@@ -26,8 +26,14 @@ def detector(options: Namespace) -> None:
         "unknown noise": {},
     }
     contenders = {"`largest_cluster`": lambda: gp.largest_cluster(images, 0.5, backend="cpu")}
-    for name, batch, stop in (("116, empty", images, 116), ("116, 40×40 object", filled, 116), ("5000, empty", images, 5000)):
-        contenders[f"`stop_at` {name}"] = lambda b=batch, s=stop: gp.largest_cluster(b, 0.5, stop_at=s, backend="cpu")
+    for name, batch, stop in (
+        ("116, empty", images, 116),
+        ("116, 40×40 object", filled, 116),
+        ("5000, empty", images, 5000),
+    ):
+        contenders[f"`stop_at` {name}"] = lambda b=batch, s=stop: gp.largest_cluster(
+            b, 0.5, stop_at=s, backend="cpu"
+        )
     for name, setting in settings.items():
         test = gp.Detector(shape, backend="cpu", **{"check": False} | setting)
         contenders[name] = lambda test=test: test.detect(images)
@@ -41,26 +47,43 @@ def detector(options: Namespace) -> None:
 
 
 def calibration(options: Namespace) -> None:
-    trials, rounds, rng = (2, 1, np.random.default_rng(0)) if options.quick else (100, 7, np.random.default_rng(0))
+    trials, rounds, rng = (
+        (2, 1, np.random.default_rng(0)) if options.quick else (100, 7, np.random.default_rng(0))
+    )
     draws = {
         "float32": lambda: rng.random(PAPER, np.float32) < 0.39,
         "uint32": lambda: rng.integers(2**32, size=PAPER, dtype=np.uint32) < int(0.39 * 2**32),
     }
     loops = {
-        f"{draw_name} draws, {name}": lambda draw=draw, measure=measure: [measure(draw()) for _ in range(trials)]
+        f"{draw_name} draws, {name}": lambda draw=draw, measure=measure: [
+            measure(draw()) for _ in range(trials)
+        ]
         for draw_name, draw in draws.items()
         for name, measure in peers.measurers(4).items()
         if name.startswith("OpenCV")
     }
-    fastest = {name: loops[name] for name in sorted(loops, key=lambda name: seconds(loops[name]))[:2]}
-    times = medians({"ours": lambda: gp.calibrate(PAPER, 0.39, trials=trials, backend="cpu"), **fastest}, rounds)
+    fastest = {
+        name: loops[name] for name in sorted(loops, key=lambda name: seconds(loops[name]))[:2]
+    }
+    times = medians(
+        {"ours": lambda: gp.calibrate(PAPER, 0.39, trials=trials, backend="cpu"), **fastest}, rounds
+    )
     best = min(fastest, key=times.get)
     header("Work", "ours, trials a second", "best NumPy and OpenCV loop", "ratio", "which loop")
-    row("450×450, p = 0.39", round(trials / times["ours"]), round(trials / times[best]), times[best] / times["ours"], best)
+    row(
+        "450×450, p = 0.39",
+        round(trials / times["ours"]),
+        round(trials / times[best]),
+        times[best] / times["ours"],
+        best,
+    )
     for connectivity, p in () if options.quick else ((4, 0.474), (6, 0.4), (8, 0.3258)):
         few = gp.calibrate((2160, 3840), p, trials=10, connectivity=connectivity, backend="cpu")
         time = seconds(lambda few=few: few.critical_size(1e-9))
-        print(f"\n4K, {connectivity} neighbours, p = {p}, α = 1e-9: size {few.critical_size(1e-9)} in {time:.1f} s")
+        print(
+            f"\n4K, {connectivity} neighbours, p = {p}, α = 1e-9: size {few.critical_size(1e-9)} "
+            f"in {time:.1f} s"
+        )
 
 
 def startup(options: Namespace) -> None:
@@ -75,7 +98,10 @@ def startup(options: Namespace) -> None:
             subprocess.run(line, env=environment, check=True, capture_output=True)
 
         first = seconds(lambda: command("detect", image, "--sigma", 1.8))
-        later = {"`--help`": lambda: command("--help"), "`detect`, repeated": lambda: command("detect", image, "--sigma", 1.8)}
+        later = {
+            "`--help`": lambda: command("--help"),
+            "`detect`, repeated": lambda: command("detect", image, "--sigma", 1.8),
+        }
         header("Command", "seconds")
         row("`detect`, the first ever: compiles and calibrates", first)
         for name, time in medians(later, 1 if options.quick else 5).items():

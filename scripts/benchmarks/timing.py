@@ -28,7 +28,9 @@ def seconds(work: Work) -> float:
     return time.perf_counter() - start
 
 
-def medians(contenders: dict[str, Work], rounds: int, clock: Callable[[Work], float] = seconds) -> dict[str, float]:
+def medians(
+    contenders: dict[str, Work], rounds: int, clock: Callable[[Work], float] = seconds
+) -> dict[str, float]:
     """Return each contender's median seconds, after one round to warm up."""
     times = [[clock(work) for work in contenders.values()] for _ in range(rounds + 1)]
     return dict(zip(contenders, np.median(times[1:], axis=0).tolist(), strict=True))
@@ -42,7 +44,12 @@ def require_agreement(answers: dict[str, Any]) -> None:
 
 
 def row(*cells: object) -> None:
-    print("|", " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells), "|", flush=True)
+    print(
+        "|",
+        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells),
+        "|",
+        flush=True,
+    )
 
 
 def header(*names: str) -> None:

@@ -60,9 +60,8 @@ def shared_library(source: str, *flags: str) -> Path:
 
     def make(target: Path) -> None:
         target.with_suffix(".cpp").write_text(source)
-        common = (
-            ["-std=c++17", "-shared", "-fPIC", "-w", "-fno-strict-aliasing", "-fwrapv", "-ffp-contract=off"]
-        )
+        common = ["-std=c++17", "-shared", "-fPIC", "-w"]
+        common += ["-fno-strict-aliasing", "-fwrapv", "-ffp-contract=off"]
         _run("g++", *common, f"-I{HERE}", target.with_suffix(".cpp"), *flags, "-o", target)
 
     return _cached("library.so", _HEADERS + source + repr(flags), make)

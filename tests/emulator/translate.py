@@ -63,7 +63,8 @@ class Frame:
 
     def _body(self) -> list[str]:
         lines, uncharged = [], 0
-        for self.site, item in enumerate(self.entry.body):
+        for site, item in enumerate(self.entry.body):
+            self.site = site
             uncharged += isinstance(item, Instruction)
             if uncharged and (isinstance(item, str) or item.opcode in ("bra", "ret", "exit")):
                 lines.append(f"if ((*t.budget -= {uncharged}) < 0) return Pause::over_budget;")

@@ -72,7 +72,7 @@ def count_bits(bits: Pointer, length: int) -> int:
 
 @helper
 def find(parent: Pointer, node: int) -> int:
-    node = parent[parent[node]]  # Nearly always the root already, which keeps the loop predictable.
+    node = parent[parent[node]]  # Nearly always the root, which keeps the loop predictable.
     while parent[node] != node:
         parent[node] = parent[parent[node]]
         node = parent[node]

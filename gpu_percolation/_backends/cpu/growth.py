@@ -11,6 +11,11 @@ import numpy as np
 from ..._support.arrays import Array
 from .jit import compiled
 
+_MOST_COPIES = 8
+_LEAST_DRAWN = (
+    0.25  # A smaller p is drawn with this chance instead, and the weight makes up for it.
+)
+
 
 @compiled
 def grow_clusters(
@@ -35,7 +40,9 @@ def grow_clusters(
     most = len(reached) - 1
     wrap_y, wrap_x = visited.shape[0] - 1, visited.shape[1] - 1
     queue = np.empty((len(steps) * most + 1, 2), np.int32)
-    saved, saved_weight = np.empty((most + 1, 3), np.int64), np.empty(most + 1)
+    drawn = max(p, _LEAST_DRAWN)
+    if_black, if_white = p / drawn, (1 - p) / (1 - drawn)
+    saved, saved_weight = np.empty((most + 1, 4), np.int64), np.empty(most + 1)
     for tour in range(len(origins)):
         top, left = origins[tour] // shape[1], origins[tour] % shape[1]
         queue[0, 0] = queue[0, 1] = 0
@@ -44,8 +51,10 @@ def grow_clusters(
         while True:
             while head < tail:
                 head += 1
-                if size and rng.random() >= p:
+                if size and rng.random() >= drawn:
+                    weight *= if_white
                     continue
+                weight *= if_black if size else 1.0
                 size += 1
                 reached[size] += weight
                 if size == most:
@@ -59,20 +68,23 @@ def grow_clusters(
                         visited[y & wrap_y, x & wrap_x] = 1
                 own = weight * promise[min(tail - head, len(promise) - 1)]
                 fitness[size] += own
-                ratio = own * (earlier + tour + 1) / fitness[size]
+                ratio = own * (earlier + tour + 1) / fitness[size] * (head < tail)
                 if ratio > 2.5:
-                    weight /= 2
+                    copies = int(min(ratio, _MOST_COPIES))
+                    weight /= copies
                     saved[depth, 0], saved[depth, 1], saved[depth, 2] = size, head, tail
-                    saved_weight[depth] = weight
+                    saved[depth, 3], saved_weight[depth] = copies - 1, weight
                     depth += 1
                 elif ratio < 0.4:
                     if rng.random() < 0.5:
                         break
                     weight *= 2
-            depth -= 1
-            keep = saved[depth, 2] if depth >= 0 else 0
+            last = depth - 1
+            keep = saved[last, 2] if depth else 0
             for site in range(keep, tail):
                 visited[queue[site, 0] & wrap_y, queue[site, 1] & wrap_x] = 0
-            if depth < 0:
+            if not depth:
                 break
-            size, head, tail, weight = saved[depth, 0], saved[depth, 1], keep, saved_weight[depth]
+            size, head, tail, weight = saved[last, 0], saved[last, 1], keep, saved_weight[last]
+            saved[last, 3] -= 1
+            depth -= saved[last, 3] == 0

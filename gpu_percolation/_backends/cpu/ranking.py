@@ -82,11 +82,17 @@ def _bracket(image: _Image, share: float, places: Pointer, tally: Pointer) -> tu
     for draw in range(draws):
         x = (draw * 0x9E3779B9 & 0xFFFFFFFF) * length >> 32
         places[taken] = places[draws + taken] = key_above(pixel, row, x, least, fold) ^ _TOP_BIT
-        taken += test_1(pixel, row, x, least, whole, fold) & ~int(mask != 0 and bytes_at(mask)[x] != 0)
+        taken += test_1(pixel, row, x, least, whole, fold) & ~int(
+            mask != 0 and bytes_at(mask)[x] != 0
+        )
     margin = 3 * np.sqrt(taken * share * (1 - share)) + 2
     below, above = int(share * taken - margin), int(share * taken + margin)
     low = _select(places, taken, below, tally)[0] if below > 0 else _TOP_BIT
-    high = _select(advance(places, draws), taken, above, tally)[0] if above < taken else whole ^ _TOP_BIT
+    high = (
+        _select(advance(places, draws), taken, above, tally)[0]
+        if above < taken
+        else whole ^ _TOP_BIT
+    )
     return low, high
 
 
@@ -172,7 +178,9 @@ def _rank(
         # Like noise moves the value by about √length pixels from one image to the next.
         slack = 2.5 * np.sqrt(length)
         density = (to_high - under_low + 1) / (2.0 * shift_down(high - low, 1) + 1)
-        reach = 0 if less + slack < index < through - slack else int(min(slack / density, 2.0**61)) + 1
+        reach = (
+            0 if less + slack < index < through - slack else int(min(slack / density, 2.0**61)) + 1
+        )
         low = place - reach if place > _TOP_BIT + reach else _TOP_BIT
         high = place + reach if last > _TOP_BIT + reach and place < last - reach else last
 

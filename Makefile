@@ -1,0 +1,51 @@
+# Each target sets up what it needs in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet
+
+.PHONY: demo test lint benchmark gpu-check
+
+demo: .venv/.base .venv/.compiled
+	$(BIN)/gpu-percolation demo
+
+test: .venv/.test .venv/.compiled
+	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+lint: .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/clang-format --dry-run --Werror kernels/* tests/emulator/*pp
+
+benchmark: .venv/.test .venv/.compiled
+	$(BIN)/python scripts/benchmark.py
+
+# On a real GPU. CUDA=12 suits older drivers.
+CUDA ?= 13
+gpu-check:
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet "pip>=25.1"
+	.venv-gpu/bin/python -m pip install --quiet -e ".[all,cuda$(CUDA)]" --group test
+	.venv-gpu/bin/python scripts/benchmark.py cuda
+	.venv-gpu/bin/python -m pytest
+
+.venv/.base: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(PIP) "pip>=25.1"
+	$(PIP) -e .
+	@touch $@
+
+# The emulated GPU's packages are large, and of no use without a C++ compiler.
+.venv/.test: .venv/.base
+	$(PIP) -e ".[all]" --group test $(if $(shell command -v g++),--group emulator)
+	@touch $@
+
+.venv/.lint: .venv/.test
+	$(PIP) --group lint
+	@touch $@
+
+# Numba's cache does not notice a change in a function that another file calls.
+.venv/.compiled: $(wildcard gpu_percolation/_backends/cpu/*.py) | .venv/.base
+	rm -f gpu_percolation/_backends/cpu/__pycache__/*.nb[ci]
+	@touch $@

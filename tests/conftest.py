@@ -1,0 +1,90 @@
+"""Fixtures for all tests. CUDA runs on a real GPU where there is one, and else on the emulator."""
+
+import ctypes
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from gpu_percolation import _backends
+from tests import emulator
+from tests.emulator.launch import ORDERS
+from tests.helpers import unavailable
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+def _has_real_gpu():
+    try:
+        return ctypes.CDLL("libcuda.so.1").cuInit(0) == 0
+    except OSError:
+        return False
+
+
+REAL_GPU = _has_real_gpu()
+_NO_EMULATOR = None if REAL_GPU else emulator.missing_requirement()
+if not REAL_GPU and not _NO_EMULATOR:
+    emulator.install()  # Now, because collecting the tests imports Dask, which imports CuPy.
+_resolve = _backends.resolve
+
+
+@pytest.fixture(autouse=True)
+def _isolated(monkeypatch, tmp_path_factory):
+    """Keep the user's cache clean, and host arrays off the slow emulator unless a test asks."""
+    monkeypatch.setenv("GPU_PERCOLATION_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))
+
+    def resolve(name, images=None):
+        on_host = images is None or isinstance(images, np.ndarray)
+        return _resolve("cpu" if name == "auto" and on_host else name, images)
+
+    monkeypatch.setattr(_backends, "resolve", resolve)
+
+
+@pytest.fixture(scope="session")
+def cupy():
+    if _NO_EMULATOR:
+        unavailable(_NO_EMULATOR)
+    assert _backends.cuda_problem() is None
+    import cupy
+
+    return cupy
+
+
+@pytest.fixture
+def machine(cupy):
+    """The emulator's state, for tests of what was asked of the device."""
+    if REAL_GPU:
+        pytest.skip("this test reads the emulator's record, and a real GPU is in use")
+    return emulator.machine
+
+
+@pytest.fixture(params=["numpy", "cpu", "cuda"])
+def backend(request):
+    if request.param == "cuda":
+        request.getfixturevalue("cupy")
+    return request.param
+
+
+@pytest.fixture(params=["numpy", "cpu", *(f"cuda {order}" for order in ORDERS)])
+def scheduled_backend(request):
+    """Every backend, and CUDA under each order in which the emulator can run threads."""
+    name, _, order = request.param.partition(" ")
+    if order:
+        request.getfixturevalue("cupy")
+    with emulator.machine.scheduled(order=order or "random"):
+        yield name
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20)
+
+
+@pytest.fixture
+def data():
+    if folder := os.environ.get("GPU_PERCOLATION_TEST_DATA"):
+        return Path(folder)
+    pytest.skip("GPU_PERCOLATION_TEST_DATA does not name the folder of sample files")

@@ -1,0 +1,101 @@
+"""The emulator itself: it computes what CUDA specifies, and refuses what CUDA forbids."""
+
+import numpy as np
+import pytest
+
+from tests.emulator import ptx
+from tests.emulator.launch import ORDERS
+from tests.helpers import ROOT, run_script
+
+
+def run(cupy, body, values, threads=32, blocks=1):
+    kernel = cupy.RawKernel(
+        f'extern "C" __global__ void k(int* a) {{ int t = threadIdx.x; {body} }}', "k"
+    )
+    array = cupy.asarray(values, np.int32)
+    kernel((blocks,), (threads,), (array,))
+    return array.get()
+
+
+def test_cupys_own_kernels_match_numpy(cupy, machine, rng):
+    host = rng.normal(size=(37, 41)).astype(np.float32)
+    device = cupy.asarray(host)
+    np.testing.assert_allclose(
+        (device * 3 + device.T.T).sum(axis=0).get(), (host * 4).sum(axis=0), atol=1e-4
+    )
+    np.testing.assert_array_equal(cupy.cumsum(device > 0).get(), np.cumsum(host > 0))
+
+
+def test_warp_operations(cupy, machine, rng):
+    values = rng.integers(100, size=32)
+    ballot = np.packbits(values % 2, bitorder="little").view("<i4")
+    np.testing.assert_array_equal(
+        run(cupy, "a[t] = __ballot_sync(~0u, a[t] & 1);", values), ballot.repeat(32)
+    )
+    np.testing.assert_array_equal(
+        run(cupy, "a[t] = __shfl_xor_sync(~0u, a[t], 5);", values), values[np.arange(32) ^ 5]
+    )
+    np.testing.assert_array_equal(
+        run(cupy, "a[t] = __shfl_up_sync(~0u, a[t], 1);", values), [values[0], *values[:-1]]
+    )
+
+
+def test_a_race_loses_updates_and_an_atomic_does_not(cupy, machine):
+    for order in ORDERS:
+        with machine.scheduled(order=order):
+            assert run(cupy, "atomicAdd(a, 1);", [0], 64, 3)[0] == 192
+    with machine.scheduled(order="round_robin"):
+        assert run(cupy, "volatile int* v = a; *v = *v + 1;", [0], 64)[0] < 64
+
+
+@pytest.mark.parametrize(
+    ("body", "fault"),
+    [
+        ("a[t + 100000] = 1;", "out of bounds"),
+        ("__shared__ volatile int s[32]; s[t + a[0]] = 1; a[t] = s[0];", "out of bounds"),
+        ("if (t) __syncthreads(); else a[0] = __ballot_sync(~0u, 1);", "deadlock"),
+        ("while (*(volatile int*)a);", "step budget"),
+    ],
+)
+def test_faults_are_reported(cupy, machine, body, fault):
+    with (
+        machine.scheduled(block_budget=100_000),
+        pytest.raises(cupy.cuda.runtime.CUDARuntimeError, match=fault),
+    ):
+        run(cupy, body, np.full(32, 500))
+
+
+def test_counts_tell_coalesced_from_scattered(cupy, machine):
+    for stride, sectors in ((1, 4), (8, 32)):
+        with machine.scheduled(count_sectors=True), machine.recording() as record:
+            run(cupy, f"a[t * {stride}] = t;", np.zeros(256))
+        assert (record.total("global_bytes"), record.total("sectors")) == (128, sectors)
+
+
+def test_a_missing_synchronisation_gives_stale_data(cupy, machine):
+    array = cupy.zeros(4, np.int32)
+    array.get()
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        array += 1
+    assert array.get().sum() == 0
+    stream.synchronize()
+    assert array.get().sum() == 4
+
+
+def test_an_unknown_instruction_is_refused(machine):
+    from tests.emulator.translate import translate
+
+    with pytest.raises(ptx.UnsupportedPtxError, match="frobnicate"):
+        translate(
+            ptx.parse(".visible .entry k()\n{\n.reg .b32 %r<2>;\nfrobnicate.b32 %r1, 1;\nret;\n}\n")
+        )
+
+
+def test_any_script_runs_with_the_device_present(machine, tmp_path):
+    (tmp_path / "user.py").write_text(
+        "import sys, cupy\nprint(cupy.arange(int(sys.argv[1])).sum())"
+    )
+    assert run_script(ROOT / "scripts/emulate.py", tmp_path / "user.py", 5).strip() == "10"
+    assert "cuda,true,true" in run_script(
+        ROOT / "scripts/emulate.py", "-m", "gpu_percolation", "info", "--format", "csv"
+    )

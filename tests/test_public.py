@@ -1,0 +1,113 @@
+"""The public surface is a promise. It may grow, and then public.txt grows with it."""
+
+import dataclasses
+import doctest
+import inspect
+import re
+
+import numpy as np
+import pytest
+
+import gpu_percolation as gp
+from gpu_percolation._cli import parser
+from tests.helpers import ROOT, run_script
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def _signature(function):
+    signature = inspect.signature(function)
+    plain = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+    return str(inspect.Signature(plain))
+
+
+def surface():
+    for name in gp.__all__:
+        value = getattr(gp, name)
+        if not inspect.isclass(value):
+            yield name + _signature(value)
+            continue
+        yield (
+            f"{name}{_signature(value)}"
+            if name == "Detector"
+            else f"{name}: {value.__base__.__name__}"
+        )
+        fields = (
+            [field.name for field in dataclasses.fields(value)]
+            if dataclasses.is_dataclass(value)
+            else []
+        )
+        for member in dict.fromkeys([*fields, *vars(value)]):
+            if not member.startswith("_"):
+                item = getattr(value, member, None)
+                yield f"{name}.{member}{_signature(item) if inspect.isroutine(item) and callable(item) else ''}"
+    for command, subparser in parser.build()._subparsers._group_actions[0].choices.items():
+        for action in subparser._actions[1:]:
+            yield f"gpu-percolation {command} {' '.join(action.option_strings) or action.dest} = {action.default}"
+
+
+def test_names_signatures_and_flags_are_pinned():
+    assert list(surface()) == (ROOT / "tests/fixtures/public.txt").read_text().splitlines()
+
+
+def test_every_public_name_is_in_the_manual_and_its_example_runs():
+    manual, runner = (ROOT / "docs/api.md").read_text(), doctest.DocTestRunner()
+    for name in gp.__all__:
+        assert f"`{name}" in manual
+        names = {public: getattr(gp, public) for public in gp.__all__} | {"np": np}
+        for example in doctest.DocTestFinder().find(getattr(gp, name), name, globs=names):
+            runner.run(example)
+    assert runner.tries > 10 and not runner.failures
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_examples_run_and_its_links_lead_somewhere(
+    page, tmp_path, monkeypatch, request
+):
+    text, names = page.read_text(), {}
+    monkeypatch.chdir(tmp_path)
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists()
+    for line in re.findall(r"^gpu-percolation ([^#\n|<>]+)", text, re.MULTILINE):
+        assert parser.build().parse_args(line.split()).command
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        if "import cupy" in code:
+            request.getfixturevalue("cupy")
+        if "import torch" in code:
+            pytest.importorskip("torch")
+        exec(code, names)
+
+
+def test_the_benchmark_runs():
+    output = run_script(
+        ROOT / "scripts/benchmark.py",
+        "--quick",
+        "headline",
+        "sweep",
+        "scaling",
+        "detector",
+        "calibration",
+        "startup",
+        "video",
+    )
+    assert output.count("\n## ") == 7
+
+
+def test_the_gpu_benchmark_runs_on_the_emulator(machine):
+    output = run_script(
+        ROOT / "scripts/emulate.py", ROOT / "scripts/benchmark.py", "--quick", "cuda", "counts"
+    )
+    assert output.count("large object") == 3
+
+
+def test_the_paper_is_reproduced(tmp_path):
+    np.save(tmp_path / "neuron.npy", gp.square((100, 120), 50))
+    output = run_script(
+        ROOT / "scripts/reproduce_paper.py",
+        tmp_path / "neuron.npy",
+        "--trials",
+        5,
+        "--out",
+        tmp_path,
+    )
+    assert "The neuron is detected: 1.000" in output and len(list(tmp_path.glob("*.png"))) == 6
