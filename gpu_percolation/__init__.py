@@ -1,4 +1,4 @@
-"""Detect objects of any shape in noisy images and video, by Langovoy and Wittich's percolation test."""
+"""Detect objects of any shape in noisy images and video, by a percolation test."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -40,10 +40,11 @@ def surface():
         for member in dict.fromkeys([*fields, *vars(value)]):
             if not member.startswith("_"):
                 item = getattr(value, member, None)
-                yield f"{name}.{member}{_signature(item) if inspect.isroutine(item) and callable(item) else ''}"
+                yield f"{name}.{member}{_signature(item) if callable(item) else ''}"
     for command, subparser in parser.build()._subparsers._group_actions[0].choices.items():
         for action in subparser._actions[1:]:
-            yield f"gpu-percolation {command} {' '.join(action.option_strings) or action.dest} = {action.default}"
+            flags = " ".join(action.option_strings) or action.dest
+            yield f"gpu-percolation {command} {flags} = {action.default}"
 
 
 def test_names_signatures_and_flags_are_pinned():

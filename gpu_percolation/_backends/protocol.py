@@ -126,7 +126,7 @@ class Backend(Protocol):
         """Return int32 labels, numbered in each image in raster order."""
 
     def rank(self, batch: Batch, share: float) -> Ranked:
-        """Find each image's order statistic, on the host. The batch's threshold is unused."""
+        """Find each image's order statistic, on the host. -0.0 may count as less than 0.0."""
 
     def simulate(self, lattice: Lattice, level: int, seed: int, trials: range) -> Array:
         """Return these trials' largest clusters on the host. Black has chance level / 2³²."""
@@ -142,7 +142,7 @@ class Backend(Protocol):
     ) -> None:
         """Mark the pixels that left their limit, and write residuals in spreads if asked.
 
-        All arrays are contiguous and in the backend's own memory; frames are uint8, uint16 or float32.
+        Arrays are contiguous and in the backend's memory. Frames are uint8, uint16 or float32.
         """
 
     def learn(self, frame: Array, scene: Scene, exposure: Exposure, lesson: Lesson) -> None:

@@ -163,4 +163,17 @@ class Engine:
 
     def rank(self, batch: Batch, share: float) -> _backends.Ranked:
         ranked: _backends.Ranked = self._run(batch, lambda backend, b: backend.rank(b, share))
+        if ranked.value.dtype.kind == "f":
+            for index in np.flatnonzero((ranked.value == 0) & (ranked.usable > 0)).tolist():
+                ranked.beyond[index], ranked.reached[index] = _counts_at_zero(batch, index)
         return ranked
+
+
+def _counts_at_zero(batch: Batch, index: int) -> tuple[int, int]:
+    """Kernels rank -0.0 below 0.0, and rounding makes both, but a threshold takes them as one."""
+    image = batch.images[index]
+    beyond, level = image < 0 if batch.dark else image > 0, image == 0
+    if batch.exclude is not None:
+        kept = ~beside(batch.exclude[index], image)
+        beyond, level = beyond & kept, level & kept
+    return int(beyond.sum()), int((beyond | level).sum())

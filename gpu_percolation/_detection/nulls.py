@@ -66,7 +66,7 @@ class CountTables:
         return 0 if self.share is None else min(sites, max(1, int(self.share * sites + 0.5)))
 
     def levels(self, black: Array, usable: Array) -> Array:
-        """Return the counts to simulate. Missing pixels only break clusters, so shares carry over."""
+        """Return the counts to simulate. Gaps only break clusters, so shares carry over."""
         sites = self.simulator.lattice.sites
         count = -(-black * sites // np.maximum(usable, 1))
         if self.share is not None:

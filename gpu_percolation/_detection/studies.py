@@ -96,7 +96,7 @@ def smallest_square(
     trials: int = 400,
     seed: int = 0,
 ) -> tuple[int, dict[int, Power]]:
-    """Return the side of the smallest square detected at this rate, and the power of each side tried.
+    """Return the least side of a square detected at this rate, and the power of each side tried.
 
     The other arguments are those of `power` and `square`.
     """

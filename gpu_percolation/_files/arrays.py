@@ -15,7 +15,7 @@ from .grey import MOST_PIXELS, chunks_of, holds_images, is_colour
 
 
 class _Stream:
-    """Serves the consecutive slices that `chunks_of` asks for, from a file that cannot be mapped."""
+    """Serves the consecutive slices that `chunks_of` asks for, by reading on through a file."""
 
     def __init__(self, file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         self.file, self.dtype = file, dtype

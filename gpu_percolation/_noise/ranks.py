@@ -21,7 +21,7 @@ SCORE_CHANCES = np.diff([0, *SCORE_SHARES, 1])
 
 
 def own_threshold(batch: Batch, share: float, engine: Engine) -> tuple[Batch, Array, Array]:
-    """Make about `share` of each image black. Return that batch, the black and the usable counts."""
+    """Make about `share` of each image black. Return that batch, and black and usable counts."""
     value, beyond, reached, usable = engine.rank(batch, share)
     wanted = np.maximum(1, (share * usable + 0.5).astype(np.int64))
     # Of two ways to split ties, the one with too many black pixels does more harm.

@@ -9,7 +9,7 @@ SIZE_FLOOR, ALPHA = "size floor", "alpha"
 
 
 class VideoError(ValueError):
-    """A source cannot be opened, is damaged, or stalled. The frames before the fault were yielded."""
+    """A source cannot be opened, is damaged, or stalled. The readable frames come first."""
 
 
 class Frame(NamedTuple):

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from gpu_percolation import _backends
 from gpu_percolation._backends import Batch
+from gpu_percolation._clusters.stack import Engine
 from tests.backends.test_agreement import DTYPES, extremes
 
 
 def check(backend, batch, share):
-    ranked = _backends.load(backend).rank(batch, share)
+    ranked = Engine(backend, 4).rank(batch, share)
     for i, image in enumerate(batch.images):
         values = image.ravel() if batch.exclude is None else image[~batch.exclude[i]]
         ordered = sorted((v for v in values.tolist() if v == v), reverse=not batch.dark)
@@ -15,9 +15,8 @@ def check(backend, batch, share):
         if ordered:
             value = ordered[max(1, int(share * len(ordered) + 0.5)) - 1]
             assert ranked.value[i] == value
-            if value != 0:  # The two zeros of floats are ranked apart only if the caller asks.
-                assert ranked.beyond[i] == ordered.index(value)
-                assert ranked.reached[i] == ordered.index(value) + ordered.count(value)
+            assert ranked.beyond[i] == ordered.index(value)
+            assert ranked.reached[i] == ordered.index(value) + ordered.count(value)
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)

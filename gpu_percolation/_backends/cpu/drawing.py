@@ -1,4 +1,4 @@
-"""Draw black bits straight into packed rows. `oracle.uniforms` defines which numbers they come from."""
+"""Draw black bits straight into packed rows. `oracle.uniforms` defines their random numbers."""
 
 from ..._support.arrays import Array
 from .jit import advance, compiled, inlined, popcount, raw, shift_down, wide_product

@@ -53,7 +53,7 @@ def workspace(bands: int, width: int) -> tuple[Array, Array]:
 
 @helper
 def forest_in(bits: Array, nodes: Array, stride: int) -> Forest:
-    """Lay out a forest. A white band precedes the strip, so the first band needs no special case."""
+    """Lay out a forest. A white band precedes the strip, so its first band is no special case."""
     clear_bytes(raw(bits), len(bits))
     top, plane = advance(raw(bits), stride), len(bits) // 4
     parent, length = raw(nodes), len(nodes) // 4
@@ -71,8 +71,8 @@ def count_bits(bits: Pointer, length: int) -> int:
 
 
 @helper
-def find(parent: Pointer, node: int) -> int:
-    node = parent[parent[node]]  # Nearly always the root, which keeps the loop predictable.
+def find(parent: Pointer, start: int) -> int:
+    node: int = parent[parent[start]]  # Nearly always the root, so the loop is predictable.
     while parent[node] != node:
         parent[node] = parent[parent[node]]
         node = parent[node]
