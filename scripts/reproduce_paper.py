@@ -142,7 +142,7 @@ def main() -> None:
     hidden_object("square", gp.square(SHAPE, 40), critical, out, trials)
     if options.neuron_file:
         hidden_object("neuron", neuron_picture(options.neuron_file), critical, out, trials)
-    linear_time(out, [256, 512, 1024, 2048, 4096])
+    linear_time(out, [512, 1024, 2048, 4096, 8192])
     error_rates(out, trials)
     heavy_tails(out, max(1, trials // 5))
 

@@ -36,15 +36,15 @@ def _unmasked(images: Any) -> tuple[Array, Array | None]:
 
 def thresholds_for(value: Any, leading: tuple[int, ...]) -> Any:
     """Return a scalar, whose type takes part in the comparison, or an array of shape `leading`."""
-    if type(value) not in (int, float):
+    if type(value) in (int, float) and value == value:
+        return value
+    if type(value) is not float:
         if value is None or isinstance(value, str):
             raise TypeError(f"threshold must be a number, or one for each image, not {value!r}")
         value = adopt(value, "threshold")
         checks.real_dtype(value.dtype, "threshold")
     if not on_device(value) and np.any(value != value):
         raise ValueError("threshold is NaN, which no pixel can reach; pass a number")
-    if type(value) in (int, float):
-        return value
     if value.ndim == 0 and not on_device(value):
         return value[()]
     if value.shape == (*leading, 1, 1):
@@ -60,6 +60,8 @@ def thresholds_for(value: Any, leading: tuple[int, ...]) -> Any:
 
 def _merges(array: Array, first: int, last: int) -> bool:
     """Tell whether these axes can become one without a copy."""
+    if last - first < 2:
+        return True
     axes = list(zip(array.shape, array.strides, strict=True))[first:last]
     axes = [(n, s) for n, s in axes if n > 1]
     return all(outer == n * inner for (_, outer), (n, inner) in itertools.pairwise(axes))

@@ -20,7 +20,7 @@ from .._support.arrays import Array
 from .nulls import CountTables, Simulator, joint_tables, trials_needed
 from .recipe import SHARE_OF_CRITICAL, Channel, Recipe, multiscale_channels
 
-_IMAGE_BUDGET = 4e8  # pixels of whole simulated images, by default
+_IMAGE_BUDGET = 8e8  # pixels of whole simulated images, by default
 _MOST_UNASKED_PIXELS = 2e10
 _LEAST_PATTERN_FRAMES, _MOST_PATTERN_FRAMES = 4, 100
 _MOST_SPECTRA = 16
@@ -228,5 +228,5 @@ def from_frames(request: Request, frames: Batch) -> Design:
         views = recipe.views(Batch(surrogates.draw(rng)[None]), on_cpu)
         return [view.largest_on_host(on_cpu) for view in views]
 
-    tables = joint_tables(_sampled_sizes(request, len(channels), measure, _IMAGE_BUDGET / 4)())
+    tables = joint_tables(_sampled_sizes(request, len(channels), measure, _IMAGE_BUDGET / 8)())
     return Design(recipe, tables, "surrogate frames", approximate=True, assumes_independence=False)

@@ -13,7 +13,7 @@ from .._support.arrays import Array, beside, to_host
 
 # (box width, black share) beside the unsmoothed test. The high shares follow thin or wide, faint
 # shapes, and the low ones pick out compact spots.
-_SCALES = ((3, 0.15), (5, 0.0005), (7, 0.1), (11, 0.00005))
+_SCALES = ((3, 0.15), (5, 0.005), (7, 0.1), (11, 0.00005))
 SHARE_OF_CRITICAL = 0.39 / 0.59274605  # The paper's example, at any connectivity.
 
 

@@ -1,6 +1,7 @@
 """Bring callers' arrays in as NumPy or CuPy arrays, without copying, and move them about."""
 
 import contextlib
+import functools
 import importlib
 from typing import Any, TypeAlias
 
@@ -11,18 +12,19 @@ Array: TypeAlias = Any  # A NumPy or a CuPy array.
 _DLPACK_ON_GPU = (2, 13)  # kDLCUDA and kDLCUDAManaged
 
 
-def _comes_from(array: object, package: str) -> bool:
-    return any(kind.__module__.partition(".")[0] == package for kind in type(array).__mro__)
+@functools.cache
+def _comes_from(kind: type, package: str) -> bool:
+    return any(base.__module__.partition(".")[0] == package for base in kind.__mro__)
 
 
 def on_device(array: object) -> bool:
     """Tell whether this is a CuPy array."""
-    return not isinstance(array, np.ndarray) and _comes_from(array, "cupy")
+    return _comes_from(array.__class__, "cupy")
 
 
 def is_lazy(array: object) -> bool:
     """Tell whether this is a Dask array."""
-    return _comes_from(array, "dask")
+    return _comes_from(array.__class__, "dask")
 
 
 def namespace(array: Array) -> Any:

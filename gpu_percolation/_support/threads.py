@@ -91,9 +91,13 @@ def spans(count: int, step: int) -> list[slice]:
 
 
 def shares(count: int, pixels: int) -> list[slice]:
-    """Cut `count` items of so many pixels into jobs, enough of them to keep the threads even."""
+    """Cut `count` items of so many pixels into jobs that shrink, so threads finish together."""
     if count * pixels <= JOB_PIXELS:
         return spans(count, count)
-    threads = available()
-    fair = count * pixels if threads == 1 else max(JOB_PIXELS, count * pixels // (4 * threads))
-    return spans(count, min(fair, _MOST_JOB_PIXELS) // pixels)
+    threads, jobs, start = available(), [], 0
+    while start < count:
+        left = (count - start) * pixels
+        fair = left if threads == 1 else max(JOB_PIXELS, 2 * left // (3 * threads))
+        jobs.append(slice(start, min(count, start + max(1, min(fair, _MOST_JOB_PIXELS) // pixels))))
+        start = jobs[-1].stop
+    return jobs

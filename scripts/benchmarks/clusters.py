@@ -153,25 +153,27 @@ def _two_core_speed_up(rounds: int) -> float:
     with ThreadPoolExecutor(2) as pool:
         runners = {"one": map, "two": pool.map}
         work = {
-            n: lambda run=run: list(run(hashlib.sha512, [data] * 2)) for n, run in runners.items()
+            n: lambda run=run: list(run(hashlib.sha512, [data] * 40)) for n, run in runners.items()
         }
         times = medians(work, rounds)
     return times["one"] / times["two"]
 
 
 def scaling(options: Namespace) -> None:
-    rounds, pixels = (1, 4e5) if options.quick else (15, 13e6)
+    # Calls run back to back, as in a pipeline: an idle virtual core can take milliseconds to wake.
+    rounds, calls, pixels = (1, 1, 4e5) if options.quick else (7, 25, 13e6)
 
     def per_pixel(*cases: tuple[np.ndarray, int]) -> list[float]:
         def run(images: np.ndarray, threads: int) -> None:
             with on_threads(threads):
-                gp.largest_cluster(images, 0.61, backend="cpu")
+                for _ in range(calls):
+                    gp.largest_cluster(images, 0.61, backend="cpu")
 
         times = medians(
             {str(i): functools.partial(run, *case) for i, case in enumerate(cases)}, rounds
         )
         first, second = (
-            t * 1e9 / case[0].size for t, case in zip(times.values(), cases, strict=True)
+            t * 1e9 / calls / case[0].size for t, case in zip(times.values(), cases, strict=True)
         )
         return [first, second, first / second]
 

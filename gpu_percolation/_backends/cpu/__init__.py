@@ -33,11 +33,10 @@ def _largest_in_frame(
 
     parts = threads.shares(layout.strips, 2 * layout.step * layout.width)
     threads.run_all(work, parts)
-    if sizes.max() < stop_at and len(parts) > 1:
-        return min(
-            stop_at, max(int(sizes.max()), strips.stitch(seams, layout.width, layout.strips))
-        )
-    return int(sizes.max())
+    best = int(sizes.max())
+    for part in parts[1:] if best < stop_at else ():
+        best = max(best, strips.stitch(seams, layout.width, part.start - 1, part.start + 1))
+    return min(best, stop_at)
 
 
 def _rules_in(rules: Array, span: slice) -> Array:

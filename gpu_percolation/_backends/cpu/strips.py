@@ -51,11 +51,11 @@ def _export(forest: Forest, first: int, count: int, link: Pointer, mass: Pointer
 
 
 @compiled
-def stitch(seams: Array, width: int, strips: int) -> int:
-    """Return the size of the largest cluster that crosses a seam."""
+def stitch(seams: Array, width: int, first: int, last: int) -> int:
+    """Join strips `first` to `last` - 1, and return the largest cluster that crosses a seam."""
     link = raw(seams)
     mass, best = advance(link, seams.shape[1]), 0
-    for strip in range(1, strips):
+    for strip in range(first + 1, last):
         below = 2 * strip * (width + 1)
         for slot in range(below + 1, below + 1 + link[below]):
             best = max(best, unite(link, mass, slot, slot - width - 1))
@@ -98,8 +98,8 @@ def _survey(
                 on_seam = count_bits(advance(forest.starts, side * step * stride), stride)
                 at = (2 * strip + side) * (width + 1)
                 _export(forest, 1 + side * (count - on_seam), on_seam, link, mass, at)
-        if last - first == strips and best < stop_at:
-            best = max(best, stitch(seams, width, strips))
+        if best < stop_at:
+            best = max(best, stitch(seams, width, first, last))
         sizes[image] = min(best, stop_at)
 
 
@@ -115,8 +115,8 @@ def survey(
 ) -> None:
     """Write each image's largest cluster to `sizes`.
 
-    With `part`, take only that slice of one image's strips, and leave the seams that come with it
-    for the caller to stitch.
+    With `part`, take only that slice of one image's strips, in the seams that come with it. The
+    caller stitches the slice's two ends.
     """
     shape = seam_shape(layout)
     strips, seams = part or (
