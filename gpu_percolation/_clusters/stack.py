@@ -25,6 +25,7 @@ def _unmasked(images: Any) -> tuple[Array, Array | None]:
             "images is a Dask array, which only largest_cluster and Detector.detect take; "
             "pass images.compute(), or use images.map_blocks"
         )
+    images = list(images) if isinstance(images, Iterator) else images
     if isinstance(images, list | tuple) and any(map(np.ma.isMaskedArray, images)):
         images = np.ma.stack(images)
     array = adopt(images, "images")

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -310,6 +311,7 @@ def _verdicts_as_rows(detector: Detector, images: Array) -> Array:
 
 def detect(images: Any, **options: Any) -> Detection:
     """Build a `Detector` with these options for the images' shape, and run it."""
+    images = list(images) if isinstance(images, Iterator) else images
     if is_lazy(images):
         checks.images(images)
     shape = images.shape if is_lazy(images) else Stack.of(images).images.shape

@@ -85,7 +85,7 @@ def raw_source(file: io.RawIOBase, shape: tuple[int, int], pixel_format: str, fp
 def _from_arrays(arrays: Iterable[Any], fps: float) -> Iterator[Frame]:
     for number, item in enumerate(arrays):
         pixels = adopt(item, "each frame")
-        checks.images(pixels, "each frame")
+        checks.real_dtype(pixels.dtype, "frame")
         if np.ma.isMaskedArray(pixels):
             pixels = np.ma.filled(pixels.astype(np.float32), np.nan)
         white = 255 if pixels.dtype == np.uint8 else 0
@@ -97,6 +97,7 @@ def _from_arrays(arrays: Iterable[Any], fps: float) -> Iterator[Frame]:
                 f"frame {number} has shape {pixels.shape}; each must be (H, W) or (H, W, 3), so "
                 "pass a sequence of frames"
             )
+        checks.within_limits(pixels.shape[0], pixels.shape[1], "each frame")
         yield Frame(pixels, number, number / fps, white)
 
 
