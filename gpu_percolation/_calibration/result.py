@@ -13,6 +13,7 @@ from .tail import SMALLEST_ALPHA, tail_bound
 
 MONTE_CARLO, TAIL_BOUND = "monte carlo", "tail bound"
 RESOLVED = 10  # Trials resolve a probability when about this many of them should reach its size.
+_QUICK_TAIL = 0.85  # Above this share of the critical p, the tail bound is slow.
 
 
 class CriticalSize(NamedTuple):
@@ -99,8 +100,10 @@ class Calibration:
         return RESOLVED / (self.trials + 1)
 
     def _method(self, probability: float) -> str:
-        subcritical = self.p < self._lattice.critical_p
-        return TAIL_BOUND if subcritical and probability < self._resolution else MONTE_CARLO
+        """A slow tail bound is taken only for what the trials cannot reach at all."""
+        share = self.p / self._lattice.critical_p
+        limit = self._resolution if share <= _QUICK_TAIL else 1 / (self.trials + 1)
+        return TAIL_BOUND if share < 1 and probability < limit else MONTE_CARLO
 
     def _p_values(self, alpha: float) -> Array:
         """Return the p-values of sizes 0, 1, 2 …, by the method that suits alpha."""
@@ -136,17 +139,20 @@ class Calibration:
             high = first_at_most(self._sampled, alpha - error) or 0
         return CriticalSize(size, low or 1, high or self._lattice.sites + 1, method)
 
-    def p_value(self, size: Any) -> Any:
+    def p_value(self, size: Any, *, tail: bool = False) -> Any:
         """Return the chance that an empty image has a cluster of this size or more; never 0.
 
-        `size` may be an array. Sizes that the trials hardly reach take the tail bound.
+        `size` may be an array. Sizes that the trials hardly reach take the tail bound. Above 0.85
+        of the critical p that is slow, and is done only with `tail`.
         """
         sizes = np.asarray(to_host(size))
         if sizes.dtype.kind not in "iuf" or not (sizes >= 0).all():
             raise ValueError(f"size must be a number of pixels, 0 or more, not {size!r}")
         index = np.ceil(np.minimum(sizes.astype(float), checks.MAX_PIXELS)).astype(np.int64)
         least = self._sampled.take(index, mode="clip").min(initial=1)
-        values = self._p_values(least).take(index, mode="clip")
+        values = self._p_values(0 if tail and least < self._resolution else least).take(
+            index, mode="clip"
+        )
         return values if values.ndim else float(values)
 
     def p_value_method(self, size: int) -> str:

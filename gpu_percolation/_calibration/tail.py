@@ -8,6 +8,7 @@ and the right side needs only single clusters, grown inside the image's own edge
 """
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class _Run:
         self.fitness, self.reached = np.zeros((2, most + 1))
         self.tours, self.pilot_tours = 0, 0
 
-    def grow(self, tours: int, usable: Array | None) -> None:
+    def grow(self, tours: int, usable: Array | None, stop: Array) -> None:
         from .._backends.cpu.growth import grow_clusters
 
         lattice, most = self.lattice, len(self.reached) - 1
@@ -52,6 +53,7 @@ class _Run:
             float(self.pilot_tours + self.tours),
             self.fitness,
             self.reached,
+            stop,
         )
         self.tours += tours
 
@@ -61,11 +63,22 @@ class _Run:
 
 
 def _advance(runs: list[_Run], tours: int, usable: Array | None) -> None:
-    with progress.bar("growing clusters", tours, "rounds") as report:
-        for span in threads.spans(tours, _STEPS_IN_JOB // len(runs[0].reached)):
-            count = span.stop - span.start
-            threads.run_all(functools.partial(_Run.grow, tours=count, usable=usable), runs)
-            report(count)
+    """One origin's copies can take long, so this thread only waits, and can act on Ctrl-C."""
+    stop, spans = np.zeros(1, bool), threads.spans(tours, _STEPS_IN_JOB // len(runs[0].reached))
+    with (
+        progress.bar("growing clusters", tours, "rounds") as report,
+        ThreadPoolExecutor(threads.available()) as pool,
+    ):
+        try:
+            for count in (span.stop - span.start for span in spans):
+                list(
+                    pool.map(
+                        functools.partial(_Run.grow, tours=count, usable=usable, stop=stop), runs
+                    )
+                )
+                report(count)
+        finally:
+            stop[0] = True
 
 
 def tail_bound(lattice: Lattice, p: float, seed: int) -> Array:

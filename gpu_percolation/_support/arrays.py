@@ -13,16 +13,16 @@ _DLPACK_ON_GPU = (2, 13)  # kDLCUDA and kDLCUDAManaged
 
 
 @functools.cache
-def _comes_from(kind: type, package: str) -> bool:
+def _comes_from(kind: Any, package: str) -> bool:
     return any(base.__module__.partition(".")[0] == package for base in kind.__mro__)
 
 
-def on_device(array: object) -> bool:
+def on_device(array: Any) -> bool:
     """Tell whether this is a CuPy array."""
     return _comes_from(array.__class__, "cupy")
 
 
-def is_lazy(array: object) -> bool:
+def is_lazy(array: Any) -> bool:
     """Tell whether this is a Dask array."""
     return _comes_from(array.__class__, "dask")
 

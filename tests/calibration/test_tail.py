@@ -47,6 +47,13 @@ def test_a_row_has_an_exact_answer(p):
     assert exact <= gp.calibrate((1, length), p, trials=10).critical_size(1e-9) <= exact + 1
 
 
+def test_near_the_critical_share_the_bound_is_the_last_resort():
+    null = gp.calibrate((20, 20), 0.55, trials=100)
+    assert (null.estimate(0.05).method, null.estimate(1e-6).method) == ("monte carlo", "tail bound")
+    size = null.critical_size(1e-6)
+    assert null.p_value(size, tail=True) <= 1e-6 < null.p_value(size) == 1 / 101
+
+
 def test_what_cannot_be_resolved_says_how_many_trials_it_needs():
     with pytest.raises(ValueError, match="at least 999,999 trials"):
         gp.calibrate((32, 32), 0.6, trials=100).critical_size(1e-6)

@@ -30,12 +30,13 @@ def grow_clusters(
     earlier: float,
     fitness: Array,
     reached: Array,
+    stop: Array,
 ) -> None:
     """Add to reached[s] the weight of the clusters that reach s pixels from the black `origins`.
 
     `steps` lead to a site's neighbours. `visited` is all zero and wraps round the origin; its sides
     are powers of two. A cluster with n untested neighbours has fitness weight × promise[n], and
-    `fitness` holds the sums of that over `earlier` origins.
+    `fitness` holds the sums of that over `earlier` origins. Setting stop[0] ends the call.
     """
     most = len(reached) - 1
     wrap_y, wrap_x = visited.shape[0] - 1, visited.shape[1] - 1
@@ -79,6 +80,8 @@ def grow_clusters(
                     if rng.random() < 0.5:
                         break
                     weight *= 2
+            if stop[0]:
+                return
             last = depth - 1
             keep = saved[last, 2] if depth else 0
             for site in range(keep, tail):
