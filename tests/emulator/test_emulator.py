@@ -12,7 +12,8 @@ def run(cupy, body, values, threads=32, blocks=1):
     kernel = cupy.RawKernel(
         f'extern "C" __global__ void k(int* a) {{ int t = threadIdx.x; {body} }}', "k"
     )
-    array = cupy.asarray(values, np.int32)
+    with cupy.cuda.using_allocator(None):  # A pool would put valid memory right after the array.
+        array = cupy.asarray(values, np.int32)
     kernel((blocks,), (threads,), (array,))
     return array.get()
 
@@ -51,7 +52,7 @@ def test_a_race_loses_updates_and_an_atomic_does_not(cupy, machine):
 @pytest.mark.parametrize(
     ("body", "fault"),
     [
-        ("a[t + 100000] = 1;", "out of bounds"),
+        ("a[t + 1] = 1;", "out of bounds"),
         ("__shared__ volatile int s[32]; s[t + a[0]] = 1; a[t] = s[0];", "out of bounds"),
         ("if (t) __syncthreads(); else a[0] = __ballot_sync(~0u, 1);", "deadlock"),
         ("while (*(volatile int*)a);", "step budget"),
