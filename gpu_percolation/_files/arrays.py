@@ -71,7 +71,8 @@ def read_fits(path: Path) -> Iterator[Array]:
     with units:
         said = " ".join(str(complaint.message) for complaint in complaints)
         # Some cameras leave out the padding after the data, which loses nothing.
-        unpadded = units[-1].fileinfo()["datLoc"] + units[-1].size == path.stat().st_size
+        last = units[-1].fileinfo()
+        unpadded = last and last["datLoc"] + units[-1].size == path.stat().st_size
         truncated = "Error validating header" in said or ("truncated" in said and not unpadded)
         try:
             for unit in units:
