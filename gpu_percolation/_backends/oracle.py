@@ -80,7 +80,7 @@ def uniforms(shape: tuple[int, int], seed: int, trial: int) -> Array:
 
 def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Array:
     exclude = None if lattice.exclude is None else lattice.exclude[None]
-    images = (uniforms(lattice.shape, seed, trial)[None] < level for trial in trials)
+    images = (uniforms(lattice.shape, seed, trial)[None] < np.int64(level) for trial in trials)
     sizes = [largest(Batch(one, 1, exclude), lattice.connectivity, one.size) for one in images]
     return np.concatenate(sizes)
 

@@ -59,6 +59,10 @@ def black(values: Array, threshold: Any, dark: bool) -> Array:
     """Compare as NumPy does. This is the definition that every backend must match."""
     if isinstance(threshold, int) and values.dtype.kind in "bf" and abs(threshold) >= 2**63:
         threshold = float(max(-(2**1023), min(threshold, 2**1023)))  # NumPy would overflow.
+    if isinstance(threshold, int) and values.dtype.kind in "iu":
+        least, greatest = key_range(values.dtype)
+        if not least <= threshold <= greatest:  # NumPy 2.0 can crash on this comparison.
+            threshold = np.inf if threshold > 0 else -np.inf
     with np.errstate(over="ignore", invalid="ignore"):
         return values <= threshold if dark else values >= threshold
 

@@ -66,7 +66,9 @@ class Decoder:
         except (self.av.FFmpegError, ValueError) as error:
             raise VideoError(f"{self.name}: cannot be opened: {self._reason(error)}") from None
         videos = [
-            s for s in self.container.streams.video if not int(s.disposition) & 0x400
+            s
+            for s in self.container.streams.video
+            if not s.disposition & self.av.stream.Disposition.attached_pic
         ]  # Not cover art.
         if not videos or videos[0].codec_context is None:
             self.container.close()
