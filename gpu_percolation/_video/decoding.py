@@ -65,11 +65,8 @@ class Decoder:
             self.container = self.av.open(address, **options)
         except (self.av.FFmpegError, ValueError) as error:
             raise VideoError(f"{self.name}: cannot be opened: {self._reason(error)}") from None
-        videos = [
-            s
-            for s in self.container.streams.video
-            if not s.disposition & self.av.stream.Disposition.attached_pic
-        ]  # Not cover art.
+        cover_art = self.av.stream.Disposition.attached_pic
+        videos = [one for one in self.container.streams.video if not one.disposition & cover_art]
         if not videos or videos[0].codec_context is None:
             self.container.close()
             raise VideoError(f"{self.name}: has no video that can be decoded; pass a video")
