@@ -56,6 +56,11 @@ def resolve(name: str, images: Array = None) -> str:
     return "cpu" if problem else "cuda"
 
 
+def check_usable(name: str) -> str:
+    """Fail early for a backend that cannot run, without probing for a GPU under "auto"."""
+    return name if name == "auto" else resolve(name)
+
+
 @functools.cache
 def load(name: str) -> Backend:
     """Import a backend by its resolved name."""

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._backends import Lattice
-from .._support import checks, progress, threads
+from .._support import checks
+from .._support.trials import run_trials
 from .result import Calibration
 from .simulation import checked_trials
 
@@ -50,17 +51,13 @@ def calibrate_sweep(
     sites, steps = np.flatnonzero(usable), lattice.steps @ [width + 2, 1]
     sizes = np.empty((len(shares) + len(counts), trials), np.int32)
 
-    def work(trial: int) -> None:
-        rng = np.random.default_rng((seed, trial))
+    def work(trial: int, rng: np.random.Generator) -> None:
         order = rng.permutation(sites)
         wanted = np.concatenate([rng.binomial(len(sites), shares), np.array(counts, np.int64)])
         forest = np.zeros((2, usable.size), np.int32)
         sizes[:, trial] = largest_by_count(order[: wanted.max()], steps, *forest)[wanted]
 
-    with progress.bar("sweeping", trials, "trials") as report:
-        for span in threads.spans(trials, max(threads.available(), min(500, 2**22 // usable.size))):
-            threads.run_all(work, range(trials)[span])
-            report(span.stop - span.start)
+    run_trials("sweeping", trials, seed, usable.size, work)
     cases: list[tuple[float, int | None]] = [(share, None) for share in shares]
     cases += [(count / max(1, len(sites)), count) for count in counts]
     return [Calibration(lattice, *case, seed, row) for case, row in zip(cases, sizes, strict=True)]

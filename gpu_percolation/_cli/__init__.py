@@ -28,9 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        from .._backends import BackendUnavailableError
+
         output.say(f"error: {error}")
-        wrong_option = (
-            type(error) in (ValueError, TypeError)
-            or type(error).__name__ == "BackendUnavailableError"
-        )
+        wrong_option = type(error) in (ValueError, TypeError, BackendUnavailableError)
         return USAGE if wrong_option else FAILED

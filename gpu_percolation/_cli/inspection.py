@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _files
+from .. import _clusters, _files
 from .._detection import Detector
 from .._noise.thresholds import Contrast
 from .._support import archive, threads
@@ -75,19 +75,20 @@ class Inspector:
     def _details(
         self, detector: Detector, image: Array, frame: int, stem: str
     ) -> list[tuple[Any, ...]]:
-        labels = detector.label(image)
+        mask, options = detector._found(image)  # Once, for both the labels and the table.
         if self.labels:
             import tifffile
 
+            labels = _clusters.label(mask, 1, **options)
             with archive.replacing(self.labels / f"{stem}.{frame}.labels.tif") as temporary:
                 tifffile.imwrite(temporary, labels, photometric="minisblack", compression="zlib")
         if self.overlays:
             from .._plots.overlay import save_overlay
 
-            save_overlay(self.overlays / f"{stem}.{frame}.overlay.png", image, labels > 0)
+            save_overlay(self.overlays / f"{stem}.{frame}.overlay.png", image, mask)
         if not self.wants_clusters:
             return []
-        found = detector.clusters(image)
+        found = _clusters.clusters(mask, 1, **options)
         columns = (found.label, found.size, *found.box.T, *found.centroid.round(3).T)
         return [(frame, *row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 

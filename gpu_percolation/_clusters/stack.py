@@ -18,8 +18,8 @@ from .._support.arrays import Array, adopt, beside, is_lazy, namespace, on_devic
 CHUNK_PIXELS = 1 << 22  # Bounds the temporary arrays of steps that work on whole images.
 
 
-def _unmasked(images: Any) -> tuple[Array, Array | None]:
-    """Return the images as a plain array, and the mask of a masked array."""
+def as_images(images: Any) -> Array:
+    """Return a checked NumPy, masked or CuPy array."""
     if is_lazy(images):
         raise TypeError(
             "images is a Dask array, which only largest_cluster and Detector.detect take; "
@@ -30,6 +30,11 @@ def _unmasked(images: Any) -> tuple[Array, Array | None]:
         images = np.ma.stack(images)
     array = adopt(images, "images")
     checks.images(array)
+    return array
+
+
+def _unmasked(array: Array) -> tuple[Array, Array | None]:
+    """Return the images as a plain array, and the mask of a masked array."""
     if type(array) is np.ndarray or on_device(array):
         return array, None
     return np.asarray(array.data), None if array.mask is np.ma.nomask else array.mask
@@ -39,11 +44,10 @@ def thresholds_for(value: Any, leading: tuple[int, ...]) -> Any:
     """Return a scalar, whose type takes part in the comparison, or an array of shape `leading`."""
     if type(value) in (int, float) and value == value:
         return value
-    if type(value) is not float:
-        if value is None or isinstance(value, str):
-            raise TypeError(f"threshold must be a number, or one for each image, not {value!r}")
-        value = adopt(value, "threshold")
-        checks.real_dtype(value.dtype, "threshold")
+    if value is None or isinstance(value, str):
+        raise TypeError(f"threshold must be a number, or one for each image, not {value!r}")
+    value = adopt(value, "threshold")
+    checks.real_dtype(value.dtype, "threshold")
     if not on_device(value) and np.any(value != value):
         raise ValueError("threshold is NaN, which no pixel can reach; pass a number")
     if value.ndim == 0 and not on_device(value):
@@ -81,7 +85,7 @@ class Stack:
     def of(
         cls, images: Any, threshold: Any = 0, exclude: Any = None, dark: bool = False
     ) -> "Stack":
-        array, own_mask = _unmasked(images)
+        array, own_mask = _unmasked(as_images(images))
         threshold = thresholds_for(threshold, array.shape[:-2])
         if on_device(threshold):
             threshold = beside(threshold, array)
@@ -163,6 +167,11 @@ class Engine:
     def label(self, batch: Batch) -> Array:
         labels = self._run(batch, lambda backend, b: backend.label(b, self.connectivity))
         return beside(labels, batch.images)
+
+    def in_large_clusters(self, image: Batch, least: int) -> Array:
+        """Return where a batch of one image has clusters of at least this size."""
+        labels = self.label(image)[0]
+        return (namespace(labels).bincount(labels.ravel()) >= least)[labels] & (labels > 0)
 
     def rank(self, batch: Batch, share: float) -> _backends.Ranked:
         ranked: _backends.Ranked = self._run(batch, lambda backend, b: backend.rank(b, share))

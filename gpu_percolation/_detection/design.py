@@ -15,8 +15,9 @@ from .._noise import background, ranks
 from .._noise.diagnosis import QUARTILE_SHARES, Expectation
 from .._noise.surrogates import Surrogates
 from .._noise.thresholds import Contrast
-from .._support import archive, cache, checks, progress, threads
+from .._support import archive, cache, checks, threads
 from .._support.arrays import Array
+from .._support.trials import run_trials
 from .nulls import CountTables, Simulator, joint_tables, trials_needed
 from .recipe import SHARE_OF_CRITICAL, Channel, Recipe, multiscale_channels
 
@@ -100,15 +101,10 @@ def _sampled_sizes(
     def run() -> Array:
         sizes = np.empty((trials, channels), np.int32)
 
-        def work(trial: int) -> None:
-            sizes[trial] = np.concatenate(measure(np.random.default_rng((request.seed, trial))))
+        def work(trial: int, rng: np.random.Generator) -> None:
+            sizes[trial] = np.concatenate(measure(rng))
 
-        with progress.bar("calibrating", trials, "trials") as report:
-            for span in threads.spans(
-                trials, max(threads.available(), CHUNK_PIXELS // max(pixels, 2**14))
-            ):
-                threads.run_all(work, range(trials)[span])
-                report(span.stop - span.start)
+        run_trials("calibrating", trials, request.seed, pixels, work)
         return sizes
 
     return run

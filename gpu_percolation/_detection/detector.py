@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from .. import _backends, _clusters
 from .._backends import Lattice
 from .._clusters.lazy import map_images
-from .._clusters.stack import Engine, Stack
+from .._clusters.stack import Engine, Stack, as_images
 from .._support import archive, checks
 from .._support.arrays import Array, device_of, is_lazy, on_device, to_host
 from .._support.capture import capturable
@@ -48,25 +47,20 @@ class Detection:
     approximate: bool
 
 
-def _optional(check: Any, value: Any, name: str) -> Any:
-    return None if value is None else check(value, name)
-
-
 def _request(shape: Any, options: dict[str, Any]) -> design.Request:
-    if _backends.check_name(options["backend"]) == "cuda":
-        _backends.resolve("cuda")
+    backend = _backends.check_usable(options["backend"])
     return design.Request(
         Lattice.checked(shape, options["connectivity"], options["exclude"]),
         checks.probability(options["alpha"], "alpha"),
-        _optional(checks.finite_number, options["threshold"], "threshold"),
-        _optional(checks.probability, options["black_share"], "black_share"),
-        _optional(checks.whole_number, options["min_size"], "min_size"),
+        checks.optional(checks.finite_number, options["threshold"], "threshold"),
+        checks.optional(checks.probability, options["black_share"], "black_share"),
+        checks.optional(checks.whole_number, options["min_size"], "min_size"),
         bool(options["multiscale"]),
         bool(options["flatten"]),
         options["polarity"],
-        _optional(checks.whole_number, options["trials"], "trials"),
+        checks.optional(checks.whole_number, options["trials"], "trials"),
         checks.seed(options["seed"]),
-        options["backend"],
+        backend,
         options.get("cache"),
     )
 
@@ -311,10 +305,11 @@ def _verdicts_as_rows(detector: Detector, images: Array) -> Array:
 
 def detect(images: Any, **options: Any) -> Detection:
     """Build a `Detector` with these options for the images' shape, and run it."""
-    images = list(images) if isinstance(images, Iterator) else images
     if is_lazy(images):
         checks.images(images)
-    shape = images.shape if is_lazy(images) else Stack.of(images).images.shape
+    else:
+        images = as_images(images)
+    shape = images.shape
     if not math.prod(shape[-2:]):
         raise ValueError(f"images has shape {shape}; each image needs at least one pixel")
     return Detector(shape[-2:], **options).detect(images)

@@ -55,8 +55,7 @@ class Judge:
     def stack(self, images: Any) -> Stack:
         stack = Stack.of(images)
         self.check_shape(stack.images.shape)
-        exclude = self._constants_beside(stack.images)[0]
-        return stack if exclude is None else stack.excluding(exclude)
+        return stack.excluding(self._constants_beside(stack.images)[0])
 
     def critical_size(self, table: Array) -> int:
         return (
@@ -153,8 +152,7 @@ class Judge:
                 for which, table in self._tables_by_image(view, channel):
                     critical[which] = self.critical_size(table)
                 for index in np.flatnonzero(largest >= critical).tolist():
-                    labels = engine.label(view.batch.part(slice(index, index + 1)))[0]
-                    large = xp.bincount(labels.ravel()) >= int(critical[index])
-                    found[index] |= large[labels] & (labels > 0)
+                    image = view.batch.part(slice(index, index + 1))
+                    found[index] |= engine.in_large_clusters(image, int(critical[index]))
             parts.append(found)
         return stack.gather(parts, bool, stack.images.shape[-2:])

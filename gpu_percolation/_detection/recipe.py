@@ -75,8 +75,8 @@ class Recipe:
 
     def views(self, residual: Batch, engine: Engine) -> Iterator[View]:
         if self.channels[0].width:
-            unusable = ~ranks.usable_pixels(residual)
-            yield from self.views_of_scores(ranks.scores(residual, engine), unusable)
+            usable = ranks.usable_pixels(residual)
+            yield from self.views_of_scores(ranks.scores(residual, usable, engine), ~usable)
             return
         for channel in self.channels:
             yield self.view(residual, channel, engine)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._noise.model import noise_model
-from .._support import checks, progress, threads
+from .._support import checks
 from .._support.arrays import Array, adopt, to_host
+from .._support.trials import run_trials
 from .detector import Detector
 
 
@@ -74,14 +75,10 @@ def power(
     judge = (detector or Detector((clean.shape[0], clean.shape[1]), noise=noise))._unchecked()
     detected = np.zeros(trials, bool)
 
-    def work(trial: int) -> None:
-        noisy = clean + model.sample(clean.shape, np.random.default_rng((seed, trial)))
-        detected[trial] = judge.detect(noisy).detected
+    def work(trial: int, rng: np.random.Generator) -> None:
+        detected[trial] = judge.detect(clean + model.sample(clean.shape, rng)).detected
 
-    with progress.bar("adding noise", trials, "trials") as report:
-        for span in threads.spans(trials, 16):
-            threads.run_all(work, range(trials)[span])
-            report(span.stop - span.start)
+    run_trials("adding noise", trials, seed, clean.size, work)
     return _with_interval(int(detected.sum()), trials)
 
 

@@ -67,16 +67,18 @@ def _remove_background(images: Array, engine: Engine) -> None:
     """Medians first, which nothing can lead astray; then clipped means, which are more precise."""
     mesh = Mesh(images)
     mesh.refine(images, _medians(mesh.blocks(images), engine))
-    banded_views = []
+    banded_views, reach = [], _reach(images, engine)
     for view in (images, images.swapaxes(1, 2)):
-        banded = _has_banded_rows(view, _reach(images, engine))
+        banded = _has_banded_rows(view, reach)
         if banded.any():
             medians = np.nan_to_num(_medians(view.reshape(-1, 1, view.shape[2]), engine))
             view -= beside(medians.reshape(len(view), -1, 1) * banded[:, None, None], images)
             banded_views.append((view, ranks.per_image(banded, images)))
+            reach = _reach(images, engine)
     if banded_views:  # Strong bands had hidden some of the smooth part.
         mesh.refine(images, _medians(mesh.blocks(images), engine))
-    spreads, reach = _medians(mesh.blocks(abs(images)), engine), _reach(images, engine)
+        reach = _reach(images, engine)
+    spreads = _medians(mesh.blocks(abs(images)), engine)
     pulls = _clipped_means(
         mesh.blocks(images), reach.repeat(mesh.down * mesh.across, axis=0), (1, 2)
     )

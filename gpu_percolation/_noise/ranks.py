@@ -60,7 +60,7 @@ def dither(images: Array, ranked: list[Ranked]) -> Array:
     return beside(np.stack(drawn), images)
 
 
-def scores(batch: Batch, engine: Engine) -> Array:
+def scores(batch: Batch, usable: Array, engine: Engine) -> Array:
     """Return int8 scores with chances SCORE_CHANCES, ties split at random, and 0 where unusable."""
     images, xp = batch.images, namespace(batch.images)
     cuts = [engine.rank(batch, share) for share in SCORE_SHARES]
@@ -76,7 +76,7 @@ def scores(batch: Batch, engine: Engine) -> Array:
             lucky = chance < per_image(np.where(tied, lacking, 1).astype(np.float32), images)
             total += (images > value) | ((images == value) & lucky)
     varied = (cuts[0].beyond > 0) | (cuts[0].reached < cuts[0].usable)
-    total *= usable_pixels(batch) & per_image(varied, images)
+    total *= usable & per_image(varied, images)
     return total
 
 

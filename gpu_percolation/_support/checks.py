@@ -1,6 +1,7 @@
 """Checks of the arguments that many functions share. Each error names the argument and the cure."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -116,3 +117,7 @@ def positive_number(value: Any, name: str) -> float:
     if finite_number(value, name) <= 0:
         raise ValueError(f"{name} must be above 0, not {value!r}")
     return float(value)
+
+
+def optional(check: Callable[[Any, str], Any], value: Any, name: str) -> Any:
+    return None if value is None else check(value, name)

@@ -3,12 +3,12 @@
 import contextlib
 import importlib
 import itertools
-import os
 from collections.abc import Generator, Iterable
 from typing import Any
 
 import numpy as np
 
+from .. import _backends
 from .._clusters.stack import Engine
 from .._detection import Detector
 from .._support import archive, checks, progress
@@ -217,14 +217,14 @@ def screen(
     [38, 39]
     """
     fps, timeout = checks.positive_number(fps, "fps"), checks.positive_number(timeout, "timeout")
-    regions, folder = list(regions), None if cache is None else os.fspath(cache)
+    regions = list(regions)
     settings = Settings(
         checks.probability(alpha, "alpha"),
-        None if min_size is None else checks.whole_number(min_size, "min_size"),
+        checks.optional(checks.whole_number, min_size, "min_size"),
         checks.seconds(absorb_after, "absorb_after"),
-        Engine.choose(backend if backend != "auto" else "cpu", None, connectivity).connectivity,
-        backend,
-        folder,
+        checks.connectivity(connectivity),
+        _backends.check_usable(backend),
+        cache,
     )
     judge: _Learner | _Fixed
     if detector is None:

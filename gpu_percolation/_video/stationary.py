@@ -6,6 +6,7 @@ from .._backends import Batch
 from .._clusters.stack import Engine
 from .._detection import Detector
 from .._noise import diagnosis
+from .._support import archive
 from .._support.arrays import Array, namespace, to_host
 
 _LOOK_EVERY = 25  # frames
@@ -22,7 +23,7 @@ class FaintTest:
         alpha: float,
         min_size: int | None,
         engine: Engine,
-        cache: str | None,
+        cache: archive.PathLike | None,
     ) -> None:
         self.residual = namespace(like).empty(like.shape, np.float32)
         self.exclude, self.alpha, self.min_size = exclude, alpha, min_size or 0

@@ -10,6 +10,7 @@ from .. import _backends
 from .._backends import Batch
 from .._backends.protocol import Exposure, Lesson, Scene
 from .._clusters.stack import Engine
+from .._support import archive
 from .._support.arrays import Array, beside, namespace, to_host
 from . import lighting, review, warm_up
 from .frames import ALPHA, SIZE_FLOOR, Frame
@@ -34,7 +35,7 @@ class Settings:
     absorb_after: float
     connectivity: int
     backend: str
-    cache: str | None
+    cache: archive.PathLike | None
 
 
 class Verdict(NamedTuple):
@@ -105,14 +106,16 @@ class Watcher:
         # Saturated or frozen parts have no noise, so the residual would not be alike everywhere.
         self.noisy_everywhere = lowest > max(0.1 * self.usual, 1.5 * self.least_spread)
 
+    def _movement(self, values: Array) -> float:
+        return lighting.robust_sigma(np.nan_to_num(values - self.last_values))
+
     def _is_strange(self, values: Array, seen: Array, scatter: float, time: float) -> bool:
         """Tell whether most of the view has become something else, and note if it stays so."""
         strange = scatter > max(3 * self.usual, 0.5 * self.contrast)
         strange = strange and scatter > 0.4 * lighting.robust_sigma(seen)
-        movement = np.nan_to_num(values - self.last_values) if strange else None
-        if movement is None:
+        if not strange:
             self.strange_since = None
-        elif self.strange_since is None or lighting.robust_sigma(movement) > scatter / 2:
+        elif self.strange_since is None or self._movement(values) > scatter / 2:
             self.strange_since = time
         else:
             self.lost = time - self.strange_since >= _NEW_SCENE_SECONDS
@@ -209,5 +212,5 @@ class Watcher:
         """Return a host mask of what the last frame's verdict rested on."""
         if not self.by_floor:
             return self.faint.found()
-        labels = to_host(self.engine.label(Batch(self.changed[None], 1, self.exclude)))[0]
-        return (np.bincount(labels.ravel()) >= self.floor)[labels] & (labels > 0)
+        changed = Batch(self.changed[None], 1, self.exclude)
+        return to_host(self.engine.in_large_clusters(changed, self.floor))
