@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from .. import _backends, _clusters
-from .._backends import Lattice
 from .._clusters.lazy import map_images
 from .._clusters.stack import Engine, Stack, as_images
-from .._support import archive, checks
+from .._support import archive, checks, misfit
 from .._support.arrays import Array, device_of, is_lazy, on_device, to_host
 from .._support.capture import capturable
-from . import design, saving
-from .judge import Judge
-from .nulls import CountTables
+from . import modes, saving
+from .channels import SizeChannel
+from .options import Options
+from .pipeline import Pipeline
 
 _FIELDS = {"detected": bool, "size": np.int32, "p_value": np.float64}
 _VERDICT = np.dtype(list(_FIELDS.items()))
@@ -45,24 +45,6 @@ class Detection:
     p_value: Array
     method: str
     approximate: bool
-
-
-def _request(shape: Any, options: dict[str, Any]) -> design.Request:
-    backend = _backends.check_usable(options["backend"])
-    return design.Request(
-        Lattice.checked(shape, options["connectivity"], options["exclude"]),
-        checks.probability(options["alpha"], "alpha"),
-        checks.optional(checks.finite_number, options["threshold"], "threshold"),
-        checks.optional(checks.probability, options["black_share"], "black_share"),
-        checks.optional(checks.whole_number, options["min_size"], "min_size"),
-        bool(options["multiscale"]),
-        bool(options["flatten"]),
-        options["polarity"],
-        checks.optional(checks.whole_number, options["trials"], "trials"),
-        checks.seed(options["seed"]),
-        backend,
-        options.get("cache"),
-    )
 
 
 class Detector:
@@ -131,27 +113,40 @@ class Detector:
         seed: int = 0,
         cache: archive.PathLike | None = None,
     ) -> None:
-        request = _request(shape, locals())
+        options = Options.checked(
+            shape,
+            alpha=alpha,
+            threshold=threshold,
+            min_size=min_size,
+            multiscale=multiscale,
+            flatten=flatten,
+            polarity=polarity,
+            black_share=black_share,
+            connectivity=connectivity,
+            exclude=exclude,
+            backend=backend,
+            trials=trials,
+            seed=seed,
+            cache=cache,
+        )
         if noise is not None:
-            chosen = design.for_known_noise(request, noise, background_level, object_level)
+            self._pipeline = modes.for_known_noise(options, noise, background_level, object_level)
         elif background_level != 0 or object_level is not None:
             raise ValueError(
                 "background_level and object_level are for known noise; give noise too, or leave "
                 "them out and choose a polarity"
             )
         else:
-            chosen = design.for_unknown_noise(request)
-        self._judge = Judge(chosen, request.alpha, request.min_size)
-        self._backend, self._check = backend, check
+            self._pipeline = modes.for_unknown_noise(options)
+        self._backend = backend
+        self._check = check
 
     @classmethod
-    def _around(cls, judge: Judge, backend: str, check: bool | None) -> "Detector":
+    def _around(cls, pipeline: Pipeline, backend: str, check: bool | None) -> "Detector":
         detector = cls.__new__(cls)
-        detector._judge, detector._backend, detector._check = (
-            judge,
-            _backends.check_name(backend),
-            check,
-        )
+        detector._pipeline = pipeline
+        detector._backend = _backends.check_name(backend)
+        detector._check = check
         return detector
 
     @classmethod
@@ -179,40 +174,53 @@ class Detector:
         noise of the same spectrum and histogram, and `approximate` is true. With a `threshold`,
         no pattern is subtracted. The options are those of `Detector`.
         """
-        options, whole = dict(locals()), Stack.of(frames)
+        whole = Stack.of(frames)
         if not whole.images.size:
             raise ValueError("frames is empty; pass at least one empty image")
-        request = _request(whole.images.shape[-2:], options)
+        options = Options.checked(
+            whole.images.shape[-2:],
+            alpha=alpha,
+            threshold=threshold,
+            min_size=min_size,
+            multiscale=multiscale,
+            flatten=flatten,
+            polarity=polarity,
+            black_share=black_share,
+            connectivity=connectivity,
+            exclude=exclude,
+            backend=backend,
+            trials=trials,
+            seed=seed,
+            cache=None,
+        )
         with device_of(whole.images):
-            chosen = design.from_frames(
-                request, whole.excluding(request.lattice.exclude).in_one_batch()
-            )
-        return cls._around(Judge(chosen, request.alpha, request.min_size), backend, None)
+            batch = whole.excluding(options.lattice.exclude).in_one_batch()
+            return cls._around(modes.from_empty_frames(options, batch), backend, check=None)
 
     @classmethod
     def load(
         cls, path: archive.PathLike, *, backend: str = "auto", check: bool | None = None
     ) -> "Detector":
         """Read a saved detector, or raise `SavedFileError` with the reason."""
-        return cls._around(Judge(*saving.read(path)), backend, check)
+        return cls._around(saving.read(path), backend, check)
 
     def save(self, path: archive.PathLike) -> None:
         """Write the detector to a file, atomically."""
-        saving.write(path, self._judge.design, self.alpha, self._judge.min_size)
+        saving.write(path, self._pipeline)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._judge.design.recipe.lattice.shape
+        return self._pipeline.lattice.shape
 
     @property
     def alpha(self) -> float:
-        return self._judge.alpha
+        return self._pipeline.alpha
 
     @property
     def threshold(self) -> float | None:
         """The threshold in the images' units, or None if each image gets its own."""
-        first = self._judge.design.recipe.channels[0]
-        return None if first.width else first.threshold
+        first = self._pipeline.channels[0]
+        return first.threshold if isinstance(first, SizeChannel) and not first.width else None
 
     @property
     def critical_size(self) -> int | None:
@@ -221,31 +229,24 @@ class Detector:
         Ties in unknown noise move it, and each further scale or polarity has its own. It is None
         for a fixed threshold in unknown noise, where it follows each image's black count.
         """
-        tables = self._judge.design.tables
-        if not isinstance(tables, CountTables):
-            return self._judge.critical_size(tables[0])
-        return (
-            self._judge.critical_size(tables.table(tables.aim))
-            if tables.aim
-            else self._judge.min_size
-        )
+        return self._pipeline.min_size or self._pipeline.tables[0].critical_size(self.alpha)
 
     @property
     def method(self) -> str:
         """Where the p-values come from, as in `Detection`."""
-        return self._judge.design.method
+        return self._pipeline.method
 
     @property
     def approximate(self) -> bool:
         """Whether the false-alarm rate is only near alpha, as in `Detection`."""
-        return self._judge.design.approximate
+        return self._pipeline.approximate
 
     def __repr__(self) -> str:
         names = ("shape", "alpha", "threshold", "critical_size", "method")
         return f"Detector({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     def _prepare(self, images: Any) -> tuple[Stack, Engine]:
-        stack, lattice = self._judge.stack(images), self._judge.design.recipe.lattice
+        stack, lattice = self._pipeline.stack(images), self._pipeline.lattice
         return stack, Engine.choose(self._backend, stack.images, lattice.connectivity)
 
     def detect(self, images: Any) -> Detection:
@@ -255,19 +256,27 @@ class Detector:
         synchronise once `warm_up` has run.
         """
         if is_lazy(images):
-            self._judge.check_shape(images.shape)
+            self._pipeline.check_shape(images.shape)
             rows = map_images(functools.partial(_verdicts_as_rows, self), _VERDICT, images)
             detected, size, p_value = (rows[name] for name in _FIELDS)
         else:
             stack, engine = self._prepare(images)
-            queued = on_device(stack.images) and self._judge.design.recipe.is_plain
+            queued = on_device(stack.images) and self._pipeline.is_queued
             check = not queued if self._check is None else self._check
-            verdicts = capturable(stack.images, lambda: self._judge.verdicts(stack, engine, check))
-            detected, size, p_value = (array[()] for array in verdicts)
+            misfits: list[str] = []
+
+            def judge() -> list[Array]:
+                verdicts = self._pipeline.verdicts(stack, engine, check)
+                misfits.extend(verdicts.misfits)
+                return [verdicts.detected, verdicts.size, verdicts.p_value]
+
+            detected, size, p_value = (array[()] for array in capturable(stack.images, judge))
+            for message in dict.fromkeys(misfits):
+                misfit.warn(message)
         return Detection(detected, size, p_value, self.method, self.approximate)
 
     def _unchecked(self) -> "Detector":
-        return self._around(self._judge, self._backend, False)
+        return self._around(self._pipeline, self._backend, check=False)
 
     def warm_up(self, example: Any = None) -> None:
         """Compile and upload what `detect` needs for images of this dtype, in this kind of memory.
@@ -281,7 +290,7 @@ class Detector:
     def _found(self, images: Any) -> tuple[Array, dict[str, Any]]:
         stack, engine = self._prepare(images)
         with device_of(stack.images):
-            found = self._judge.found_pixels(stack, engine)
+            found = self._pipeline.found_pixels(stack, engine)
         return found, {"connectivity": engine.connectivity, "backend": engine.name}
 
     def label(self, images: Any) -> Array:

@@ -6,17 +6,51 @@ already allows for the detector's other channels, so an image's p-value is its c
 
 import math
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
 from .._backends import Lattice
 from .._calibration.result import RESOLVED, first_at_most, sampled_p_values
 from .._calibration.simulation import remembered
-from .._support import archive, misfit
-from .._support.arrays import Array
+from .._support import archive
+from .._support.arithmetic import ceil_div
+from .._support.arrays import Array, namespace
+from .._support.resident import Resident
+from .channels import BlackPixels
 
 _SHARE_STEPS = 256
 _CPU_PIXELS = 4e9  # A smaller simulation is over before a GPU's kernels would be compiled.
+
+
+class NullTable(Protocol):
+    """Turns a channel's measure into a p-value."""
+
+    def p_values(self, measure: Array, black: BlackPixels) -> Array:
+        """Judge one cluster of each image, or many clusters of a single image."""
+
+    def doubts(self, black: BlackPixels) -> list[str]:
+        """Say why the table cannot serve these images, if it cannot."""
+
+    def critical_size(self, alpha: float) -> int | None:
+        """Return the least significant size, if there is one and it is the same in all images."""
+
+
+class SizeTable:
+    """One table for all images. It judges device arrays on their device."""
+
+    def __init__(self, by_size: Array) -> None:
+        self.by_size = Resident(by_size)
+
+    def p_values(self, measure: Array, black: BlackPixels) -> Array:
+        table = self.by_size.beside(measure)
+        return table[namespace(measure).minimum(measure, len(table) - 1)]
+
+    def doubts(self, black: BlackPixels) -> list[str]:
+        return []
+
+    def critical_size(self, alpha: float) -> int | None:
+        return first_at_most(self.by_size.host, alpha)
 
 
 @dataclass(frozen=True)
@@ -68,7 +102,7 @@ class CountTables:
     def levels(self, black: Array, usable: Array) -> Array:
         """Return the counts to simulate. Gaps only break clusters, so shares carry over."""
         sites = self.simulator.lattice.sites
-        count = -(-black * sites // np.maximum(usable, 1))
+        count = ceil_div(black * sites, np.maximum(usable, 1))
         if self.share is not None:
             count = np.where(black == (self.share * usable + 0.5).astype(np.int64), self.aim, count)
         # Few black pixels need a finer grid.
@@ -89,15 +123,32 @@ class CountTables:
             self.known[count] = simulator.table(
                 count / simulator.lattice.sites, count, trials, False
             )[0]
-        if first_at_most(self.known[count], self.simulator.alpha) is None:
-            misfit.warn(
-                "so many pixels of an image are black that no size is significant at this alpha; "
-                "use more trials, or a threshold that leaves fewer pixels black"
-            )
         return self.known[count]
 
+    def p_values(self, measure: Array, black: BlackPixels) -> Array:
+        levels = np.broadcast_to(self.levels(black.black_count, black.usable), measure.shape)
+        p_value = np.empty(len(measure))
+        for level in np.unique(levels).tolist():
+            which = levels == level
+            p_value[which] = self.table(level).take(measure[which], mode="clip")
+        return p_value
 
-def joint_tables(sizes: Array) -> list[Array]:
+    def doubts(self, black: BlackPixels) -> list[str]:
+        levels = np.unique(self.levels(black.black_count, black.usable)).tolist()
+        if all(self.table(one)[-1] <= self.simulator.alpha for one in levels if one >= 0):
+            return []
+        return [
+            "so many pixels of an image are black that no size is significant at this alpha; "
+            "use more trials, or a threshold that leaves fewer pixels black"
+        ]
+
+    def critical_size(self, alpha: float) -> int | None:
+        if not self.aim:
+            return None
+        return first_at_most(self.table(self.aim), alpha) or self.simulator.lattice.sites + 1
+
+
+def joint_tables(sizes: Array) -> list[SizeTable]:
     """Return the tables for channels that were measured on the same empty images, one in each row.
 
     An image's statistic is its best rank among the empty ones in any channel, and that is itself
@@ -105,12 +156,15 @@ def joint_tables(sizes: Array) -> list[Array]:
     """
     tables = [sampled_p_values(column) for column in sizes.T]
     if len(tables) == 1:
-        return tables
+        return [SizeTable(tables[0])]
     ranks = [np.rint(table * (len(sizes) + 1)) for table in tables]
     best = np.sort(
         np.min([rank[column] - 1 for rank, column in zip(ranks, sizes.T, strict=True)], axis=0)
     )
-    return [(1 + np.searchsorted(best, rank, side="right")) / (len(sizes) + 1) for rank in ranks]
+    return [
+        SizeTable((1 + np.searchsorted(best, rank, side="right")) / (len(sizes) + 1))
+        for rank in ranks
+    ]
 
 
 def trials_needed(alpha: float, channels: int) -> int:

@@ -6,42 +6,47 @@ from typing import Any
 import numpy as np
 
 from .._backends import Lattice
-from .._noise.diagnosis import Expectation
+from .._noise.diagnosis import Expectation, ModelCheck
+from .._steps import Flatten, RankScores, Step, SubtractPattern
 from .._support import archive, checks
 from .._support.arrays import Array
-from .design import Design
-from .nulls import CountTables, Simulator
-from .recipe import Channel, Recipe
+from .channels import SizeChannel
+from .nulls import CountTables, NullTable, Simulator, SizeTable
+from .pipeline import Pipeline
+
+_CHANNEL_FIELDS = ("dark", "threshold", "share", "width")
 
 
-def write(path: archive.PathLike, design: Design, alpha: float, min_size: int | None) -> None:
-    recipe, tables, lattice = design.recipe, design.tables, design.recipe.lattice
+def write(path: archive.PathLike, pipeline: Pipeline) -> None:
+    lattice, check, first_table = pipeline.lattice, pipeline.check, pipeline.tables[0]
     fields: dict[str, Any] = {
         "shape": lattice.shape,
         "connectivity": lattice.connectivity,
-        "alpha": alpha,
-        "min_size": min_size,
-        "channels": [asdict(channel) for channel in recipe.channels],
-        "flatten": recipe.flatten,
-        "method": design.method,
-        "approximate": design.approximate,
-        "assumes_independence": design.assumes_independence,
-        "expected": design.expected and asdict(design.expected),
+        "alpha": pipeline.alpha,
+        "min_size": pipeline.min_size,
+        "channels": [{n: getattr(one, n) for n in _CHANNEL_FIELDS} for one in pipeline.channels],
+        "flatten": Flatten() in pipeline.steps,
+        "method": pipeline.method,
+        "approximate": pipeline.approximate,
+        "assumes_independence": check is not None,
+        "expected": check and check.expected and asdict(check.expected),
         "counted": None,
     }
-    if isinstance(tables, CountTables):
-        simulator, numbered = tables.simulator, dict(tables.known)
+    if isinstance(first_table, CountTables):
+        simulator, numbered = first_table.simulator, dict(first_table.known)
         fields["counted"] = {
-            "share": tables.share,
+            "share": first_table.share,
             "trials": simulator.trials,
             "seed": simulator.seed,
         }
     else:
-        numbered = dict(enumerate(tables))
+        numbered = {
+            n: t.by_size.host for n, t in enumerate(pipeline.tables) if isinstance(t, SizeTable)
+        }
     arrays = {f"table_{number}": table for number, table in numbered.items()}
-    archive.write(
-        path, "detector", fields, arrays | {"exclude": lattice.exclude, "pattern": recipe.pattern}
-    )
+    if pipeline.steps and isinstance(pipeline.steps[0], SubtractPattern):
+        arrays["pattern"] = pipeline.steps[0].pattern
+    archive.write(path, "detector", fields, arrays | {"exclude": lattice.exclude})
 
 
 def _checked_table(table: Array) -> Array:
@@ -50,33 +55,39 @@ def _checked_table(table: Array) -> Array:
     return table.astype(np.float64)
 
 
-def read(path: archive.PathLike) -> tuple[Design, float, int | None]:
+def read(path: archive.PathLike) -> Pipeline:
     with archive.reading(path, "detector") as (fields, arrays):
         lattice = Lattice.checked(
             fields["shape"], fields["connectivity"], arrays.pop("exclude", None)
         )
-        alpha, min_size = checks.probability(fields["alpha"], "alpha"), fields["min_size"]
-        channels, pattern = (
-            tuple(Channel(**one) for one in fields["channels"]),
-            arrays.pop("pattern", None),
-        )
+        alpha, counted = checks.probability(fields["alpha"], "alpha"), fields["counted"]
+        channels = [SizeChannel(**one, counted=bool(counted)) for one in fields["channels"]]
+        pattern = arrays.pop("pattern", None)
         if not channels or (pattern is not None and pattern.shape != lattice.shape):
             raise ValueError("its parts do not fit together")
+        steps: list[Step] = [] if pattern is None else [SubtractPattern(pattern)]
+        steps += [Flatten()] if fields["flatten"] else []
+        steps += [RankScores()] if channels[0].width else []
         numbered = {
             int(name.removeprefix("table_")): _checked_table(a) for name, a in arrays.items()
         }
-        tables: list[Array] | CountTables
-        if counted := fields["counted"]:
+        tables: list[NullTable]
+        if counted:
             simulator = Simulator(lattice, alpha, len(channels), counted["trials"], counted["seed"])
-            tables = CountTables(simulator, counted["share"], numbered)
+            tables = [CountTables(simulator, counted["share"], numbered)] * len(channels)
         else:
-            tables = [numbered[number] for number in range(len(channels))]
-        design = Design(
-            Recipe(lattice, channels, fields["flatten"], pattern, bool(counted)),
-            tables,
-            fields["method"],
-            fields["approximate"],
-            fields["expected"] and Expectation(**fields["expected"]),
-            fields["assumes_independence"],
+            tables = [SizeTable(numbered[number]) for number in range(len(channels))]
+        check = ModelCheck(
+            fields["expected"] and Expectation(**fields["expected"]), fields["flatten"]
         )
-        return design, alpha, min_size and checks.whole_number(min_size, "min_size")
+        return Pipeline(
+            lattice=lattice,
+            steps=tuple(steps),
+            channels=tuple(channels),
+            tables=tuple(tables),
+            check=check if fields["assumes_independence"] else None,
+            alpha=alpha,
+            min_size=checks.optional(checks.whole_number, fields["min_size"], "min_size"),
+            method=fields["method"],
+            approximate=fields["approximate"],
+        )

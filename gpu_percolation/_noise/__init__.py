@@ -1,1 +1,1 @@
-"""Models of the noise, and the steps that make real noise fit them."""
+"""Models of the noise, and thresholds that suit it."""

@@ -11,7 +11,7 @@ import numpy as np
 from .._backends import Batch
 from .._backends.rule import black
 from .._support.arrays import Array, to_host
-from .background import as_floats
+from .pixels import as_floats
 
 _TILE, _TILES_A_SIDE = 8, 32
 _BLOCKS, _MOST_SIDE = 10, 256
@@ -166,6 +166,17 @@ def misfits(batch: Batch, expected: Expectation | None, flattened: bool) -> list
         if any(found):
             return [message for message in found if message]
     return []
+
+
+@dataclass(frozen=True)
+class ModelCheck:
+    """Tells where images depart from independent, identical noise."""
+
+    expected: Expectation | None = None
+    flattened: bool = False
+
+    def misfits(self, batch: Batch) -> list[str]:
+        return misfits(batch, self.expected, self.flattened)
 
 
 def _completed(tiles: Array) -> Array:

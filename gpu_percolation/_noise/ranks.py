@@ -12,6 +12,7 @@ from .._backends import Batch, Ranked
 from .._backends.rule import black
 from .._clusters.stack import Engine
 from .._support.arrays import Array, beside, namespace, to_host
+from .pixels import usable_pixels
 
 # A pixel's score is the number of these shares of brightest pixels that it belongs to, less 4.
 # That is close to a normal score clipped at 1.5σ: efficient for Gaussian noise, yet bounded.
@@ -36,11 +37,6 @@ def own_threshold(batch: Batch, share: float, engine: Engine) -> tuple[Batch, Ar
     return cut, np.where(strict, beyond, reached), usable
 
 
-def usable_pixels(batch: Batch) -> Array:
-    usable = batch.images == batch.images
-    return usable if batch.exclude is None else usable & ~beside(batch.exclude, batch.images)
-
-
 def counts_at(batch: Batch) -> tuple[Array, Array]:
     """Return each image's numbers of black and of usable pixels at the batch's threshold."""
     usable = usable_pixels(batch)
@@ -48,36 +44,11 @@ def counts_at(batch: Batch) -> tuple[Array, Array]:
     return to_host(is_black.sum(axis=(1, 2))), to_host(usable.sum(axis=(1, 2)))
 
 
-def per_image(values: Array, images: Array) -> Array:
-    """Return one host value per image, beside the images and shaped to broadcast against them."""
-    return beside(np.ascontiguousarray(values), images)[:, None, None]
-
-
 def dither(images: Array, ranked: list[Ranked]) -> Array:
     """Return uniform numbers that differ between images, yet repeat for the same image."""
     counts = np.array([(cut.beyond, cut.reached) for cut in ranked]).reshape(-1, len(images)).T
     drawn = [np.random.default_rng(own).random(images.shape[1:], np.float32) for own in counts]
     return beside(np.stack(drawn), images)
-
-
-def scores(batch: Batch, usable: Array, engine: Engine) -> Array:
-    """Return int8 scores with chances SCORE_CHANCES, ties split at random, and 0 where unusable."""
-    images, xp = batch.images, namespace(batch.images)
-    cuts = [engine.rank(batch, share) for share in SCORE_SHARES]
-    tied = np.any([cut.reached - cut.beyond > 1 + cut.usable / 4000 for cut in cuts], axis=0)
-    chance = dither(images, cuts) if tied.any() else None
-    total = xp.full(images.shape, SCORES[0], np.int8)
-    for share, cut in zip(SCORE_SHARES, cuts, strict=True):
-        value = per_image(cut.value, images)
-        if chance is None:
-            total += images >= value
-        else:
-            lacking = (share * cut.usable - cut.beyond) / np.maximum(1, cut.reached - cut.beyond)
-            lucky = chance < per_image(np.where(tied, lacking, 1).astype(np.float32), images)
-            total += (images > value) | ((images == value) & lucky)
-    varied = (cuts[0].beyond > 0) | (cuts[0].reached < cuts[0].usable)
-    total *= usable & per_image(varied, images)
-    return total
 
 
 def box_sums(values: Array, width: int) -> Array:

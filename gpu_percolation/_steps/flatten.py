@@ -1,27 +1,20 @@
 """Remove a smooth background and row or column banding."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._backends import Batch
 from .._clusters.stack import Engine
+from .._noise.pixels import as_floats, per_image
+from .._noise.ranks import dither
 from .._support.arrays import Array, beside, namespace, to_host
-from . import ranks
 from .mesh import Mesh, smoothed
+from .step import Prepared
 
 _LEAST_BAND = 16  # A shorter row's median would take too much of an object with it.
-
-
-def as_floats(batch: Batch) -> Array:
-    """Return a floating copy that holds every value exactly enough, with NaN where excluded."""
-    dtype = batch.images.dtype
-    floats = batch.images.astype(
-        np.float32 if dtype.itemsize < 4 or dtype.char == "f" else np.float64, order="C"
-    )
-    if batch.exclude is None:
-        return floats
-    return namespace(floats).where(beside(batch.exclude, floats), floats.dtype.type("nan"), floats)
+_BAND_ERRORS = 2.5  # Chance moves the rows' excess by about 1 / √rows, and seldom by so many.
+_DEAD_LINE = 1.8  # of the 2 reaches that a clipped mean shows when all its pixels are clipped
 
 
 def _medians(pieces: Array, engine: Engine) -> Array:
@@ -39,7 +32,7 @@ def _clipped_means(values: Array, reach: Array, axes: tuple[int, ...]) -> Array:
 
 
 def _reach(images: Array, engine: Engine) -> Array:
-    return ranks.per_image(2 * np.nan_to_num(_medians(abs(images), engine)), images)
+    return per_image(2 * np.nan_to_num(_medians(abs(images), engine)), images)
 
 
 def _has_banded_rows(images: Array, reach: Array) -> Array:
@@ -54,17 +47,20 @@ def _has_banded_rows(images: Array, reach: Array) -> Array:
         return banded
     even, odd = (to_host(_clipped_means(images[..., i::2], reach, (2,)))[..., 0] for i in (0, 1))
     # A dead line or an overscan strip is rare among the rows, but far off along all its length.
-    banded |= (np.minimum(abs(even), abs(odd)) > 1.8 * to_host(reach)[:, 0]).any(axis=1)
+    banded |= (np.minimum(abs(even), abs(odd)) > _DEAD_LINE * to_host(reach)[:, 0]).any(axis=1)
     for lag in (1, 5):
         shared, own = (abs(rows[:, lag:] - rows[:, :-lag]) for rows in (even + odd, even - odd))
         most = 2 * own.mean(axis=1, keepdims=True)
         excess = np.minimum(shared, most).mean(axis=1) / np.minimum(own, most).mean(axis=1)
-        banded |= excess > 1 + 2.5 / np.sqrt(height)
+        banded |= excess > 1 + _BAND_ERRORS / np.sqrt(height)
     return banded
 
 
 def _remove_background(images: Array, engine: Engine) -> None:
-    """Medians first, which nothing can lead astray; then clipped means, which are more precise."""
+    """Subtract the background from float images in place, and even out their spread.
+
+    Medians give a first fit that objects cannot pull, and clipped means then make it precise.
+    """
     mesh = Mesh(images)
     mesh.refine(images, _medians(mesh.blocks(images), engine))
     banded_views, reach = [], _reach(images, engine)
@@ -73,7 +69,7 @@ def _remove_background(images: Array, engine: Engine) -> None:
         if banded.any():
             medians = np.nan_to_num(_medians(view.reshape(-1, 1, view.shape[2]), engine))
             view -= beside(medians.reshape(len(view), -1, 1) * banded[:, None, None], images)
-            banded_views.append((view, ranks.per_image(banded, images)))
+            banded_views.append((view, per_image(banded, images)))
             reach = _reach(images, engine)
     if banded_views:  # Strong bands had hidden some of the smooth part.
         mesh.refine(images, _medians(mesh.blocks(images), engine))
@@ -87,22 +83,25 @@ def _remove_background(images: Array, engine: Engine) -> None:
         view -= _clipped_means(view, reach, (2,)) * banded
     # Shot noise is wider where the background is brighter.
     widths = np.log(mesh.arrange(spreads) / to_host(reach) * 2)
-    images *= mesh.image(np.exp(-smoothed(widths, (1, 2, 6), False).clip(-2, 2)))
+    images *= mesh.image(np.exp(-smoothed(widths, degrees=(1, 2, 6), local=False).clip(-2, 2)))
 
 
-def flattened(batch: Batch, engine: Engine) -> Batch:
-    """Return the images less their background, with NaN where they are excluded."""
-    images = as_floats(batch)
-    centre = engine.rank(replace(batch, dark=False), 0.5)
-    middle = np.nan_to_num(centre.value.astype(images.dtype), posinf=0, neginf=0)
-    images -= ranks.per_image(middle, images)
-    # A smooth surface under quantised pixels would make some places blacker than others.
-    tied = centre.reached - centre.beyond > 1 + centre.usable / 500
-    if tied.any():
-        distance = abs(images)
-        nearest = namespace(images).where(distance > 0, distance, np.inf).min(axis=(1, 2))
-        step = np.nan_to_num(to_host(nearest), posinf=0) * tied
-        images += (ranks.dither(images, [centre]) - 0.5) * ranks.per_image(step, images)
-    with np.errstate(all="ignore"):
-        _remove_background(images, engine)
-    return replace(batch, images=images, exclude=None)
+@dataclass(frozen=True)
+class Flatten:
+    """Gives the images less their background, with NaN where they are excluded."""
+
+    def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
+        images = as_floats(batch)
+        centre = engine.rank(replace(batch, dark=False), 0.5)
+        middle = np.nan_to_num(centre.value.astype(images.dtype), posinf=0, neginf=0)
+        images -= per_image(middle, images)
+        # A smooth surface under quantised pixels would make some places blacker than others.
+        tied = centre.reached - centre.beyond > 1 + centre.usable / 500
+        if tied.any():
+            distance = abs(images)
+            nearest = namespace(images).where(distance > 0, distance, np.inf).min(axis=(1, 2))
+            step = np.nan_to_num(to_host(nearest), posinf=0) * tied
+            images += (dither(images, [centre]) - 0.5) * per_image(step, images)
+        with np.errstate(all="ignore"):
+            _remove_background(images, engine)
+        return replace(batch, images=images, exclude=None, residual=images)

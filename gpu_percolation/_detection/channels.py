@@ -1,0 +1,100 @@
+"""Channels: a smoothing, a threshold, a polarity, and a measure of the clusters that result."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+from .._backends import Batch
+from .._clusters.stack import Engine
+from .._noise import ranks
+from .._steps import Prepared
+from .._support.arrays import Array, namespace, to_host
+
+
+class BlackPixels(NamedTuple):
+    """A channel's thresholded images, and on the host what null tables must know of each."""
+
+    batch: Batch
+    black_count: Array | None = None
+    usable: Array | None = None  # pixels that could have been black
+
+    def of_image(self, index: int) -> "BlackPixels":
+        one = slice(index, index + 1)
+        return BlackPixels(self.batch.part(one), *(a if a is None else a[one] for a in self[1:]))
+
+
+class Measured(NamedTuple):
+    """Clusters' numbers of pixels, and the measure by which their channel judges them."""
+
+    size: Array
+    measure: Array
+
+
+class Smoothing(Protocol):
+    """Channels with equal smoothings share the result."""
+
+    def __call__(self, batch: Prepared) -> Any: ...
+
+
+class Channel(Protocol):
+    @property
+    def dark(self) -> bool: ...
+
+    @property
+    def smoothing(self) -> Smoothing: ...
+
+    def black_pixels(self, smoothed: Any, engine: Engine) -> BlackPixels:
+        """Threshold what this channel's smoothing returned."""
+
+    def largest(self, black: BlackPixels, engine: Engine) -> Measured:
+        """Measure each image's largest cluster."""
+
+    def each_cluster(self, black: BlackPixels, engine: Engine) -> tuple[Array, Measured]:
+        """Return one image's labels, and on the host the measures of labels 0, 1, 2 …"""
+
+
+@dataclass(frozen=True)
+class BoxSums:
+    """Sums scores over squares of an odd width. A width of 0 or 1 leaves the pixels as they are."""
+
+    width: int
+
+    def __call__(self, batch: Prepared) -> Batch:
+        return Batch(ranks.box_sums(batch.images, max(1, self.width)), exclude=batch.exclude)
+
+
+@dataclass(frozen=True)
+class SizeChannel:
+    """The paper's test: a cluster's measure is its number of pixels."""
+
+    dark: bool
+    threshold: float | None  # None takes `share` of each image's own histogram.
+    share: float
+    width: int = 0  # 0 thresholds the pixels, and more the sums of their scores over such a box.
+    counted: bool = False  # The null table needs the number of pixels that reach the threshold.
+
+    @property
+    def smoothing(self) -> BoxSums:
+        return BoxSums(self.width)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Tell whether nothing need be known of an image before it is labelled."""
+        return self.threshold is not None and not self.counted
+
+    def black_pixels(self, smoothed: Batch, engine: Engine) -> BlackPixels:
+        batch = replace(smoothed, threshold=self.threshold, dark=self.dark)
+        if self.threshold is None:
+            return BlackPixels(*ranks.own_threshold(batch, self.share, engine))
+        return BlackPixels(batch, *ranks.counts_at(batch)) if self.counted else BlackPixels(batch)
+
+    def largest(self, black: BlackPixels, engine: Engine) -> Measured:
+        size = engine.largest(black.batch)
+        if black.black_count is not None:  # An image whose pixels are all alike has no cluster.
+            size = to_host(size) * (black.black_count != black.usable)
+        return Measured(size, size)
+
+    def each_cluster(self, black: BlackPixels, engine: Engine) -> tuple[Array, Measured]:
+        labels = engine.label(black.batch)[0]
+        size = to_host(namespace(labels).bincount(labels.ravel()))
+        size[0] = 0
+        return labels, Measured(size, size)

@@ -1,0 +1,154 @@
+"""The exact tests for independent, identical noise, whether its distribution is known or not."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._backends import Batch
+from ..._calibration.result import MONTE_CARLO, RESOLVED, TAIL_BOUND
+from ..._calibration.simulation import checked_trials
+from ..._clusters.stack import Engine
+from ..._noise import ranks
+from ..._noise.diagnosis import QUARTILE_SHARES, Expectation, ModelCheck
+from ..._noise.thresholds import Contrast
+from ..._steps import Flatten, RankScores, Step
+from ..._support import cache, checks
+from ..._support.arrays import Array
+from ..channels import SizeChannel
+from ..nulls import CountTables, Simulator, SizeTable, joint_tables
+from ..options import Options
+from ..pipeline import Pipeline, largest_measures
+from .sampling import IMAGE_BUDGET, image_trials, sampled_sizes
+
+# (box width, black share) beside the unsmoothed test. The high shares follow thin or wide, faint
+# shapes, and the low ones pick out compact spots.
+_SCALES = ((3, 0.15), (5, 0.005), (7, 0.1), (11, 0.00005))
+_SHARE_OF_CRITICAL = 0.39 / 0.59274605  # The paper's example, at any connectivity.
+
+
+def model_free_steps(options: Options) -> list[Step]:
+    """Return the steps that `flatten` and `multiscale` ask for."""
+    steps: list[Step] = [Flatten()] if options.flatten else []
+    return [*steps, RankScores()] if options.multiscale else steps
+
+
+def model_free_channels(options: Options) -> list[SizeChannel]:
+    """Return the channels that need no noise model."""
+    darkness, usual_share = options.darkness, _SHARE_OF_CRITICAL * options.lattice.critical_p
+    if options.multiscale:
+        fitting = [scale for scale in _SCALES if 2 * scale[0] <= max(options.lattice.shape)]
+        return [
+            SizeChannel(dark, ranks.box_threshold(width, share) * (-1 if dark else 1), share, width)
+            for width, share in [(1, usual_share), *fitting]
+            for dark in darkness
+        ]
+    if options.threshold is not None and len(darkness) > 1:
+        raise ValueError("one threshold cannot serve polarity 'either' here; use black_share")
+    share = options.black_share or usual_share
+    return [SizeChannel(dark, options.threshold, share) for dark in darkness]
+
+
+def _simulator(options: Options, channels: int) -> Simulator:
+    # With min_size, the trials give only the p-values.
+    budget = 2.1e9 if options.min_size is None else 2e8
+    return Simulator(
+        lattice=options.lattice,
+        alpha=options.alpha,
+        channels=channels,
+        trials=checked_trials(options.trials, options.lattice, budget),
+        seed=options.seed,
+        backend=options.backend,
+        cache=options.cache,
+    )
+
+
+def _multiscale(options: Options) -> Pipeline:
+    lattice, channels = options.lattice, model_free_channels(options)
+    engine = Engine("cpu", lattice.connectivity)
+    deck = np.repeat(ranks.SCORES, np.rint(100 * ranks.SCORE_CHANCES).astype(int)).astype(np.int8)
+    exclude = None if lattice.exclude is None else lattice.exclude[None]
+
+    def measure(rng: np.random.Generator) -> Array:
+        scores = deck.take(rng.integers(len(deck), size=(1, *lattice.shape), dtype=np.uint16))
+        if exclude is not None:
+            scores *= ~exclude
+        return largest_measures(Batch(scores, exclude=exclude), (), channels, engine)
+
+    trials = image_trials(options, len(channels), IMAGE_BUDGET)
+    key = ("multiscale", *lattice.key, channels, options.alpha, options.trials, options.seed)
+    sizes = cache.fetch(
+        key, options.cache, lambda: sampled_sizes(options, trials, len(channels), measure)
+    )
+    return options.pipeline(
+        model_free_steps(options),
+        channels,
+        joint_tables(sizes),
+        method=MONTE_CARLO,
+        check=ModelCheck(flattened=options.flatten),
+        approximate=options.flatten,  # Wide boxes can see the small errors of a fitted background.
+    )
+
+
+def for_unknown_noise(options: Options) -> Pipeline:
+    """Judge each image's largest cluster given its number of black pixels."""
+    if options.multiscale:
+        return _multiscale(options)
+    channels = [replace(channel, counted=True) for channel in model_free_channels(options)]
+    simulator = _simulator(options, len(channels))
+    tables = CountTables(simulator, None if options.threshold is not None else channels[0].share)
+    resolved = options.alpha / len(channels) >= RESOLVED / (simulator.trials + 1)
+    method = MONTE_CARLO if resolved else TAIL_BOUND
+    if tables.aim:
+        share = tables.aim / options.lattice.sites
+        tables.known[tables.aim], method = simulator.table(
+            share, tables.aim, simulator.trials, strict=options.min_size is None
+        )
+    return options.pipeline(
+        model_free_steps(options),
+        channels,
+        [tables] * len(channels),
+        method=method,
+        check=ModelCheck(flattened=options.flatten),
+    )
+
+
+def for_known_noise(
+    options: Options, noise: Any, background_level: Any, object_level: Any
+) -> Pipeline:
+    """The paper's test: a fixed threshold, and independent black pixels as the null."""
+    contrast = Contrast.checked(noise, background_level, object_level, options.lattice.connectivity)
+    polarity = options.polarity or ("dark" if contrast.dark else "bright")
+    darkness = checks.darkness(polarity, either=True)
+    if contrast.dark not in darkness:
+        if object_level is not None:
+            raise ValueError(f"polarity {polarity!r} contradicts object_level; leave polarity out")
+        contrast = contrast.mirrored()
+    if options.black_share is not None:
+        raise ValueError("black_share is for unknown noise; leave out noise, or give a threshold")
+    if options.multiscale:
+        return _multiscale(replace(options, polarity=polarity))
+    channels = []
+    for side in (contrast, contrast.mirrored())[: len(darkness)]:
+        threshold = options.threshold
+        if threshold is not None and side is not contrast:
+            threshold = 2 * contrast.background - threshold
+        threshold = side.best_threshold() if threshold is None else threshold
+        side.warn_unless_feasible(threshold, options.threshold is not None)
+        channels.append(SizeChannel(side.dark, threshold, float(side.black_shares(threshold)[0])))
+    first = channels[0]
+    if options.flatten:  # That moves the zero, so take the same share from the image's histogram.
+        share = float(np.clip(first.share, 1e-3, 1 - 1e-3))
+        return for_unknown_noise(
+            replace(options, polarity=polarity, threshold=None, black_share=share)
+        )
+    simulator, strict = _simulator(options, len(channels)), options.min_size is None
+    tables, methods = zip(
+        *(simulator.table(one.share, None, simulator.trials, strict) for one in channels),
+        strict=True,
+    )
+    spread = 0 if contrast.noise.discrete else np.ptp(contrast.noise.quantile(QUARTILE_SHARES))
+    expected = Expectation(float(first.threshold or 0), first.dark, first.share, float(spread))
+    return options.pipeline(
+        (), channels, list(map(SizeTable, tables)), method=methods[0], check=ModelCheck(expected)
+    )

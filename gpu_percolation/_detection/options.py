@@ -1,0 +1,86 @@
+"""The options that every kind of detector has, checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .. import _backends
+from .._backends import Lattice
+from .._noise.diagnosis import ModelCheck
+from .._steps import Step
+from .._support import archive, checks
+from .channels import Channel
+from .nulls import NullTable
+from .pipeline import Pipeline
+
+
+@dataclass(frozen=True)
+class Options:
+    """The fields are the arguments of `Detector`."""
+
+    lattice: Lattice
+    alpha: float
+    threshold: float | None
+    black_share: float | None
+    min_size: int | None
+    multiscale: bool
+    flatten: bool
+    polarity: str | None
+    trials: int | None
+    seed: int
+    backend: str
+    cache: archive.PathLike | None
+
+    @classmethod
+    def checked(cls, shape: Any, **given: Any) -> "Options":
+        return cls(
+            backend=_backends.check_usable(given["backend"]),
+            lattice=Lattice.checked(shape, given["connectivity"], given["exclude"]),
+            alpha=checks.probability(given["alpha"], "alpha"),
+            threshold=checks.optional(checks.finite_number, given["threshold"], "threshold"),
+            black_share=checks.optional(checks.probability, given["black_share"], "black_share"),
+            min_size=checks.optional(checks.whole_number, given["min_size"], "min_size"),
+            multiscale=bool(given["multiscale"]),
+            flatten=bool(given["flatten"]),
+            polarity=given["polarity"],
+            trials=checks.optional(checks.whole_number, given["trials"], "trials"),
+            seed=checks.seed(given["seed"]),
+            cache=given["cache"],
+        )
+
+    def __post_init__(self) -> None:
+        if self.threshold is not None and self.black_share is not None:
+            raise ValueError("threshold and black_share both set the threshold; give only one")
+        for name in ("threshold", "black_share", "min_size"):
+            if self.multiscale and getattr(self, name) is not None:
+                raise ValueError(f"multiscale sets its own thresholds and sizes; leave out {name}")
+        if not self.lattice.sites:
+            raise ValueError("exclude covers every pixel; it should be true only where to ignore")
+
+    @property
+    def darkness(self) -> tuple[bool, ...]:
+        """For each direction to look in, whether it is the dark one."""
+        return checks.darkness(self.polarity or "bright", either=True)
+
+    def pipeline(
+        self,
+        steps: Sequence[Step],
+        channels: Sequence[Channel],
+        tables: Sequence[NullTable],
+        *,
+        method: str,
+        check: ModelCheck | None,
+        approximate: bool = False,
+    ) -> Pipeline:
+        """Join what a mode chose with what the user chose."""
+        return Pipeline(
+            lattice=self.lattice,
+            steps=tuple(steps),
+            channels=tuple(channels),
+            tables=tuple(tables),
+            check=check,
+            alpha=self.alpha,
+            min_size=self.min_size,
+            method=method,
+            approximate=approximate,
+        )

@@ -1,0 +1,28 @@
+"""Small operations on a batch's pixels, on the host or on their device."""
+
+import numpy as np
+
+from .._backends import Batch
+from .._support.arrays import Array, beside, namespace
+
+
+def as_floats(batch: Batch) -> Array:
+    """Return a floating copy that holds every value exactly enough, with NaN where excluded."""
+    dtype = batch.images.dtype
+    floats = batch.images.astype(
+        np.float32 if dtype.itemsize < 4 or dtype.char == "f" else np.float64, order="C"
+    )
+    if batch.exclude is None:
+        return floats
+    return namespace(floats).where(beside(batch.exclude, floats), floats.dtype.type("nan"), floats)
+
+
+def usable_pixels(batch: Batch) -> Array:
+    """Return where the pixels are neither NaN nor excluded."""
+    usable = batch.images == batch.images
+    return usable if batch.exclude is None else usable & ~beside(batch.exclude, batch.images)
+
+
+def per_image(values: Array, images: Array) -> Array:
+    """Return one host value per image, beside the images and shaped to broadcast against them."""
+    return beside(np.ascontiguousarray(values), images)[:, None, None]

@@ -1,0 +1,34 @@
+"""Subtract what every empty frame of a camera shows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._backends import Batch
+from .._clusters.stack import Engine
+from .._noise.pixels import as_floats
+from .._support.arrays import Array, beside
+from .step import Prepared
+
+
+@dataclass(frozen=True, eq=False)
+class SubtractPattern:
+    """Takes a fixed image away from every image."""
+
+    pattern: Array
+
+    @classmethod
+    def median_of(cls, frames: Batch) -> "SubtractPattern":
+        """Take each pixel's median over the frames in which it is usable."""
+        images = as_floats(frames.on_host())
+        images.sort(axis=0)  # NaN goes last.
+        usable = np.maximum(1, (images == images).sum(axis=0, keepdims=True))
+        low = np.take_along_axis(images, (usable - 1) // 2, 0)[0]
+        high = np.take_along_axis(images, usable // 2, 0)[0]
+        return cls(low / 2 + high / 2)
+
+    def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
+        images = as_floats(Batch(batch.images))
+        with np.errstate(invalid="ignore"):
+            images -= beside(self.pattern, images)
+        return replace(batch, images=images, residual=images)

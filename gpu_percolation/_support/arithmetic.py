@@ -1,0 +1,8 @@
+"""Arithmetic that Python has no name for."""
+
+from typing import Any
+
+
+def ceil_div(dividend: Any, divisor: Any) -> Any:
+    """Divide whole numbers, or arrays of them, and round up."""
+    return -(-dividend // divisor)
