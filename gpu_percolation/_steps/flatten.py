@@ -56,8 +56,8 @@ def _has_banded_rows(images: Array, reach: Array) -> Array:
     return banded
 
 
-def _remove_background(images: Array, engine: Engine) -> None:
-    """Subtract the background from float images in place, and even out their spread.
+def _remove_background(images: Array, engine: Engine) -> Array:
+    """Subtract the background from float images in place, and return gains that even them out.
 
     Medians give a first fit that objects cannot pull, and clipped means then make it precise.
     """
@@ -83,7 +83,7 @@ def _remove_background(images: Array, engine: Engine) -> None:
         view -= _clipped_means(view, reach, (2,)) * banded
     # Shot noise is wider where the background is brighter.
     widths = np.log(mesh.arrange(spreads) / to_host(reach) * 2)
-    images *= mesh.image(np.exp(-smoothed(widths, degrees=(1, 2, 6), local=False).clip(-2, 2)))
+    return mesh.image(np.exp(-smoothed(widths, degrees=(1, 2, 6), local=False).clip(-2, 2)))
 
 
 @dataclass(frozen=True)
@@ -103,5 +103,7 @@ class Flatten:
             step = np.nan_to_num(to_host(nearest), posinf=0) * tied
             images += (dither(images, [centre]) - 0.5) * per_image(step, images)
         with np.errstate(all="ignore"):
-            _remove_background(images, engine)
-        return replace(batch, images=images, exclude=None, residual=images)
+            gains = _remove_background(images, engine)
+            images *= gains
+            unit = namespace(gains).reciprocal(gains, out=gains)
+        return replace(batch, images=images, exclude=None, residual=images, unit=unit)

@@ -1,11 +1,14 @@
 """What a step is given, and what it must return."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Protocol
+
+import numpy as np
 
 from .._backends import Batch
 from .._clusters.stack import Engine
+from .._support import threads
 from .._support.arrays import Array
 
 
@@ -17,10 +20,27 @@ class Prepared(Batch):
     ----------
     residual : (N, H, W) array
         The images less as much of their background as the steps so far have found. In an empty
-        image it is pure noise. Steps that make scores leave it as it is.
+        image it is pure noise. Steps that whiten or make scores leave it as it is.
+    unit : (N, H, W) or (N, 1, 1) array, or None
+        What 1 in the residual is worth in the caller's units, if a step has changed that.
+    gaps : (N, H, W) bool array, or None
+        Pixels that were found to be missing data. They are excluded too.
+    blatant : (N, H, W) float32 array, or None
+        The scores of objects that need no statistics, and 0 elsewhere.
+    background : (N, H, W) bool array, or None
+        The usable pixels that are clear of such objects. Only these steer a fit.
     """
 
     residual: Array = None
+    unit: Array | None = None
+    gaps: Array | None = None
+    blatant: Array | None = None
+    background: Array | None = None
+
+    def of_image(self, index: int) -> "Prepared":
+        """Return a batch of one of the images."""
+        arrays = {name: value for name, value in vars(self).items() if getattr(value, "ndim", 0)}
+        return replace(self, **{name: array[index : index + 1] for name, array in arrays.items()})
 
 
 class Step(Protocol):
@@ -35,3 +55,16 @@ def prepare(batch: Batch, steps: Iterable[Step], engine: Engine) -> Prepared:
     for step in steps:
         prepared = step(prepared, engine)
     return prepared
+
+
+def each_image(work: Callable[..., tuple[Array, ...]], *batches: Array) -> list[Array]:
+    """Call `work` on each image of some host batches, on all threads, and stack its results."""
+    results: dict[int, tuple[Array, ...]] = {}
+
+    def run(span: slice) -> None:
+        for index in range(span.start, span.stop):
+            results[index] = work(*(batch[index] for batch in batches))
+
+    count, pixels = len(batches[0]), batches[0][0].size
+    threads.run_all(run, threads.shares(count, pixels))
+    return [np.stack(column) for column in zip(*map(results.get, range(count)), strict=True)]

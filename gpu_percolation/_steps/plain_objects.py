@@ -1,0 +1,67 @@
+"""Find the objects that need no statistics, so that they steer no fit and no filter cancels them.
+
+All images here are residuals in units of the noise's σ, and 0 where they are not usable.
+"""
+
+import numpy as np
+
+from .._noise import robust
+from .._noise.windows import despeckled, opened, smoothed
+from .._support.arrays import Array
+
+_MOST_PULL = 10.0  # what one pixel may add to the evidence of an object
+_WIDTH, _ERRORS = 1.5, 5.5
+_WIDE_SIDE, _WIDE_SIGMAS = 4, 4.0
+_SMALL_SIDE, _SMALL_SIGMAS = 2, 7.0
+_CHANCE = 2e-3  # that lone outliers fill a small square anywhere in an image
+_OUTLIER_SIGMAS, _MANY_OUTLIERS, _OUTLIER_MARGIN = 5.0, 8, 4.0
+_SKEW_SCORE, _SKEW_SHARES = 1.5, (0.0668, 0.5, 0.9332)
+_LEAST_BEND, _MOST_BEND = 0.1, 0.4  # An exponential distribution has 0.35, and a Gaussian 0.
+
+
+def unskewed(image: Array, background: Array) -> Array:
+    """Draw in the long tail of skewed noise, such as speckle, whose peaks would pass for objects.
+
+    The values on that side are taken to be z + bend × z² for Gaussian z, and z is returned.
+    """
+    values = np.sort(robust.sample(image, background))
+    if not len(values):
+        return image
+    low, middle, high = values[(np.array(_SKEW_SHARES) * len(values)).astype(int)].tolist()
+    bend = (high + low - 2 * middle) / (_SKEW_SCORE * (high - low)) if high > low else 0
+    if abs(bend) < _LEAST_BEND:
+        return image
+    sign, bend = (1 if bend > 0 else -1), min(abs(bend), _MOST_BEND)
+    scaled = (image - middle) * (sign * 2 * _SKEW_SCORE / (high - low))
+    tail = (np.sqrt(1 + 4 * bend * np.maximum(scaled, 0)) - 1) / (2 * bend)
+    return sign * (np.minimum(scaled, 0) + tail)
+
+
+def suspects(image: Array, usable: Array) -> Array:
+    """Return 1 or -1 where the image is too strong for noise, and 0 elsewhere."""
+    field = smoothed(despeckled(image.clip(-_MOST_PULL, _MOST_PULL)), _WIDTH)
+    limit = _ERRORS * robust.inlier_spread(robust.sample(field, usable))
+    return (field > limit).astype(np.int8) - (field < -limit)
+
+
+def _small_objects(image: Array, background: Array) -> Array:
+    """Return the bright patches that are too large for hot pixels and too high for the noise."""
+    limit, deep = _SMALL_SIGMAS, image[image < -_OUTLIER_SIGMAS]
+    if len(deep) >= _MANY_OUTLIERS:  # The noise has heavy tails, as its dark side shows.
+        limit = -_OUTLIER_MARGIN * robust.median(deep)
+    high = image > limit
+    share = np.count_nonzero(high & background) / max(1, int(np.count_nonzero(background)))
+    if not high.any() or image.size * share ** (_SMALL_SIDE**2) > _CHANCE:
+        return np.zeros(image.shape, bool)
+    return opened(high, _SMALL_SIDE) if min(image.shape) >= _SMALL_SIDE else high & False
+
+
+def blatant_objects(image: Array, suspected: Array, background: Array) -> Array:
+    """Return 1 or -1 in solid patches that no noise would make, and 0 elsewhere."""
+    blatant = np.zeros(image.shape, np.int8)
+    for sign in (1, -1):
+        signed = sign * image
+        blatant[_small_objects(signed, background)] = sign
+        if suspected.any():
+            blatant[opened((signed > _WIDE_SIGMAS) & (suspected == sign), _WIDE_SIDE)] = sign
+    return blatant
