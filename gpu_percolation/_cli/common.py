@@ -56,7 +56,10 @@ def mask_of(options: Namespace) -> Array | None:
 
 def detector_options(options: Namespace) -> dict[str, Any]:
     """Return the arguments that `Detector` and `Detector.from_empty` share."""
-    names = "alpha threshold min_size multiscale flatten polarity black_share connectivity backend"
+    names = (
+        "alpha threshold min_size adaptive multiscale flatten polarity black_share connectivity "
+        "backend"
+    )
     return {name: getattr(options, name) for name in names.split()} | {"exclude": mask_of(options)}
 
 

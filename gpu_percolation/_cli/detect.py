@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -10,14 +11,20 @@ from typing import Any
 from .. import _backends, _files
 from .._detection import Detector
 from .._support import checks, progress
+from .._support.misfit import kind_of
 from . import common
+from .choice import Detectors
 from .inspection import Finding, Inspector
 from .output import Rows, say
 
 _CLUSTER_COLUMNS = "file frame label size top left bottom right centroid_row centroid_column"
+_CLUSTER_DETAILS = "peak mass p_value"
+# Any of these chooses a test, which is then kept for images that fail the model check.
+_CHOICES = "sigma threshold min_size black_share multiscale flatten adaptive no_check"
 _CONFLICTS = {
     "detector": "sigma threshold min_size background_level object_level black_share polarity "
-    "multiscale flatten exclude empty trials",
+    "multiscale flatten adaptive exclude empty trials",
+    "adaptive": "sigma threshold min_size black_share multiscale flatten trials",
     "empty": "sigma background_level object_level",
     "multiscale": "threshold black_share min_size",
     "black_share": "threshold sigma",
@@ -25,10 +32,12 @@ _CONFLICTS = {
 }
 
 
-def _check_combination(options: Namespace) -> None:
-    def given(name: str) -> bool:
-        return getattr(options, name) is not None and getattr(options, name) is not False
+def _is_given(options: Namespace, name: str) -> bool:
+    return getattr(options, name) is not None and getattr(options, name) is not False
 
+
+def _check_combination(options: Namespace) -> None:
+    given = functools.partial(_is_given, options)
     for name, others in _CONFLICTS.items():
         for other in filter(given, others.split() if given(name) else []):
             raise ValueError(
@@ -56,16 +65,20 @@ def _inspector(options: Namespace) -> Inspector:
     if options.detector:
         fixed = Detector.load(options.detector, backend=options.backend, check=check)
     elif options.empty:
-        fixed = Detector.from_empty(_files.read_frames([options.empty]), **shared)
+        fixed = Detector.from_empty(_files.read_frames([options.empty]), check=check, **shared)
+    detectors = Detectors(
+        options=shared | {"check": check, "cache": common.cache_folder()},
+        sigma=options.sigma,
+        levels=common.levels_of(options),
+        levels_stated=options.background_level is not None or options.object_level is not None,
+        fixed=fixed,
+        falls_back=not any(_is_given(options, name) for name in _CHOICES.split()),
+    )
     return Inspector(
-        shared | {"check": check, "cache": common.cache_folder()},
-        options.sigma,
-        common.levels_of(options),
-        options.background_level is not None or options.object_level is not None,
-        fixed,
-        bool(options.clusters),
-        _folder(options.labels),
-        _folder(options.overlays),
+        detectors,
+        wants_clusters=bool(options.clusters),
+        labels=_folder(options.labels),
+        overlays=_folder(options.overlays),
     )
 
 
@@ -88,45 +101,53 @@ def _all_findings(
     return (future.result() for future in futures)
 
 
+def _messages(file: str, finding: Finding) -> dict[str, str]:
+    """Return what to say of a file, by kind. Figures and reasons differ from chunk to chunk."""
+    messages = {kind_of(one): f"warning: {file}: {one}" for one in finding.warnings}
+    if reason := finding.reason_for_adaptive:
+        note = (
+            f"note: {file}: {reason}, so the adaptive test judges each image that fails the model "
+            "check; --no-check keeps the exact test"
+        )
+        messages = {"fallback": note} | messages
+    if finding.error:
+        messages["error"] = f"error: {file}: {finding.error}"
+    return messages
+
+
 def run(options: Namespace) -> int:
     common.check_options(options)
     _check_combination(options)
     if not options.scheduler:
         _backends.resolve(options.backend)
     inspector, files = _inspector(options), _files.expand(options.files)
-    columns = {
-        "file": min(60, max(map(len, files))),
-        "frame": 0,
-        "detected": 0,
-        "size": 7,
-        "p_value": 0,
-    }
-    rows, said, failed = Rows(options.format, columns), set(), False
+    name_width = min(60, max(map(len, files)))
+    columns = {"file": name_width, "frame": 0, "detected": 0, "size": 7, "p_value": 10}
+    cluster_columns = dict.fromkeys(_CLUSTER_COLUMNS.split(), 0)
+    if options.details or options.format == "table":
+        columns["method"] = 0
+    if options.details:
+        cluster_columns |= dict.fromkeys(_CLUSTER_DETAILS.split(), 0)
+    rows, failed = Rows(options.format, columns), False
     with contextlib.ExitStack() as stack:
         client = stack.enter_context(common.cluster_client(options.scheduler))
         table = options.clusters and stack.enter_context(
-            common.table_file(
-                options.clusters, "--clusters", dict.fromkeys(_CLUSTER_COLUMNS.split(), 0)
-            )
+            common.table_file(options.clusters, "--clusters", cluster_columns)
         )
         report = stack.enter_context(progress.bar("detecting", None, "images", beside_rows=True))
         for file, findings in zip(files, _all_findings(inspector, files, client), strict=True):
+            said: set[str] = set()
             for finding in findings:
-                for note in finding.notes:
-                    if (file, note[-40:]) not in said:  # Its figures differ from chunk to chunk.
-                        said.add((file, note[-40:]))
-                        say(f"warning: {file}: {note}")
+                for kind, message in _messages(file, finding).items():
+                    if kind not in said:
+                        said.add(kind)
+                        say(message)
                 for row in finding.rows:
-                    rows.write(file, *row)
+                    rows.write(*(file, *row)[: len(columns)])
                 for row in finding.clusters:
-                    table.write(file, *row)
-                if finding.error:
-                    say(f"error: {file}: {finding.error}")
-                    failed = True
+                    table.write(*(file, *row)[: len(cluster_columns)])
+                failed |= bool(finding.error)
                 report(len(finding.rows))
     if options.save:
-        detectors = [inspector.fixed] if inspector.fixed else list(inspector.detectors.values())
-        if len(detectors) != 1:
-            raise ValueError("--save needs readable images that all have one shape and type")
-        detectors[0].save(options.save)
+        inspector.detectors.to_save().save(options.save)
     return int(failed)

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import sys
 from typing import IO, Any
 
@@ -21,6 +22,10 @@ def say(message: str) -> None:
 
 def _unicode(value: Any) -> Any:
     return value.encode("utf-8", "backslashreplace").decode() if isinstance(value, str) else value
+
+
+def _json_value(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _csv_cell(value: Any) -> Any:
@@ -70,9 +75,8 @@ class Rows:
         self.start()
         plain = list(map(_unicode, values))
         if self.style == "jsonl":
-            self.file.write(
-                json.dumps(dict(zip(self.columns, plain, strict=True)), allow_nan=False) + "\n"
-            )
+            row = dict(zip(self.columns, map(_json_value, plain), strict=True))
+            self.file.write(json.dumps(row) + "\n")
         else:
             self._line(plain)
         self.file.flush()

@@ -37,7 +37,7 @@ def _flag(text: str) -> dict[str, Any]:
 _OPTIONS = {
     "sigma": _option("Gaussian noise's standard deviation, in the images' own units", float),
     "threshold": _option(
-        "pixels at or beyond this value are black, in the images' own units", float
+        "pixels at or beyond this value can form clusters, in the images' own units", float
     ),
     "alpha": _option(
         "false-alarm rate for one image or frame (default: %(default)s)", float, default=0.05
@@ -47,17 +47,20 @@ _OPTIONS = {
         "with --sigma: the value of the background (default: 0)", float, "VALUE"
     ),
     "object-level": _option(
-        "with --sigma: the value of an object (default: 1 more)", float, "VALUE"
+        "with --sigma: the value of an object (default: one that suits the noise)", float, "VALUE"
     ),
     "black-share": _option(
-        "without --sigma: the share of pixels to make black (default: 0.39)", float, "SHARE"
+        "without --sigma: the share of pixels that pass the threshold (default: 0.39)",
+        float,
+        "SHARE",
     ),
     "polarity": _option(
         "which objects to look for (default: bright)", choices=("bright", "dark", "either")
     ),
+    "adaptive": _flag("fit each image's own background and noise: the test for real images"),
     "multiscale": _flag("test at several smoothing widths, for faint objects"),
     "flatten": _flag("first remove a smooth background and banding"),
-    "no-check": _flag("do not warn when images do not fit the noise model"),
+    "no-check": _flag("keep the chosen test, without a warning, for images that do not fit it"),
     "connectivity": _option(
         "neighbours of a pixel (default: 4)", int, choices=(4, 6, 8), default=4
     ),
@@ -79,6 +82,7 @@ _OPTIONS = {
     "format": _option(
         "style of the rows (default: table)", choices=("table", "jsonl", "csv"), default="table"
     ),
+    "details": _flag("add the columns method, and for clusters peak, mass and p_value"),
     "p": _option("chances that a pixel is black", float, nargs="+", default=[]),
     "black-count": _option(
         "exact numbers of black pixels; implies --sweep", int, "N", nargs="+", default=[]
@@ -122,7 +126,7 @@ _OPTIONS = {
 _ALIASES = {"exclude": ["--mask"]}
 _TEST = (
     "sigma threshold alpha min-size background-level object-level black-share polarity "
-    "multiscale flatten connectivity exclude"
+    "adaptive multiscale flatten connectivity exclude"
 )
 
 # name: (summary, options, examples)
@@ -130,10 +134,10 @@ _COMMANDS = {
     "detect": (
         "Say which images hold an object.",
         f"{_TEST} no-check empty detector save clusters labels overlays trials seed scheduler "
-        "backend format",
+        "backend format details",
         [
-            "neuron.tif --sigma 1.8",
-            "frames/ --flatten --overlays found/ --format csv",
+            "photo.jpg",
+            "frames/ --adaptive --overlays found/ --clusters found.csv --details",
             "'run*/*.fits' --empty darks/ --alpha 0.01",
         ],
     ),
@@ -192,6 +196,7 @@ _CHANGES: dict[tuple[str, str], dict[str, Any]] = {
     ("screen", "alpha"): {"default": 0.001},
     ("calibrate", "alpha"): {"nargs": "+", "default": [0.05, 0.01, 0.001]},
     ("power", "sigma"): {"required": True},
+    ("power", "object-level"): {"help": "the value of the object (default: 1 more)"},
     ("demo", "sigma"): {"default": 1.8},
     ("demo", "plot"): {"default": "demo.png"},
 }
@@ -205,7 +210,7 @@ def build() -> argparse.ArgumentParser:
     top = _Parser(
         prog="gpu-percolation",
         description="Is there anything in this noisy image, of any shape?",
-        epilog="example:\n  gpu-percolation detect neuron.tif --sigma 1.8\n\n"
+        epilog="example:\n  gpu-percolation detect photo.jpg --overlays found/\n\n"
         "exit status: 0 when all input was read, 1 when some failed, 2 for wrong usage",
         **plain,
     )

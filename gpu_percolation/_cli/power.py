@@ -50,15 +50,16 @@ def _picture(options: Namespace) -> Array:
 def run(options: Namespace) -> int:
     common.check_options(options)
     shared, levels = common.detector_options(options), common.levels_of(options)
-    if options.polarity == "dark" and options.object_level is None:
-        levels["object_level"] = levels["background_level"] - 1
+    if options.object_level is None:
+        contrast = -1 if options.polarity == "dark" else 1
+        levels["object_level"] = levels["background_level"] + contrast
     study, rows = (
         {"trials": options.trials or 400, "seed": options.seed},
         Rows(options.format, _COLUMNS),
     )
 
     def detector(shape: tuple[int, int], sigma: float) -> Detector:
-        known = {} if options.black_share else {"noise": sigma, **levels}
+        known = {} if options.black_share or options.adaptive else {"noise": sigma, **levels}
         return Detector(shape, cache=common.cache_folder(), **known, **shared)
 
     curve: dict[float, Power] = {}

@@ -1,10 +1,11 @@
-"""A table of clusters, with sizes, boxes, centroids and pixel coordinates."""
+"""A table of clusters, with sizes, boxes, centroids, brightness and pixel coordinates."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._backends import Batch
 from .._support import checks
 from .._support.arrays import Array, beside, device_of, namespace, to_host
 from .stack import CHUNK_PIXELS, Engine, Stack
@@ -27,6 +28,13 @@ class Clusters:
         The mean row and column.
     pixels : list of (size, 2) arrays, or None
         The rows and columns of each cluster's pixels, if they were asked for.
+    peak : (n,) float64
+        The cluster's brightest value in the image; for a dark cluster, its darkest.
+    mass : (n,) float64
+        The sum of its values above the background, in the image's units; for a dark cluster, below
+        it. The background is the median outside the clusters, after any that a detector has fitted.
+    p_value : (n,) float64, or None
+        From a detector, the chance that an empty image has such a cluster anywhere.
     """
 
     image: Array
@@ -35,27 +43,108 @@ class Clusters:
     box: Array
     centroid: Array
     pixels: list[Array] | None = None
+    peak: Array = None
+    mass: Array = None
+    p_value: Array = None
 
     def __len__(self) -> int:
         return len(self.size)
 
 
-def _tabulate(
-    labels: Array, first_image: int, min_size: int, pixels: list[Array] | None
-) -> list[Array]:
-    """Return the columns for some label images, and add to `pixels` if that is a list."""
+class Photometry(NamedTuple):
+    """What the brightness of the clusters in some images is measured on."""
+
+    values: Array  # (N, H, W), for the peak
+    residual: Array  # (N, H, W), for the mass
+    background: Array  # (N,) on the host: the residual's level outside the clusters
+    dark: bool | None  # None lets each cluster's mass decide.
+    unit: Array | None = None  # what 1 in the residual is worth
+    p_values: Array | None = None  # (N, H, W)
+
+
+def background_levels(batch: Batch, engine: Engine) -> Array:
+    """Return each image's median, or 0 where it has no usable pixel."""
+    ranked = engine.rank(batch, 0.5)
+    return np.where(ranked.usable > 0, ranked.value, 0).astype(np.float64)
+
+
+def no_clusters(like: Array, with_pixels: bool, with_p_values: bool) -> Clusters:
+    """Return a table without rows, in the kind of memory that holds `like`."""
+    xp = namespace(like)
+    whole, real = xp.zeros(0, np.int64), xp.zeros(0)
+    return Clusters(
+        image=whole,
+        label=whole,
+        size=whole,
+        box=xp.zeros((0, 4), np.int32),
+        centroid=xp.zeros((0, 2)),
+        pixels=[] if with_pixels else None,
+        peak=real,
+        mass=real,
+        p_value=real if with_p_values else None,
+    )
+
+
+def concatenated(tables: list[Clusters]) -> Clusters:
+    """Join tables, in the kind of memory that holds the first."""
+    first, columns = tables[0], dict[str, Any]()
+    for name in (field.name for field in fields(Clusters)):
+        parts = [getattr(table, name) for table in tables]
+        if name == "pixels" and first.pixels is not None:
+            columns[name] = [beside(one, first.size) for part in parts for one in part]
+        elif parts[0] is not None:
+            columns[name] = namespace(first.size).concatenate(
+                [beside(p, first.size) for p in parts]
+            )
+    return Clusters(**columns)
+
+
+def _greatest(values: Array, row: Array, rows: int) -> Array:
+    xp = namespace(values)
+    greatest = xp.full(rows, -np.inf)
+    xp.maximum.at(greatest, row, values)
+    return greatest
+
+
+def _with_brightness(
+    table: Clusters, photometry: Photometry, places: tuple[Array, ...], row: Array
+) -> Clusters:
+    """Add the peaks, masses and p-values. `row` says which cluster each of the places is in."""
+    xp, rows = namespace(row), len(table)
+
+    def at_places(images: Array) -> Array:
+        return xp.broadcast_to(images, photometry.values.shape)[places].astype(np.float64)
+
+    with np.errstate(invalid="ignore", over="ignore"):
+        contrast = at_places(photometry.residual) - beside(photometry.background, row)[places[0]]
+        if photometry.unit is not None:
+            contrast *= at_places(photometry.unit)
+    mass = xp.bincount(row, contrast)
+    dark = mass < 0 if photometry.dark is None else xp.full(rows, photometry.dark)
+    sign = xp.where(dark, -1.0, 1.0)
+    peak = sign * _greatest(at_places(photometry.values) * sign[row], row, rows)
+    table = replace(table, peak=peak, mass=sign * mass)
+    if photometry.p_values is None:
+        return table
+    return replace(table, p_value=-_greatest(-at_places(photometry.p_values), row, rows))
+
+
+def tabulate(
+    labels: Array, photometry: Photometry, *, first_image: int, with_pixels: bool, min_size: int = 1
+) -> Clusters:
+    """Return the table of some label images."""
     xp, (count, height, width) = namespace(labels), labels.shape
     flat = labels.reshape(-1)
     where = xp.flatnonzero(flat)
     if not len(where):
-        return []
+        return no_clusters(labels, with_pixels, photometry.p_values is not None)
     per_image = labels.reshape(count, -1).max(axis=1).astype(np.int64)
     before = xp.cumsum(per_image) - per_image
     cluster = flat[where] - 1 + before[where // (height * width)]
     size = xp.bincount(cluster)
     kept = xp.flatnonzero(size >= min_size)
     if not len(kept):
-        return []
+        return no_clusters(labels, with_pixels, photometry.p_values is not None)
     inside = size[cluster] >= min_size
     where, row = where[inside], xp.searchsorted(kept, cluster[inside])
     box, centroid = xp.zeros((4, len(kept)), np.int32), xp.empty((2, len(kept)))
@@ -65,12 +154,21 @@ def _tabulate(
         xp.minimum.at(box[axis], row, along)
         xp.maximum.at(box[axis + 2], row, along + 1)
         centroid[axis] = xp.bincount(row, along.astype(np.float64)) / size[kept]
-    if pixels is not None:
+    pixels = None
+    if with_pixels:
         order = beside(np.argsort(to_host(row), kind="stable"), labels)
         ends = np.cumsum(to_host(size[kept]))[:-1].tolist()
-        pixels += xp.split(xp.stack(coordinates, axis=1)[order], ends)
+        pixels = xp.split(xp.stack(coordinates, axis=1)[order], ends)
     image = xp.searchsorted(before, kept, side="right") - 1
-    return [image + first_image, kept - before[image] + 1, size[kept], box.T, centroid.T]
+    table = Clusters(
+        image=image + first_image,
+        label=kept - before[image] + 1,
+        size=size[kept],
+        box=box.T,
+        centroid=centroid.T,
+        pixels=pixels,
+    )
+    return _with_brightness(table, photometry, (where // (height * width), *coordinates), row)
 
 
 def clusters(
@@ -91,20 +189,26 @@ def clusters(
 
     Examples
     --------
-    >>> found = clusters([[1, 0, 1], [1, 0, 0]], 1, min_size=2)
-    >>> found.size.tolist(), found.box.tolist()
-    ([2], [[0, 0, 2, 1]])
+    >>> found = clusters([[3, 0, 1], [2, 0, 0]], 1, min_size=2)
+    >>> found.size.tolist(), found.box.tolist(), found.peak.tolist(), found.mass.tolist()
+    ([2], [[0, 0, 2, 1]], [3.0], [5.0])
     """
     min_size = min(checks.whole_number(min_size, "min_size"), checks.MAX_PIXELS + 1)
     stack = Stack.of(images, threshold, exclude, *checks.darkness(polarity))
-    engine, xp = Engine.choose(backend, stack.images, connectivity), namespace(stack.images)
-    coordinates: list[Array] | None = [] if pixels else None
+    engine = Engine.choose(backend, stack.images, connectivity)
     with device_of(stack.images):
-        whole = xp.zeros(0, np.int64)
-        parts, done = [[whole, whole, whole, xp.zeros((0, 4), np.int32), xp.zeros((0, 2))]], 0
+        tables, done = [no_clusters(stack.images, pixels, with_p_values=False)], 0
         for batch in stack.batches(CHUNK_PIXELS):
-            if columns := _tabulate(engine.label(batch), done, min_size, coordinates):
-                parts.append(columns)
+            labels = engine.label(batch)
+            taken = labels > 0
+            if batch.exclude is not None:
+                taken |= beside(batch.exclude, taken)
+            levels = background_levels(Batch(batch.images, exclude=taken), engine)
+            photometry = Photometry(batch.images, batch.images, levels, batch.dark)
+            tables.append(
+                tabulate(
+                    labels, photometry, first_image=done, with_pixels=pixels, min_size=min_size
+                )
+            )
             done += len(batch.images)
-        image, label, size, box, centroid = map(xp.concatenate, zip(*parts, strict=True))
-    return Clusters(image, label, size, box, centroid, coordinates)
+        return concatenated(tables)

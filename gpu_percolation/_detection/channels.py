@@ -1,5 +1,6 @@
 """Channels: a smoothing, a threshold, a polarity, and a measure of the clusters that result."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -14,8 +15,9 @@ class BlackPixels(NamedTuple):
     """A channel's thresholded images, and on the host what null tables must know of each."""
 
     batch: Batch
-    black_count: Array | None = None
-    usable: Array | None = None  # pixels that could have been black
+    black_count: Array = None
+    usable: Array = None  # pixels that could have been black
+    roughness: Array = None  # of a smoothed field
 
     def of_image(self, index: int) -> "BlackPixels":
         one = slice(index, index + 1)
@@ -31,6 +33,9 @@ class Measured(NamedTuple):
 
 class Smoothing(Protocol):
     """Channels with equal smoothings share the result."""
+
+    @property
+    def width(self) -> float: ...
 
     def __call__(self, batch: Prepared) -> Any: ...
 
@@ -50,6 +55,11 @@ class Channel(Protocol):
 
     def each_cluster(self, black: BlackPixels, engine: Engine) -> tuple[Array, Measured]:
         """Return one image's labels, and on the host the measures of labels 0, 1, 2 …"""
+
+
+def darkness_of(channels: Iterable[Channel]) -> tuple[bool, ...]:
+    """Return, for each polarity that the channels look for, whether it is the dark one."""
+    return tuple(dict.fromkeys(one.dark for one in channels))
 
 
 @dataclass(frozen=True)

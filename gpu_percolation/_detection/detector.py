@@ -2,19 +2,23 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .. import _backends, _clusters
+from .. import _backends
 from .._clusters.lazy import map_images
 from .._clusters.stack import Engine, Stack, as_images
+from .._clusters.table import Clusters, concatenated, no_clusters
 from .._support import archive, checks, misfit
-from .._support.arrays import Array, device_of, is_lazy, on_device, to_host
+from .._support.arrays import Array, beside, device_of, is_lazy, namespace, on_device, to_host
 from .._support.capture import capturable
+from .._support.misfit import Misfit
 from . import modes, saving
-from .channels import SizeChannel
+from .channels import SizeChannel, darkness_of
+from .found import Found
 from .options import Options
 from .pipeline import Pipeline
 
@@ -30,14 +34,16 @@ class Detection:
     ----------
     detected : bool array
     size : int32 array
-        The largest cluster; with several scales or polarities, in the most significant one.
+        The largest cluster; with several scales or polarities, in the most significant one. For
+        the adaptive test it is the heaviest cluster of the smoothed image: see `Detector.clusters`
+        for the objects' own sizes.
     p_value : float64 array
         The chance of such a cluster in an empty image, or an upper bound on it. Never 0.
     method : str
-        "monte carlo", "tail bound", "empty frames" or "surrogate frames".
+        "adaptive", "monte carlo", "tail bound", "empty frames" or "surrogate frames".
     approximate : bool
-        Whether the false-alarm rate is only near alpha: with surrogate frames, or with both
-        `flatten` and `multiscale` unless calibrated on empty frames.
+        Whether the false-alarm rate is only near alpha: with surrogate frames; and, unless
+        calibrated on empty frames, with `adaptive` or with both `flatten` and `multiscale`.
     """
 
     detected: Array
@@ -55,6 +61,10 @@ class Detector:
     Parameters
     ----------
     shape : (height, width)
+    adaptive : bool
+        The test for real images. It fits each image's own background, correlation and gaps, so it
+        takes no `noise`, `threshold`, `min_size`, `multiscale`, `flatten` or `black_share`. Without
+        it the tests are exact, but only for independent, identical noise.
     noise : float, scipy.stats distribution or None
         A Gaussian σ or any distribution, in the images' own units. None means unknown: each image
         is thresholded by its own histogram, which is exact for any independent, identical noise.
@@ -71,13 +81,15 @@ class Detector:
     polarity : "bright", "dark" or "either", optional
         The default is "bright", unless `object_level` is below `background_level`.
     background_level, object_level : float
-        For known noise: the levels without it. The object's default is 1 above the background.
+        For known noise: the levels without it. By default the object is 1 above the background
+        where σ is between 0.5 and 2.2, and σ above it otherwise.
     black_share : float, optional
-        For unknown noise: the share of pixels to make black. The default is 0.39 for 4 neighbours.
-        A smaller one outlines bright objects more tightly.
+        For unknown noise: the share of pixels that pass the threshold, which the paper calls black.
+        The default is 0.39 for 4 neighbours.
     check : bool, optional
-        Whether `detect` gives a `ModelWarning` when images do not fit the model. The default is
-        yes, except for known noise on a GPU, where looking would synchronise.
+        Whether `detect`, `label` and `clusters` give a `ModelWarning` when an image does not fit
+        the model. The default is yes, except for known noise on a GPU, where looking would
+        synchronise.
     connectivity, exclude, backend
         As in `largest_cluster`; `exclude` has shape (H, W).
     trials, seed, cache
@@ -87,7 +99,7 @@ class Detector:
     --------
     >>> image = np.random.default_rng(0).normal(0, 1, (64, 64))
     >>> image[20:40, 20:40] += 1
-    >>> bool(Detector(image.shape, noise=1).detect(image).detected)
+    >>> bool(Detector(image.shape, adaptive=True).detect(image).detected)
     True
     """
 
@@ -112,12 +124,14 @@ class Detector:
         trials: int | None = None,
         seed: int = 0,
         cache: archive.PathLike | None = None,
+        adaptive: bool = False,
     ) -> None:
         options = Options.checked(
             shape,
             alpha=alpha,
             threshold=threshold,
             min_size=min_size,
+            adaptive=adaptive,
             multiscale=multiscale,
             flatten=flatten,
             polarity=polarity,
@@ -129,6 +143,8 @@ class Detector:
             seed=seed,
             cache=cache,
         )
+        if adaptive and noise is not None:
+            raise ValueError("adaptive measures each image's own noise; leave out noise")
         if noise is not None:
             self._pipeline = modes.for_known_noise(options, noise, background_level, object_level)
         elif background_level != 0 or object_level is not None:
@@ -136,6 +152,8 @@ class Detector:
                 "background_level and object_level are for known noise; give noise too, or leave "
                 "them out and choose a polarity"
             )
+        elif adaptive:
+            self._pipeline = modes.for_real_images(options)
         else:
             self._pipeline = modes.for_unknown_noise(options)
         self._backend = backend
@@ -166,6 +184,8 @@ class Detector:
         backend: str = "auto",
         trials: int | None = None,
         seed: int = 0,
+        adaptive: bool = False,
+        check: bool | None = None,
     ) -> "Detector":
         """Calibrate on your own empty images, which covers correlation, patterns and hot pixels.
 
@@ -173,6 +193,10 @@ class Detector:
         distribution. With fewer than about 1 / alpha frames, even one, that comes from simulated
         noise of the same spectrum and histogram, and `approximate` is true. With a `threshold`,
         no pattern is subtracted. The options are those of `Detector`.
+
+        With `adaptive`, the frames may differ, as crops of a textured surface do. It needs about
+        4 / alpha of them, or 7 / alpha for either polarity. With fewer it warns, and keeps the
+        adaptive test's own table.
         """
         whole = Stack.of(frames)
         if not whole.images.size:
@@ -182,6 +206,7 @@ class Detector:
             alpha=alpha,
             threshold=threshold,
             min_size=min_size,
+            adaptive=adaptive,
             multiscale=multiscale,
             flatten=flatten,
             polarity=polarity,
@@ -195,7 +220,8 @@ class Detector:
         )
         with device_of(whole.images):
             batch = whole.excluding(options.lattice.exclude).in_one_batch()
-            return cls._around(modes.from_empty_frames(options, batch), backend, check=None)
+            mode = modes.adaptive_from_empty_frames if adaptive else modes.from_empty_frames
+            return cls._around(mode(options, batch), backend, check)
 
     @classmethod
     def load(
@@ -227,7 +253,8 @@ class Detector:
         """The least size that is detected.
 
         Ties in unknown noise move it, and each further scale or polarity has its own. It is None
-        for a fixed threshold in unknown noise, where it follows each image's black count.
+        for the adaptive test, which weighs clusters, and for a fixed threshold in unknown noise,
+        where it follows each image's black count.
         """
         return self._pipeline.min_size or self._pipeline.tables[0].critical_size(self.alpha)
 
@@ -245,9 +272,24 @@ class Detector:
         names = ("shape", "alpha", "threshold", "critical_size", "method")
         return f"Detector({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
-    def _prepare(self, images: Any) -> tuple[Stack, Engine]:
-        stack, lattice = self._pipeline.stack(images), self._pipeline.lattice
-        return stack, Engine.choose(self._backend, stack.images, lattice.connectivity)
+    def _prepare(self, images: Any) -> tuple[Stack, Engine, bool]:
+        """Return the checked images, the backend for them, and whether to check the model."""
+        stack, connectivity = self._pipeline.stack(images), self._pipeline.lattice.connectivity
+        queued = on_device(stack.images) and self._pipeline.is_queued
+        check = not queued if self._check is None else self._check
+        return stack, Engine.choose(self._backend, stack.images, connectivity), check
+
+    def _judge(self, images: Any) -> tuple[Detection, list[Misfit]]:
+        """Do the work of `detect`, and return the doubts instead of warning of them."""
+        (stack, engine, check), misfits = self._prepare(images), list[Misfit]()
+
+        def judge() -> list[Array]:
+            verdicts = self._pipeline.verdicts(stack, engine, check)
+            misfits.extend(verdicts.misfits)
+            return [verdicts.detected, verdicts.size, verdicts.p_value]
+
+        detected, size, p_value = (array[()] for array in capturable(stack.images, judge))
+        return Detection(detected, size, p_value, self.method, self.approximate), misfits
 
     def detect(self, images: Any) -> Detection:
         """Judge images of shape (H, W) or (..., H, W): on the host, on a GPU, or a Dask array.
@@ -259,21 +301,10 @@ class Detector:
             self._pipeline.check_shape(images.shape)
             rows = map_images(functools.partial(_verdicts_as_rows, self), _VERDICT, images)
             detected, size, p_value = (rows[name] for name in _FIELDS)
-        else:
-            stack, engine = self._prepare(images)
-            queued = on_device(stack.images) and self._pipeline.is_queued
-            check = not queued if self._check is None else self._check
-            misfits: list[str] = []
-
-            def judge() -> list[Array]:
-                verdicts = self._pipeline.verdicts(stack, engine, check)
-                misfits.extend(verdicts.misfits)
-                return [verdicts.detected, verdicts.size, verdicts.p_value]
-
-            detected, size, p_value = (array[()] for array in capturable(stack.images, judge))
-            for message in dict.fromkeys(misfits):
-                misfit.warn(message)
-        return Detection(detected, size, p_value, self.method, self.approximate)
+            return Detection(detected, size, p_value, self.method, self.approximate)
+        result, misfits = self._judge(images)
+        misfit.warn_of(misfits, result.size.size)
+        return result
 
     def _unchecked(self) -> "Detector":
         return self._around(self._pipeline, self._backend, check=False)
@@ -287,21 +318,33 @@ class Detector:
             example = np.random.default_rng(0).random(self.shape, np.float32)
         to_host(self._unchecked().detect(example).size)
 
-    def _found(self, images: Any) -> tuple[Array, dict[str, Any]]:
-        stack, engine = self._prepare(images)
-        with device_of(stack.images):
-            found = self._pipeline.found_pixels(stack, engine)
-        return found, {"connectivity": engine.connectivity, "backend": engine.name}
+    def _found(self, stack: Stack, engine: Engine, check: bool) -> Iterator[Found]:
+        """Yield the objects of each detected image, and then warn of any doubts."""
+        misfits: list[Misfit] = []
+        yield from self._pipeline.found(stack, engine, check, misfits)
+        misfit.warn_of(misfits, math.prod(stack.leading))
+
+    def _table(self, found: Found, engine: Engine, pixels: bool) -> Clusters:
+        darkness = darkness_of(self._pipeline.channels)
+        return found.table(darkness[0] if len(darkness) == 1 else None, engine, pixels)
 
     def label(self, images: Any) -> Array:
         """Return label images of the detected clusters. Those of different scales are joined."""
-        found, options = self._found(images)
-        return _clusters.label(found, 1, **options)
+        stack, engine, check = self._prepare(images)
+        with device_of(stack.images):
+            labels = namespace(stack.images).zeros(
+                (math.prod(stack.leading), *self.shape), np.int32
+            )
+            for found in self._found(stack, engine, check):
+                labels[found.number] = beside(found.labels, labels)
+            return labels.reshape(stack.images.shape)
 
-    def clusters(self, images: Any, *, pixels: bool = False) -> _clusters.Clusters:
+    def clusters(self, images: Any, *, pixels: bool = False) -> Clusters:
         """Return the table of the detected clusters, numbered as by `label`: the paper's Step 2."""
-        found, options = self._found(images)
-        return _clusters.clusters(found, 1, pixels=pixels, **options)
+        stack, engine, check = self._prepare(images)
+        with device_of(stack.images):
+            tables = [self._table(one, engine, pixels) for one in self._found(stack, engine, check)]
+            return concatenated([no_clusters(stack.images, pixels, with_p_values=True), *tables])
 
 
 def _verdicts_as_rows(detector: Detector, images: Array) -> Array:

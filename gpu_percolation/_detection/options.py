@@ -6,12 +6,12 @@ from typing import Any
 
 from .. import _backends
 from .._backends import Lattice
-from .._noise.diagnosis import ModelCheck
 from .._steps import Step
 from .._support import archive, checks
 from .channels import Channel
+from .found import Outlines, thresholded_outlines
 from .nulls import NullTable
-from .pipeline import Pipeline
+from .pipeline import Check, Pipeline
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Options:
     threshold: float | None
     black_share: float | None
     min_size: int | None
+    adaptive: bool
     multiscale: bool
     flatten: bool
     polarity: str | None
@@ -40,6 +41,7 @@ class Options:
             threshold=checks.optional(checks.finite_number, given["threshold"], "threshold"),
             black_share=checks.optional(checks.probability, given["black_share"], "black_share"),
             min_size=checks.optional(checks.whole_number, given["min_size"], "min_size"),
+            adaptive=bool(given["adaptive"]),
             multiscale=bool(given["multiscale"]),
             flatten=bool(given["flatten"]),
             polarity=given["polarity"],
@@ -54,6 +56,12 @@ class Options:
         for name in ("threshold", "black_share", "min_size"):
             if self.multiscale and getattr(self, name) is not None:
                 raise ValueError(f"multiscale sets its own thresholds and sizes; leave out {name}")
+        for name in ("threshold", "black_share", "min_size", "multiscale", "flatten"):
+            value = getattr(self, name)
+            if self.adaptive and value is not None and value is not False:
+                raise ValueError(
+                    f"adaptive finds its own background, thresholds and sizes; leave out {name}"
+                )
         if not self.lattice.sites:
             raise ValueError("exclude covers every pixel; it should be true only where to ignore")
 
@@ -69,8 +77,9 @@ class Options:
         tables: Sequence[NullTable],
         *,
         method: str,
-        check: ModelCheck | None,
+        check: Check | None,
         approximate: bool = False,
+        outlines: Outlines = thresholded_outlines,
     ) -> Pipeline:
         """Join what a mode chose with what the user chose."""
         return Pipeline(
@@ -83,4 +92,5 @@ class Options:
             min_size=self.min_size,
             method=method,
             approximate=approximate,
+            outlines=outlines,
         )

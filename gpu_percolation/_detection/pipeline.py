@@ -3,18 +3,19 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from .._backends import Batch, Lattice
 from .._clusters.stack import CHUNK_PIXELS, Engine, Stack
-from .._noise.diagnosis import ModelCheck
 from .._steps import Prepared, Step, prepare
 from .._support import threads
 from .._support.arrays import Array, beside, namespace, on_device, to_host
+from .._support.misfit import Misfit
 from .._support.resident import Resident
 from .channels import BlackPixels, Channel, SizeChannel
+from .found import NOT_FOUND, Evidence, Found, Outlines, thresholded_outlines
 from .nulls import NullTable
 
 Result = TypeVar("Result")
@@ -26,7 +27,35 @@ class Verdicts(NamedTuple):
     detected: Array
     size: Array
     p_value: Array
-    misfits: list[str]
+    misfits: list[Misfit]
+
+
+class ChannelResult(NamedTuple):
+    """What one channel made of a batch: the size and p-value of each image's largest cluster."""
+
+    channel: Channel
+    table: NullTable
+    black: BlackPixels
+    size: Array
+    p_value: Array
+
+
+class Judged(NamedTuple):
+    """A batch's verdicts, and the channels' results that they came from."""
+
+    detected: Array
+    size: Array
+    p_value: Array
+    channels: list[ChannelResult]
+
+
+class Check(Protocol):
+    """Looks for signs that the null tables do not describe the images."""
+
+    def misfits(
+        self, given: Batch, batch: Prepared, judged: Judged, engine: Engine
+    ) -> list[Misfit]:
+        """Take a batch as the caller gave it and as the steps left it, and its verdicts."""
 
 
 def for_each_channel(
@@ -81,11 +110,12 @@ class Pipeline:
     steps: tuple[Step, ...]
     channels: tuple[Channel, ...]
     tables: tuple[NullTable, ...]  # one for each channel
-    check: ModelCheck | None
+    check: Check | None
     alpha: float
     min_size: int | None  # decides in place of alpha
     method: str
     approximate: bool = False
+    outlines: Outlines = thresholded_outlines
 
     def __post_init__(self) -> None:
         self._exclude = Resident(self.lattice.exclude)
@@ -109,66 +139,76 @@ class Pipeline:
         self.check_shape(stack.images.shape)
         return stack.excluding(self._exclude.beside(stack.images))
 
-    def prepared(self, stack: Stack, engine: Engine) -> Iterator[Prepared]:
-        """Yield the images after the steps, in chunks that bound the temporary arrays."""
-        chunk = None if self.is_queued else CHUNK_PIXELS if self.steps else 4 * CHUNK_PIXELS
-        for batch in stack.batches(chunk):
-            yield prepare(batch, self.steps, engine)
-
     def is_significant(self, size: Array, p_value: Array) -> Array:
         return p_value <= self.alpha if self.min_size is None else size >= self.min_size
 
-    def _judge(self, batch: Prepared, engine: Engine) -> tuple[Array, Array, list[str]]:
-        """Return the size and p-value of each image's best channel, and the tables' doubts."""
-        xp, doubts = namespace(batch.images), list[str]()
+    def _judge(self, batch: Prepared, engine: Engine) -> Judged:
+        """Give each image the size and the p-value of its best channel."""
 
-        def judge_channel(number: int, black: BlackPixels) -> tuple[Array, Array]:
-            size, measure = self.channels[number].largest(black, engine)
-            p_value = self.tables[number].p_values(measure, black)
-            doubts.extend(self.tables[number].doubts(black))
-            return beside(size, batch.images), beside(p_value, batch.images)
+        def judge_channel(number: int, black: BlackPixels) -> ChannelResult:
+            channel, table = self.channels[number], self.tables[number]
+            size, measure = channel.largest(black, engine)
+            p_value = beside(table.p_values(measure, black), batch.images)
+            return ChannelResult(channel, table, black, beside(size, batch.images), p_value)
 
-        (size, p_value), *others = for_each_channel(batch, self.channels, engine, judge_channel)
-        for other_size, other_p in others:
-            better = other_size > size
+        results = for_each_channel(batch, self.channels, engine, judge_channel)
+        xp, size, p_value = namespace(batch.images), results[0].size, results[0].p_value
+        for other in results[1:]:
+            better = other.size > size
             if self.min_size is None:
-                better = (other_p < p_value) | ((other_p == p_value) & better)
-            size = xp.where(better, other_size, size)
-            p_value = xp.where(better, other_p, p_value)
-        return size, p_value, doubts
+                better = (other.p_value < p_value) | ((other.p_value == p_value) & better)
+            size = xp.where(better, other.size, size)
+            p_value = xp.where(better, other.p_value, p_value)
+        return Judged(self.is_significant(size, p_value), size, p_value, results)
+
+    def _judged_chunks(
+        self, stack: Stack, engine: Engine, check: bool, misfits: list[Misfit]
+    ) -> Iterator[tuple[int, Batch, Prepared, Judged]]:
+        """Yield each chunk with its first image's number, and add the doubts to `misfits`."""
+        # Chunks bound the temporary arrays, of which a queued call has none.
+        whole = self.is_queued and not check
+        chunk, done = None if whole else CHUNK_PIXELS if self.steps else 4 * CHUNK_PIXELS, 0
+        for given in stack.batches(chunk):
+            batch = prepare(given, self.steps, engine)
+            judged = self._judge(batch, engine)
+            for one in judged.channels:
+                misfits += [Misfit(None, doubt) for doubt in one.table.doubts(one.black)]
+            if check and self.check:
+                for image, message in self.check.misfits(given, batch, judged, engine):
+                    misfits.append(Misfit(None if image is None else done + image, message))
+            yield done, given, batch, judged
+            done += len(given.images)
 
     def verdicts(self, stack: Stack, engine: Engine, check: bool) -> Verdicts:
-        sizes, p_values, misfits = [], [], []
-        for number, batch in enumerate(self.prepared(stack, engine)):
-            if check and self.check and not number:
-                misfits += self.check.misfits(Batch(batch.residual, exclude=batch.exclude))
-            size, p_value, doubts = self._judge(batch, engine)
-            sizes.append(size)
-            p_values.append(p_value)
-            misfits += doubts
-        size, p_value = stack.gather(sizes, np.int32), stack.gather(p_values, np.float64)
-        detected = namespace(size).asarray(self.is_significant(size, p_value))
-        return Verdicts(detected, size, p_value, misfits)
+        detected, sizes, p_values, misfits = [], [], [], list[Misfit]()
+        for *_, judged in self._judged_chunks(stack, engine, check, misfits):
+            detected.append(judged.detected)
+            sizes.append(judged.size)
+            p_values.append(judged.p_value)
+        return Verdicts(
+            detected=stack.gather(detected, bool),
+            size=stack.gather(sizes, np.int32),
+            p_value=stack.gather(p_values, np.float64),
+            misfits=misfits,
+        )
 
-    def _found_in(self, batch: Prepared, engine: Engine) -> Array:
-        found = namespace(batch.images).zeros(batch.images.shape, bool)
+    def _evidence(self, result: ChannelResult, index: int, engine: Engine) -> Evidence:
+        black = result.black.of_image(index)
+        labels, (size, measure) = result.channel.each_cluster(black, engine)
+        p_values = result.table.p_values(measure, black)
+        p_values = np.where(self.is_significant(size, p_values), p_values, NOT_FOUND)
+        return Evidence(result.channel, result.table, black, labels, p_values)
 
-        def mark(number: int, black: BlackPixels) -> list[tuple[int, Array]]:
-            channel, table, marks = self.channels[number], self.tables[number], []
-            size, measure = map(to_host, channel.largest(black, engine))
-            detected = self.is_significant(size, table.p_values(measure, black))
-            for index in np.flatnonzero(detected).tolist():
-                labels, (size, measure) = channel.each_cluster(black.of_image(index), engine)
-                kept = self.is_significant(size, table.p_values(measure, black.of_image(index)))
-                marks.append((index, beside(kept, labels)[labels]))
-            return marks
-
-        for marks in for_each_channel(batch, self.channels, engine, mark):
-            for index, mask in marks:
-                found[index] |= mask
-        return found
-
-    def found_pixels(self, stack: Stack, engine: Engine) -> Array:
-        """Return a mask of the clusters that are significant in any channel."""
-        parts = [self._found_in(batch, engine) for batch in self.prepared(stack, engine)]
-        return stack.gather(parts, bool, stack.images.shape[-2:])
+    def found(
+        self, stack: Stack, engine: Engine, check: bool, misfits: list[Misfit]
+    ) -> Iterator[Found]:
+        """Yield the objects of each image that is detected, and add the doubts to `misfits`."""
+        for first, given, batch, judged in self._judged_chunks(stack, engine, check, misfits):
+            speaks = [to_host(self.is_significant(r.size, r.p_value)) for r in judged.channels]
+            for index in np.flatnonzero(to_host(judged.detected)).tolist():
+                speaking = [r for r, s in zip(judged.channels, speaks, strict=True) if s[index]]
+                evidence = [self._evidence(result, index, engine) for result in speaking]
+                image = batch.of_image(index)
+                p_values = self.outlines(image, evidence, self.alpha, engine)
+                labels = engine.label(Batch((p_values < NOT_FOUND)[None], 1))[0]
+                yield Found(first + index, given.images[index], image, p_values, labels)

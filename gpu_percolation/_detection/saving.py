@@ -1,51 +1,83 @@
-"""A detector's saved form. It holds the finished tables, so loading simulates nothing."""
+"""A detector's saved form. It holds the finished tables, so loading simulates nothing.
 
-from dataclasses import asdict
+Version 2 adds the fields "adaptive" and "drift" to those of version 1.
+"""
+
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from .._backends import Lattice
-from .._noise.diagnosis import Expectation, ModelCheck
+from .._noise.expectation import Expectation
 from .._steps import Flatten, RankScores, Step, SubtractPattern
 from .._support import archive, checks
 from .._support.arrays import Array
-from .channels import SizeChannel
+from .channels import SizeChannel, darkness_of
+from .drift_check import DriftCheck, tile_pattern
+from .mass import MassChannel
+from .mass_nulls import RateTable, SampleTable
+from .model_check import ModelCheck
+from .modes.adaptive import adaptive_steps
 from .nulls import CountTables, NullTable, Simulator, SizeTable
-from .pipeline import Pipeline
+from .outlines import half_height_outlines
+from .pipeline import Check, Pipeline
+from .texture import TextureCheck
 
-_CHANNEL_FIELDS = ("dark", "threshold", "share", "width")
+Fields = dict[str, Any]
+Arrays = dict[str, Array]
+_MOST_WIDTH = 64  # of a smoothing, in pixels
+
+
+def _check_fields(check: Check | None) -> Fields:
+    fields = {
+        "assumes_independence": isinstance(check, ModelCheck),
+        "expected": None,
+        "drift": None,
+    }
+    if isinstance(check, ModelCheck) and check.expected:
+        return fields | {"expected": asdict(check.expected)}
+    if isinstance(check, DriftCheck):
+        return fields | {"drift": {"limits": check.limits, "spot_height": check.spot_height}}
+    return fields
+
+
+def _table_parts(tables: tuple[NullTable, ...]) -> tuple[Fields, Arrays]:
+    if isinstance(first := tables[0], CountTables):
+        simulator = first.simulator
+        counted = {"share": first.share, "trials": simulator.trials, "seed": simulator.seed}
+        return {"counted": counted}, {f"table_{n}": one for n, one in dict(first.known).items()}
+    arrays = {}
+    for number, table in enumerate(tables):
+        if isinstance(table, SizeTable):
+            arrays[f"table_{number}"] = table.by_size.host
+        elif isinstance(table, RateTable):
+            arrays |= {f"masses_{number}": table.masses, f"rates_{number}": table.log_rates}
+        elif isinstance(table, SampleTable):
+            arrays |= {f"masses_{number}": table.masses, f"table_{number}": table.by_rank}
+    return {"counted": None}, arrays
 
 
 def write(path: archive.PathLike, pipeline: Pipeline) -> None:
-    lattice, check, first_table = pipeline.lattice, pipeline.check, pipeline.tables[0]
-    fields: dict[str, Any] = {
+    lattice, (table_fields, arrays) = pipeline.lattice, _table_parts(pipeline.tables)
+    fields: Fields = {
         "shape": lattice.shape,
         "connectivity": lattice.connectivity,
         "alpha": pipeline.alpha,
         "min_size": pipeline.min_size,
-        "channels": [{n: getattr(one, n) for n in _CHANNEL_FIELDS} for one in pipeline.channels],
+        "adaptive": isinstance(pipeline.channels[0], MassChannel),
+        "channels": [
+            {name: value for name, value in vars(one).items() if name != "counted"}
+            for one in pipeline.channels
+        ],
         "flatten": Flatten() in pipeline.steps,
         "method": pipeline.method,
         "approximate": pipeline.approximate,
-        "assumes_independence": check is not None,
-        "expected": check and check.expected and asdict(check.expected),
-        "counted": None,
     }
-    if isinstance(first_table, CountTables):
-        simulator, numbered = first_table.simulator, dict(first_table.known)
-        fields["counted"] = {
-            "share": first_table.share,
-            "trials": simulator.trials,
-            "seed": simulator.seed,
-        }
-    else:
-        numbered = {
-            n: t.by_size.host for n, t in enumerate(pipeline.tables) if isinstance(t, SizeTable)
-        }
-    arrays = {f"table_{number}": table for number, table in numbered.items()}
-    if pipeline.steps and isinstance(pipeline.steps[0], SubtractPattern):
-        arrays["pattern"] = pipeline.steps[0].pattern
+    for step in pipeline.steps:
+        if isinstance(step, SubtractPattern):
+            arrays["pattern"] = step.pattern
+    fields |= table_fields | _check_fields(pipeline.check)
     archive.write(path, "detector", fields, arrays | {"exclude": lattice.exclude})
 
 
@@ -55,39 +87,84 @@ def _checked_table(table: Array) -> Array:
     return table.astype(np.float64)
 
 
+def _mass_table(arrays: Arrays, number: int, channels: int) -> NullTable:
+    masses = arrays[f"masses_{number}"].astype(np.float64)
+    if masses.ndim != 1 or not len(masses) or not (np.diff(masses, prepend=0) >= 0).all():
+        raise ValueError("a table's masses do not rise")
+    if (rates := arrays.get(f"rates_{number}")) is not None:
+        if rates.shape != masses.shape or not (np.diff(rates, prepend=0) < 0).all():
+            raise ValueError("a table's rates do not fall")
+        return RateTable(masses, rates.astype(np.float64), channels)
+    by_rank = _checked_table(arrays[f"table_{number}"])
+    if len(by_rank) != len(masses) + 1:
+        raise ValueError("its parts do not fit together")
+    return SampleTable(masses, by_rank)
+
+
+def _adaptive(
+    base: Pipeline, fields: Fields, arrays: Arrays, pattern: SubtractPattern | None
+) -> Pipeline:
+    channels = tuple(MassChannel(**one) for one in fields["channels"])
+    if not all(0 < one.width <= _MOST_WIDTH and 0 < one.threshold < np.inf for one in channels):
+        raise ValueError("a channel's width or threshold is out of range")
+    tables = tuple(_mass_table(arrays, number, len(channels)) for number in range(len(channels)))
+    return replace(
+        base,
+        steps=tuple(adaptive_steps(pattern)),
+        channels=channels,
+        tables=tables,
+        check=TextureCheck() if isinstance(tables[0], RateTable) else None,
+        outlines=half_height_outlines,
+    )
+
+
+def _exact(
+    base: Pipeline, fields: Fields, arrays: Arrays, pattern: SubtractPattern | None
+) -> Pipeline:
+    counted = fields["counted"]
+    channels = tuple(SizeChannel(**one, counted=bool(counted)) for one in fields["channels"])
+    steps: list[Step] = [] if pattern is None else [pattern]
+    steps += [Flatten()] if fields["flatten"] else []
+    steps += [RankScores()] if channels[0].width else []
+    numbered = {int(name.removeprefix("table_")): _checked_table(a) for name, a in arrays.items()}
+    tables: list[NullTable]
+    if counted:
+        simulator = Simulator(
+            base.lattice, base.alpha, len(channels), counted["trials"], counted["seed"]
+        )
+        tables = [CountTables(simulator, counted["share"], numbered)] * len(channels)
+    else:
+        tables = [SizeTable(numbered[number]) for number in range(len(channels))]
+    check: Check | None = None
+    if fields["assumes_independence"]:
+        expected = fields["expected"] and Expectation(**fields["expected"])
+        check = ModelCheck(darkness_of(channels), expected, fields["flatten"], not base.min_size)
+    elif drift := fields.get("drift"):
+        check = DriftCheck(
+            darkness=darkness_of(channels),
+            pattern=tile_pattern(pattern and pattern.pattern),
+            limits={name: float(limit) for name, limit in drift["limits"].items()},
+            spot_height=checks.optional(checks.finite_number, drift["spot_height"], "spot_height"),
+        )
+    return replace(base, steps=tuple(steps), channels=channels, tables=tuple(tables), check=check)
+
+
 def read(path: archive.PathLike) -> Pipeline:
     with archive.reading(path, "detector") as (fields, arrays):
-        lattice = Lattice.checked(
-            fields["shape"], fields["connectivity"], arrays.pop("exclude", None)
-        )
-        alpha, counted = checks.probability(fields["alpha"], "alpha"), fields["counted"]
-        channels = [SizeChannel(**one, counted=bool(counted)) for one in fields["channels"]]
-        pattern = arrays.pop("pattern", None)
-        if not channels or (pattern is not None and pattern.shape != lattice.shape):
+        exclude, pattern = arrays.pop("exclude", None), arrays.pop("pattern", None)
+        lattice = Lattice.checked(fields["shape"], fields["connectivity"], exclude)
+        if not fields["channels"] or (pattern is not None and pattern.shape != lattice.shape):
             raise ValueError("its parts do not fit together")
-        steps: list[Step] = [] if pattern is None else [SubtractPattern(pattern)]
-        steps += [Flatten()] if fields["flatten"] else []
-        steps += [RankScores()] if channels[0].width else []
-        numbered = {
-            int(name.removeprefix("table_")): _checked_table(a) for name, a in arrays.items()
-        }
-        tables: list[NullTable]
-        if counted:
-            simulator = Simulator(lattice, alpha, len(channels), counted["trials"], counted["seed"])
-            tables = [CountTables(simulator, counted["share"], numbered)] * len(channels)
-        else:
-            tables = [SizeTable(numbered[number]) for number in range(len(channels))]
-        check = ModelCheck(
-            fields["expected"] and Expectation(**fields["expected"]), fields["flatten"]
-        )
-        return Pipeline(
+        base = Pipeline(
             lattice=lattice,
-            steps=tuple(steps),
-            channels=tuple(channels),
-            tables=tuple(tables),
-            check=check if fields["assumes_independence"] else None,
-            alpha=alpha,
+            steps=(),
+            channels=(),
+            tables=(),
+            check=None,
+            alpha=checks.probability(fields["alpha"], "alpha"),
             min_size=checks.optional(checks.whole_number, fields["min_size"], "min_size"),
             method=fields["method"],
             approximate=fields["approximate"],
         )
+        complete = _adaptive if fields.get("adaptive") else _exact
+        return complete(base, fields, arrays, None if pattern is None else SubtractPattern(pattern))

@@ -14,7 +14,7 @@ import numpy as np
 
 from .arrays import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = {"calibration": 1, "detector": 2, "cached array": 1}  # Earlier ones are read too.
 PathLike: TypeAlias = str | os.PathLike[str]
 _FORMAT = "gpu-percolation"
 _MOST_BYTES = 8 << 30
@@ -44,7 +44,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 def write(path: PathLike, kind: str, fields: dict[str, Any], arrays: dict[str, Array]) -> None:
     """Save atomically. Arrays that are None are left out."""
-    header = {"format": _FORMAT, "version": FORMAT_VERSION, "kind": kind, "fields": fields}
+    header = {"format": _FORMAT, "version": FORMAT_VERSIONS[kind], "kind": kind, "fields": fields}
     present = {name: array for name, array in arrays.items() if array is not None}
     present["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with replacing(path) as temporary, temporary.open("wb") as file:
@@ -72,13 +72,13 @@ def reading(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], dict[st
             header = json.loads(arrays.pop("header").tobytes())
             if header["format"] != _FORMAT:
                 raise ValueError("another program wrote it")
-            if header["version"] > FORMAT_VERSION:
-                raise SavedFileError(
-                    f"{path} has format version {header['version']}, newer than this release "
-                    f"reads ({FORMAT_VERSION}); upgrade gpu-percolation"
-                )
             if header["kind"] != kind:
                 raise SavedFileError(f"{path} holds a {header['kind']}; pass a saved {kind}")
+            if header["version"] > FORMAT_VERSIONS[kind]:
+                raise SavedFileError(
+                    f"{path} has format version {header['version']}, newer than this release "
+                    f"reads ({FORMAT_VERSIONS[kind]}); upgrade gpu-percolation"
+                )
             yield header["fields"], arrays
         except SavedFileError:
             raise

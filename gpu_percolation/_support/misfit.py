@@ -1,14 +1,24 @@
 """The warning that the stated false-alarm rate may not hold."""
 
+import re
 import sys
 import warnings
 from types import FrameType
+from typing import NamedTuple
 
 _PACKAGE = __name__.partition(".")[0]
+_MOST_LISTED = 5
 
 
 class ModelWarning(UserWarning):
     """The images or the settings do not fit the noise model. The message names what helps."""
+
+
+class Misfit(NamedTuple):
+    """A reason to doubt a verdict. Only the public calls turn it into a warning."""
+
+    image: int | None  # its index in the batch, or None if the doubt is about no single image
+    message: str
 
 
 def warn(message: str) -> None:
@@ -18,3 +28,28 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ModelWarning, stacklevel=level)
+
+
+def warn_of(misfits: list[Misfit], images: int) -> None:
+    """Warn once of each kind of misfit in a batch of so many images, and say which have it."""
+    for message, numbers in by_message(misfits).items():
+        if images > 1 and numbers:
+            listed = ", ".join(map(str, numbers[:_MOST_LISTED]))
+            more = f" and {len(numbers) - _MOST_LISTED:,} more" if numbers[_MOST_LISTED:] else ""
+            message = f"{message} (image{'s' if numbers[1:] else ''} {listed}{more})"
+        warn(message)
+
+
+def by_message(misfits: list[Misfit]) -> dict[str, list[int]]:
+    """Return each kind's first message, and its images. Figures in a message make no new kind."""
+    first: dict[str, str] = {}
+    images: dict[str, list[int]] = {}
+    for image, message in misfits:
+        numbers = images.setdefault(first.setdefault(kind_of(message), message), [])
+        numbers += [] if image is None else [image]
+    return images
+
+
+def kind_of(message: str) -> str:
+    """Return a message without its figures."""
+    return re.sub(r"-?\d[\d.,e+-]*", "", message)

@@ -9,7 +9,7 @@ class Resident:
     """A host array, or None, and its copies on the devices that have needed it."""
 
     def __init__(self, array: Array | None) -> None:
-        self.host = array
+        self.host: Array = array
         self._copies: dict[int, Array] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:

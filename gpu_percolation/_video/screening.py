@@ -127,7 +127,7 @@ class _Fixed:
         return Verdict(bool(result.detected), int(result.size), ALPHA)
 
     def found(self, frame: Frame) -> Array:
-        return to_host(self.detector.label(frame.pixels)) > 0
+        return to_host(self.detector._unchecked().label(frame.pixels)) > 0
 
 
 def _rows(

@@ -5,7 +5,7 @@ import numpy as np
 from .._backends import Batch
 from .._clusters.stack import Engine
 from .._detection import Detector
-from .._noise import diagnosis
+from .._detection.model_check import is_independent_noise
 from .._support import archive
 from .._support.arrays import Array, namespace, to_host
 
@@ -48,8 +48,8 @@ class FaintTest:
 
     def _look(self) -> None:
         mask = None if self.exclude is None else self.exclude[None]
-        fits = not diagnosis.misfits(Batch(self.residual[None], exclude=mask), None, False)
-        # One look in a hundred fails by chance, so look again at once before believing it.
+        fits = is_independent_noise(Batch(self.residual[None], exclude=mask))
+        # A look can fail by chance, so look again at once before believing it.
         self.doubts = 0 if fits else self.doubts + 1
         self.active = fits or (self.active and self.doubts < 3)
         self.until_look = 1 if 0 < self.doubts < 3 else _LOOK_EVERY

@@ -22,6 +22,12 @@ KINDS = {
     "flatten": lambda **o: gp.Detector(SHAPE, flatten=True, **o),
     "empty": lambda **o: gp.Detector.from_empty(EMPTY, **o),
 }
+FORMAT_1_KINDS = list(KINDS)
+TEXTURES = np.random.default_rng(1).normal(size=(90, *SHAPE)).astype(np.float32)
+KINDS |= {
+    "adaptive": lambda **o: gp.Detector(SHAPE, adaptive=True, exclude=EXCLUDE, **o),
+    "adaptive empty": lambda **o: gp.Detector.from_empty(TEXTURES, adaptive=True, **o),
+}
 
 
 @pytest.fixture
@@ -87,6 +93,9 @@ def test_step_2_gives_the_detected_clusters(images):
         ({"noise": 1, "object_level": 0}, "equals background_level"),
         ({"multiscale": True, "min_size": 5}, "leave out min_size"),
         ({"multiscale": True, "alpha": 1e-7}, "needs at least .* simulated images"),
+        ({"adaptive": True, "noise": 1}, "leave out noise"),
+        ({"adaptive": True, "threshold": 0}, "leave out threshold"),
+        ({"adaptive": True, "flatten": True}, "leave out flatten"),
         ({"exclude": np.ones(SHAPE, bool)}, "covers every pixel"),
     ],
 )
@@ -134,7 +143,7 @@ def test_an_interrupted_save_keeps_the_old_file(tmp_path, monkeypatch):
     np.testing.assert_array_equal(gp.Calibration.load(tmp_path / "saved").sizes, null.sizes)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", FORMAT_1_KINDS)
 def test_detectors_of_format_1_still_open(kind):
     folder = ROOT / "tests/fixtures/format-1"
     answers = np.load(folder / "answers.npz")

@@ -12,14 +12,18 @@ from ..._steps import Step, SubtractPattern, prepare
 from ..._support import threads
 from ..._support.arithmetic import ceil_div
 from ..._support.arrays import Array
+from ..drift_check import DriftCheck
 from ..nulls import joint_tables, trials_needed
 from ..options import Options
 from ..pipeline import Pipeline, largest_measures
 from .independent import model_free_channels, model_free_steps
 from .sampling import IMAGE_BUDGET, image_trials, sampled_sizes
 
-_LEAST_PATTERN_FRAMES, _MOST_PATTERN_FRAMES = 4, 100
+EMPTY_FRAMES = "empty frames"
+LEAST_PATTERN_FRAMES, _MOST_PATTERN_FRAMES = 4, 100
 _MOST_SPECTRA = 16
+_MOST_CHECKED_FRAMES = 200
+_PATTERN_ERRORS = 4.0
 
 
 def chunks_of(frames: Batch) -> list[Batch]:
@@ -28,11 +32,44 @@ def chunks_of(frames: Batch) -> list[Batch]:
     return [frames.part(span) for span in spans]
 
 
-def _pattern_frames(options: Options, count: int, needed: int) -> int:
-    """Return how many of the frames to spend on the fixed pattern."""
-    spare = count - needed if count >= needed else count
-    chosen = min(count // 3, spare, _MOST_PATTERN_FRAMES)
-    return 0 if chosen < _LEAST_PATTERN_FRAMES or options.threshold is not None else chosen
+def _share_a_pattern(frames: Batch) -> bool:
+    """Tell whether the means of the even and of the odd frames are correlated."""
+    with np.errstate(all="ignore"):
+        halves = [as_floats(frames.part(slice(n, None, 2)).on_host()).mean(axis=0) for n in (0, 1)]
+        even, odd = (half[np.isfinite(halves[0] + halves[1])] for half in halves)
+        return len(even) > 1 and np.corrcoef(even, odd)[0, 1] * len(even) ** 0.5 > _PATTERN_ERRORS
+
+
+def pattern_frames(options: Options, frames: Batch, needed: int) -> int:
+    """Return how many of the frames to spend on the fixed pattern.
+
+    The null distribution keeps the `needed` frames, unless a pattern would then stay in the images.
+    """
+    count = len(frames.images)
+    chosen, spare = min(count // 3, _MOST_PATTERN_FRAMES), count - needed
+    if chosen < LEAST_PATTERN_FRAMES or options.threshold is not None:
+        return 0
+    if spare >= LEAST_PATTERN_FRAMES:
+        return min(chosen, spare)
+    return chosen if spare < 0 or _share_a_pattern(frames) else 0
+
+
+def _drift_check(
+    options: Options, samples: Batch, pattern: SubtractPattern | None, engine: Engine
+) -> DriftCheck | None:
+    few = samples.part(slice(None, None, ceil_div(len(samples.images), _MOST_CHECKED_FRAMES)))
+    steps = [*([pattern] if pattern else []), *model_free_steps(replace(options, multiscale=False))]
+
+    def with_residual(chunk: Batch) -> tuple[Batch, Batch]:
+        prepared = prepare(chunk, steps, engine)
+        return chunk, Batch(prepared.residual, exclude=prepared.exclude)
+
+    return DriftCheck.fitted(
+        map(with_residual, chunks_of(few)),
+        pattern and pattern.pattern,
+        options.darkness,
+        spots=options.min_size is None,
+    )
 
 
 def _surrogate_sizes(options: Options, samples: Batch, steps: list[Step], engine: Engine) -> Array:
@@ -53,17 +90,19 @@ def _surrogate_sizes(options: Options, samples: Batch, steps: list[Step], engine
 def from_empty_frames(options: Options, frames: Batch) -> Pipeline:
     """Fit the fixed pattern on the first frames, and take the null distribution from the others."""
     channels, steps = model_free_channels(options), model_free_steps(options)
-    count, needed = len(frames.images), trials_needed(options.alpha, len(channels))
-    if for_pattern := _pattern_frames(options, count, needed):
-        steps.insert(0, SubtractPattern.median_of(frames.part(slice(for_pattern))))
+    needed, pattern = trials_needed(options.alpha, len(channels)), None
+    if for_pattern := pattern_frames(options, frames, needed):
+        pattern = SubtractPattern.median_of(frames.part(slice(for_pattern)))
+        steps.insert(0, pattern)
     samples = frames.part(slice(for_pattern, None))
     engine = Engine.choose(options.backend, frames.images, options.lattice.connectivity)
-    if count >= needed:
+    check = _drift_check(options, samples, pattern, engine)
+    if len(samples.images) >= needed:
         sizes = [largest_measures(chunk, steps, channels, engine) for chunk in chunks_of(samples)]
         tables = joint_tables(np.concatenate(sizes))
         if options.min_size or all(table.critical_size(options.alpha) for table in tables):
-            return options.pipeline(steps, channels, tables, method="empty frames", check=None)
+            return options.pipeline(steps, channels, tables, method=EMPTY_FRAMES, check=check)
     tables = joint_tables(_surrogate_sizes(options, samples, steps, engine))
     return options.pipeline(
-        steps, channels, tables, method="surrogate frames", check=None, approximate=True
+        steps, channels, tables, method="surrogate frames", check=check, approximate=True
     )

@@ -10,12 +10,13 @@ from ..._calibration.result import MONTE_CARLO, RESOLVED, TAIL_BOUND
 from ..._calibration.simulation import checked_trials
 from ..._clusters.stack import Engine
 from ..._noise import ranks
-from ..._noise.diagnosis import QUARTILE_SHARES, Expectation, ModelCheck
+from ..._noise.expectation import QUARTILE_SHARES, Expectation
 from ..._noise.thresholds import Contrast
 from ..._steps import Flatten, RankScores, Step
 from ..._support import cache, checks
 from ..._support.arrays import Array
 from ..channels import SizeChannel
+from ..model_check import ModelCheck
 from ..nulls import CountTables, Simulator, SizeTable, joint_tables
 from ..options import Options
 from ..pipeline import Pipeline, largest_measures
@@ -47,6 +48,10 @@ def model_free_channels(options: Options) -> list[SizeChannel]:
         raise ValueError("one threshold cannot serve polarity 'either' here; use black_share")
     share = options.black_share or usual_share
     return [SizeChannel(dark, options.threshold, share) for dark in darkness]
+
+
+def model_check(options: Options, expected: Expectation | None = None) -> ModelCheck:
+    return ModelCheck(options.darkness, expected, options.flatten, spots=options.min_size is None)
 
 
 def _simulator(options: Options, channels: int) -> Simulator:
@@ -85,7 +90,7 @@ def _multiscale(options: Options) -> Pipeline:
         channels,
         joint_tables(sizes),
         method=MONTE_CARLO,
-        check=ModelCheck(flattened=options.flatten),
+        check=model_check(options),
         approximate=options.flatten,  # Wide boxes can see the small errors of a fitted background.
     )
 
@@ -109,7 +114,7 @@ def for_unknown_noise(options: Options) -> Pipeline:
         channels,
         [tables] * len(channels),
         method=method,
-        check=ModelCheck(flattened=options.flatten),
+        check=model_check(options),
     )
 
 
@@ -149,6 +154,7 @@ def for_known_noise(
     )
     spread = 0 if contrast.noise.discrete else np.ptp(contrast.noise.quantile(QUARTILE_SHARES))
     expected = Expectation(float(first.threshold or 0), first.dark, first.share, float(spread))
+    check = model_check(replace(options, polarity=polarity), expected)
     return options.pipeline(
-        (), channels, list(map(SizeTable, tables)), method=methods[0], check=ModelCheck(expected)
+        (), channels, list(map(SizeTable, tables)), method=methods[0], check=check
     )

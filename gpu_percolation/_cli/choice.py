@@ -1,0 +1,148 @@
+"""Which detector `detect` gives each image to."""
+
+import collections
+import math
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backends import Batch
+from .._detection import Detector
+from .._detection.model_check import MISSED_SPOT, ModelCheck
+from .._noise.thresholds import Contrast
+from .._support import checks
+from .._support.arrays import Array
+from .._support.misfit import Misfit, by_message
+
+_MOST_DETECTORS = 16
+_OWN_HISTOGRAM = (
+    "--sigma and --threshold are in stored values, and these are whole numbers whose background "
+    "is not stated, so --sigma is not used: the image's own histogram stands in for it. To use it, "
+    "add --background-level and --object-level"
+)
+
+
+class Verdict(NamedTuple):
+    detected: bool
+    size: int
+    p_value: float
+    detector: Detector
+
+
+class Judgement(NamedTuple):
+    """The verdicts on a stack, the doubts about them, and why any went to the adaptive test."""
+
+    verdicts: list[Verdict]
+    doubts: list[str]
+    reason_for_adaptive: str | None = None
+
+
+def _judged_by(detector: Detector, stack: Array) -> Judgement:
+    result, misfits = detector._judge(stack)
+    columns = (result.detected.tolist(), result.size.tolist(), result.p_value.tolist())
+    verdicts = [Verdict._make((*row, detector)) for row in zip(*columns, strict=True)]
+    return Judgement(verdicts, list(by_message(misfits)))
+
+
+def _cause(misfit: Misfit) -> str:
+    """Return a message without its consequence and its cure."""
+    return re.split(r", so |; ", misfit.message)[0]
+
+
+@dataclass
+class Detectors:
+    """Makes a detector for each shape and kind of image, when it is first needed."""
+
+    options: dict[str, Any]
+    sigma: float | None
+    levels: dict[str, Any]
+    levels_stated: bool
+    fixed: Detector | None
+    falls_back: bool  # to the adaptive test, for images that fail the model check
+    made: dict[tuple[Any, ...], Detector] = field(default_factory=dict)
+    uses: collections.Counter[tuple[Any, ...]] = field(default_factory=collections.Counter)
+
+    def _between_integers(self) -> float:
+        """Rounding moves values by up to a half, so the threshold must lie halfway between two."""
+        contrast = Contrast.checked(
+            self.sigma, **self.levels, connectivity=self.options["connectivity"]
+        )
+        if self.options["polarity"] == "dark" and not contrast.dark:
+            contrast = contrast.mirrored()
+        threshold = self.options["threshold"]
+        threshold = contrast.best_threshold() if threshold is None else threshold
+        return math.floor(threshold) + 0.5 if contrast.dark else math.ceil(threshold) - 0.5
+
+    def _as_asked(self, shape: tuple[int, int], whole: bool) -> Detector:
+        options = dict(self.options)
+        if self.sigma is not None and whole and not self.levels_stated:
+            warnings.warn(_OWN_HISTOGRAM, stacklevel=1)
+        elif self.sigma is not None:
+            options |= {"noise": self.sigma, **self.levels}
+            if whole and not options["multiscale"]:
+                options["threshold"] = self._between_integers()
+        if self.falls_back:  # Its images have passed the check already.
+            options["check"] = False
+        return Detector(shape, **options)
+
+    def _adaptive(self, shape: tuple[int, int], whole: bool) -> Detector:
+        options: dict[str, Any] = self.options | {"adaptive": True}
+        return Detector(shape, **options)
+
+    def _run(self, make: Callable[[tuple[int, int], bool], Detector], stack: Array) -> Judgement:
+        shape, whole = stack.shape[1:], stack.dtype.kind != "f"
+        key = (shape, whole, make.__name__)
+        detector = self.made.get(key) or make(shape, whole)
+        if key not in self.made and len(self.made) >= _MOST_DETECTORS:
+            self.made = {}
+        self.made[key] = detector
+        judgement = _judged_by(detector, stack)
+        self.uses[key] += len(stack)
+        return judgement
+
+    def _with_fallback(self, stack: Array) -> Judgement:
+        """Check first, so that images that fail never wait for the exact test's simulation."""
+        exclude = checks.fixed_mask(self.options["exclude"], stack.shape[1:])
+        batch = Batch(
+            stack, exclude=None if exclude is None else np.broadcast_to(exclude, stack.shape)
+        )
+        check = ModelCheck(checks.darkness(self.options["polarity"] or "bright", either=True))
+        misfits = {one.image: one for one in check.look(batch, batch, np.zeros(len(stack), bool))}
+        verdicts: dict[int, Verdict] = {}
+        doubts: list[str] = []
+
+        def judge(make: Callable[[tuple[int, int], bool], Detector], indices: list[int]) -> None:
+            if indices:
+                judgement = self._run(make, stack if len(indices) == len(stack) else stack[indices])
+                verdicts.update(zip(indices, judgement.verdicts, strict=True))
+                doubts.extend(judgement.doubts)
+
+        every = range(len(stack))
+        judge(
+            self._as_asked,
+            [i for i in every if i not in misfits or misfits[i].message == MISSED_SPOT],
+        )
+        # A spot is a misfit only where the exact test has missed it.
+        failed = [i for i in every if i in misfits and not (i in verdicts and verdicts[i].detected)]
+        judge(self._adaptive, failed)
+        reason = _cause(misfits[failed[0]]) if failed else None
+        return Judgement([verdicts[i] for i in every], doubts, reason)
+
+    def judge(self, stack: Array) -> Judgement:
+        if self.fixed:
+            return _judged_by(self.fixed, stack)
+        return self._with_fallback(stack) if self.falls_back else self._run(self._as_asked, stack)
+
+    def to_save(self) -> Detector:
+        """Return the detector that judged most of the images."""
+        if self.fixed:
+            return self.fixed
+        if len({key[:2] for key in self.uses}) != 1:
+            raise ValueError("--save needs readable images that all have one shape and type")
+        return self.made[
+            max(self.uses, key=lambda key: (self.uses[key], self.made[key].approximate))
+        ]

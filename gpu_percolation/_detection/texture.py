@@ -1,0 +1,89 @@
+"""Look for signs that what the adaptive test found is a texture of the noise, and not an object."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._backends import Batch
+from .._clusters.stack import Engine
+from .._noise.windows import padded
+from .._steps import Prepared
+from .._support.arrays import Array
+from .._support.misfit import Misfit
+from .mass import MassChannel
+from .pipeline import Judged
+
+_MANY_CLUSTERS, _COMPARABLE = 3, 4.0
+_RARE = 0.1  # White noise has such a cluster in so many images, and three hardly ever.
+_SPECK_SIGMAS, _MANY_SPECKS = 5.0, 6
+_SMEARED, _SHARP = 0.1, 0.5  # a speck's neighbours, over its peak
+_WIDE_OBJECT_P = 1e-5
+_MOST_GAPS = 2 / 3
+_CURE = "calibrate on empty images with Detector.from_empty(frames, adaptive=True) (--empty)"
+
+
+def _goes_both_ways(judged: Judged, index: int, engine: Engine) -> bool:
+    """Tell whether many bright and dark clusters of like mass stand out in one of the fields."""
+    counts, heaviest = np.zeros(2, int), np.zeros(2)
+    for one in judged.channels:
+        assert isinstance(one.channel, MassChannel)
+        black = one.black.of_image(index)
+        for dark in (False, True):
+            channel = replace(one.channel, dark=dark)
+            level = -channel.threshold if dark else channel.threshold
+            side = black._replace(batch=Batch(black.batch.images, level, dark=dark))
+            mass = channel.each_cluster(side, engine)[1].measure
+            rare = np.count_nonzero(one.table.p_values(mass, side) < _RARE)
+            counts[int(dark)] = max(counts[int(dark)], rare)
+            heaviest[int(dark)] = max(heaviest[int(dark)], mass.max())
+    return bool(counts.min() >= _MANY_CLUSTERS and heaviest.max() < _COMPARABLE * heaviest.min())
+
+
+def _has_smeared_outliers(residual: Array) -> bool:
+    """Tell whether there are many specks that are too sharp for objects, or that go both ways.
+
+    Ranks tame outliers of one pixel, but not those that demosaicing or blur has spread.
+    """
+    rim = padded(residual, 1)
+    rows, columns = np.nonzero(np.abs(residual) > _SPECK_SIGMAS)
+    peaks = residual[rows, columns]
+    steps = ((0, 1), (2, 1), (1, 0), (1, 2))
+    around = np.array([rim[rows + down, columns + across] for down, across in steps]) / peaks
+    is_peak = around.max(axis=0, initial=0) < 1
+    if np.count_nonzero(is_peak) < _MANY_SPECKS:
+        return False
+    spread, bright = np.median(around.mean(axis=0)[is_peak]), np.mean(peaks[is_peak] > 0)
+    return bool(spread > _SMEARED and (spread < _SHARP or 0.2 < bright < 0.8))
+
+
+@dataclass(frozen=True)
+class TextureCheck:
+    """Doubts only the verdicts that such a misfit could have caused."""
+
+    def _doubt(self, batch: Prepared, judged: Judged, index: int, engine: Engine) -> str | None:
+        if not judged.detected[index]:
+            assert batch.gaps is not None
+            if batch.gaps[index].mean() <= _MOST_GAPS:
+                return None
+            return (
+                "most of the image is constant and reaches its edge, so it was left out as missing "
+                "data; if that is the background, give a threshold and min_size instead"
+            )
+        if _goes_both_ways(judged, index, engine):
+            return (
+                "bright and dark structures stand out alike, as in a texture or in noise that "
+                f"compression has mostly removed, so the detection may be false; {_CURE}"
+            )
+        widest = max(judged.channels, key=lambda one: one.channel.smoothing.width)
+        if widest.p_value[index] > _WIDE_OBJECT_P and _has_smeared_outliers(batch.residual[index]):
+            return (
+                "the image has many specks a few pixels wide, as when hot pixels are demosaiced or "
+                f"blurred, so the detection may be false; exclude them, or {_CURE}"
+            )
+        return None
+
+    def misfits(
+        self, given: Batch, batch: Prepared, judged: Judged, engine: Engine
+    ) -> list[Misfit]:
+        doubts = (self._doubt(batch, judged, index, engine) for index in range(len(batch.images)))
+        return [Misfit(index, doubt) for index, doubt in enumerate(doubts) if doubt]

@@ -1,0 +1,52 @@
+"""What known noise implies about an empty image, and whether images agree."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._backends.rule import black
+from .._support.arrays import Array
+from . import robust
+from .levels import Level
+from .tiles import SIDE, Tiles, over_tile
+
+_QUARTILES = (15, 48)  # among a tile's 64 sorted pixels
+QUARTILE_SHARES = (np.array(_QUARTILES) + 1) / 65
+_LEAST_TILES, _MOST_TILES = 8, 256
+_ERRORS = 4.0
+# Faint, thin objects add a little to the black share. Too few black pixels only cost power.
+_MORE_BLACK, _LESS_BLACK = 0.008, 0.05
+
+
+@dataclass(frozen=True)
+class Expectation:
+    threshold: float
+    dark: bool
+    black_share: float
+    spread: float  # between the QUARTILE_SHARES quantiles; 0 for discrete noise
+
+    def spread_ratio(self, tiles: Tiles) -> Array:
+        """Return how much wider each image's noise is than stated, or NaN where it agrees."""
+        values = tiles.values.reshape(SIDE**2, len(tiles.count), -1)
+        values = values[:, :, :: 1 + values.shape[2] // _MOST_TILES]
+        if not self.spread:
+            return np.full(len(tiles.count), np.nan)
+        ordered = np.sort(np.ascontiguousarray(values.transpose(1, 2, 0)), axis=2)
+        # A tile with missing pixels has its quartiles at the same shares of the others.
+        count = (ordered == ordered).sum(axis=2, keepdims=True)
+        places = np.rint(QUARTILE_SHARES * (count + 1) - 1).astype(np.int64).clip(0)
+        low, high = np.moveaxis(np.take_along_axis(ordered, places, axis=2), 2, 0)
+        known = count[..., 0] >= SIDE**2 * 3 / 4
+        ratio = robust.medians(np.where(known, high - low, np.nan)) / self.spread
+        tolerance = 0.12 + 1.3 / np.sqrt(np.maximum(known.sum(axis=1), 1))
+        wrong = (known.sum(axis=1) >= _LEAST_TILES) & (np.abs(np.log(ratio)) > tolerance)
+        return np.where(wrong, ratio, np.nan)
+
+    def wrong_share(self, tiles: Tiles, level: Level) -> Array:
+        """Return the black share of each image's background, or NaN where it is as stated."""
+        blacks = over_tile(black(tiles.values, self.threshold, self.dark)) * level.background
+        pixels = np.maximum((tiles.count * level.background).sum(axis=(1, 2)), 1)
+        share, stated = blacks.sum(axis=(1, 2)) / pixels, self.black_share
+        error = _ERRORS * (np.sqrt(stated * (1 - stated) / pixels) + 1 / pixels)
+        wrong = (share > stated + _MORE_BLACK + error) | (share < stated - _LESS_BLACK - error)
+        return np.where(wrong & (pixels >= _LEAST_TILES * SIDE**2), share, np.nan)

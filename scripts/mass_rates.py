@@ -1,0 +1,72 @@
+"""Regenerate the adaptive test's table: how often white noise has a cluster of each mass.
+
+Example:
+    python scripts/mass_rates.py
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+
+from gpu_percolation._clusters.stack import Engine
+from gpu_percolation._detection import mass_nulls
+from gpu_percolation._detection.mass import MassChannel
+from gpu_percolation._detection.modes.adaptive import SCALES
+from gpu_percolation._steps import Prepared
+from gpu_percolation._steps.normal_scores import MOST_SCORE
+from gpu_percolation._support.trials import run_trials
+
+SHAPE = (1, 1024, 1024)
+ROWS_A_DECADE, LEAST_CLUSTERS = 4, 10
+
+
+def cluster_masses(images: int, seed: int) -> list[np.ndarray]:
+    """Return, for each scale, the masses of all clusters of both polarities in ideal scores.
+
+    They are labelled with 8 neighbours, whose clusters hold those of 4 and of 6.
+    """
+    engine, nowhere = Engine("cpu", 8), np.zeros(SHAPE, bool)
+    found: list[list[np.ndarray]] = [[] for _ in SCALES]
+
+    def work(_trial: int, rng: np.random.Generator) -> None:
+        scores = rng.standard_normal(SHAPE, np.float32).clip(-MOST_SCORE, MOST_SCORE)
+        batch = Prepared(scores, exclude=nowhere, background=~nowhere, blatant=nowhere)
+        for masses, (width, threshold) in zip(found, SCALES, strict=True):
+            channels = [MassChannel(dark, threshold, width) for dark in (False, True)]
+            fields = channels[0].smoothing(batch)
+            for channel in channels:
+                measured = channel.each_cluster(channel.black_pixels(fields, engine), engine)[1]
+                masses.append(measured.measure[1:].astype(np.float32))
+
+    run_trials("simulating", images, seed, nowhere.size, work)
+    return [np.sort(np.concatenate(masses))[::-1] for masses in found]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--images", type=int, default=1200)
+    parser.add_argument("--seed", type=int, default=0)
+    default = Path(mass_nulls.__file__).with_name(mass_nulls.TABLE_FILE)
+    parser.add_argument("--out", type=Path, default=default)
+    options = parser.parse_args()
+    pixels, lines = 2 * options.images * int(np.prod(SHAPE)), []
+    found = cluster_masses(options.images, options.seed)
+    for (width, threshold), masses in zip(SCALES, found, strict=True):
+        rows = round(ROWS_A_DECADE * np.log10(len(masses) / LEAST_CLUSTERS))
+        counts = np.geomspace(len(masses), LEAST_CLUSTERS, rows).astype(int)
+        row = {
+            "width": width,
+            "threshold": threshold,
+            "masses": [float(f"{mass:.4g}") for mass in masses[counts - 1]],
+            "log_rates": np.log10(counts / pixels).round(3).tolist(),
+        }
+        lines.append(json.dumps(row))
+    options.out.write_text(f'{{"pixels": {pixels}, "channels": [\n' + ",\n".join(lines) + "\n]}\n")
+
+
+if __name__ == "__main__":
+    main()
