@@ -31,7 +31,11 @@ def run(options: Namespace) -> int:
     )
     images[0] += clean
     detector = Detector(
-        clean.shape, noise=options.sigma, backend=options.backend, cache=common.cache_folder()
+        clean.shape,
+        noise=options.sigma,
+        object_level=1,
+        backend=options.backend,
+        cache=common.cache_folder(),
     )
     result = detector.detect(images)
     rows = Rows(

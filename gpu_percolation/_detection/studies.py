@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._noise.model import noise_model
+from .._noise.thresholds import unit_object
 from .._support import checks
 from .._support.arrays import Array, adopt, to_host
 from .._support.trials import run_trials
@@ -42,9 +43,7 @@ def square(
         raise ValueError(f"side must be at most {min(height, width)} to fit the shape, not {side}")
     picture = np.full((height, width), background_level, np.float32)
     top, left = (height - side) // 2, (width - side) // 2
-    picture[top : top + side, left : left + side] = (
-        background_level + 1 if object_level is None else object_level
-    )
+    picture[top : top + side, left : left + side] = unit_object(background_level, object_level)
     return picture
 
 
@@ -72,7 +71,8 @@ def power(
     if clean.ndim != 2:
         raise ValueError(f"picture must be one image of shape (H, W), not {clean.shape}")
     trials, seed = checks.whole_number(trials, "trials"), checks.seed(seed)
-    judge = (detector or Detector((clean.shape[0], clean.shape[1]), noise=noise))._unchecked()
+    shape = clean.shape[0], clean.shape[1]
+    judge = (detector or Detector(shape, noise=noise, object_level=1))._unchecked()
     detected = np.zeros(trials, bool)
 
     def work(trial: int, rng: np.random.Generator) -> None:
@@ -98,6 +98,7 @@ def smallest_square(
     The other arguments are those of `power` and `square`.
     """
     rate, most = checks.probability(rate, "rate"), min(checks.image_shape(shape))
+    object_level = unit_object(background_level, object_level)
     levels: dict[str, Any] = {"background_level": background_level, "object_level": object_level}
     detector = detector or Detector(shape, noise=noise, **levels)
     tried: dict[int, Power] = {}

@@ -13,6 +13,24 @@ from .model import Noise, noise_model
 # Nearer the critical value than this, chance clusters grow faster than the object's do.
 _MOST_OF_CRITICAL = 0.67
 _CRITERIA = ("power", "distance", "sign")
+# For σ in this range, the paper's object of 1 gives a threshold that suits other objects too.
+_UNIT_SIGMAS = (0.5, 2.2)
+_ONE_SIGMA_SHARES = np.array([0.15865525393145707, 0.8413447460685429])
+
+
+def _usual_contrast(noise: Noise) -> float:
+    """Return how far above the background an object is taken to be, if its level is not given."""
+    sigma = float(f"{np.ptp(noise.quantile(_ONE_SIGMA_SHARES)) / 2:.9g}")
+    if noise.discrete:
+        return 1.0 if sigma <= _UNIT_SIGMAS[1] else float(round(sigma))
+    return 1.0 if _UNIT_SIGMAS[0] <= sigma <= _UNIT_SIGMAS[1] else sigma
+
+
+def unit_object(background_level: Any, object_level: Any) -> Any:
+    """Return the object's level, for the callers whose default is the paper's: 1 brighter."""
+    if object_level is None:
+        return checks.finite_number(background_level, "background_level") + 1
+    return object_level
 
 
 @dataclass(frozen=True)
@@ -29,16 +47,15 @@ class Contrast:
         cls, noise: Any, background_level: Any, object_level: Any, connectivity: Any
     ) -> "Contrast":
         background = checks.finite_number(background_level, "background_level")
+        model = noise_model(noise)
         level = (
-            background + 1
+            background + _usual_contrast(model)
             if object_level is None
             else checks.finite_number(object_level, "object_level")
         )
         if level == background:
             raise ValueError("object_level equals background_level; give the object's own level")
-        return cls(
-            noise_model(noise), background, level, CRITICAL_P[checks.connectivity(connectivity)]
-        )
+        return cls(model, background, level, CRITICAL_P[checks.connectivity(connectivity)])
 
     @property
     def dark(self) -> bool:
@@ -132,13 +149,14 @@ def feasible_interval(
 ) -> tuple[float, float]:
     """Return the ends of the interval of thresholds that meet the paper's (8) and (9).
 
-    The arguments are those of `Detector`.
+    The arguments are those of `Detector`, but the default object is 1 above the background.
 
     Examples
     --------
     >>> [round(end, 4) for end in feasible_interval(1.8)]
     [-0.4223, 0.5777]
     """
+    object_level = unit_object(background_level, object_level)
     return Contrast.checked(noise, background_level, object_level, connectivity).interval()
 
 
@@ -154,7 +172,8 @@ def choose_threshold(
 
     `criterion` is "power" (the default of `Detector`), "distance" (the paper's (10), which tends to
     the interval's edge) or "sign" (its (11), which is constant on the interval: the middle is
-    returned). The other arguments are those of `Detector`.
+    returned). For the paper's two, the default object is 1 above the background. The other
+    arguments are those of `Detector`.
 
     Examples
     --------
@@ -163,6 +182,8 @@ def choose_threshold(
     """
     if criterion not in _CRITERIA:
         raise ValueError(f"criterion must be one of {_CRITERIA}, not {criterion!r}")
+    if criterion != "power":
+        object_level = unit_object(background_level, object_level)
     contrast = Contrast.checked(noise, background_level, object_level, connectivity)
     threshold = contrast.best_threshold(criterion)
     contrast.warn_unless_feasible(threshold, chosen_by_user=False)
