@@ -13,11 +13,12 @@ import numpy as np
 from gpu_percolation._clusters.stack import Engine
 from gpu_percolation._detection import mass_nulls
 from gpu_percolation._detection.mass import MassChannel
-from gpu_percolation._detection.modes.adaptive import SCALES
+from gpu_percolation._detection.modes.adaptive import CALIBRATED_SCALES, SCALES
 from gpu_percolation._steps import Prepared
 from gpu_percolation._steps.normal_scores import MOST_SCORE
 from gpu_percolation._support.trials import run_trials
 
+ALL_SCALES = sorted({*SCALES, *CALIBRATED_SCALES}, key=lambda scale: scale.width)
 SHAPE = (1, 1024, 1024)
 ROWS_A_DECADE, LEAST_CLUSTERS = 4, 10
 
@@ -28,13 +29,13 @@ def cluster_masses(images: int, seed: int) -> list[np.ndarray]:
     They are labelled with 8 neighbours, whose clusters hold those of 4 and of 6.
     """
     engine, nowhere = Engine("cpu", 8), np.zeros(SHAPE, bool)
-    found: list[list[np.ndarray]] = [[] for _ in SCALES]
+    found: list[list[np.ndarray]] = [[] for _ in ALL_SCALES]
 
     def work(_trial: int, rng: np.random.Generator) -> None:
         scores = rng.standard_normal(SHAPE, np.float32).clip(-MOST_SCORE, MOST_SCORE)
         batch = Prepared(scores, exclude=nowhere, background=~nowhere, blatant=nowhere)
-        for masses, (width, threshold) in zip(found, SCALES, strict=True):
-            channels = [MassChannel(dark, threshold, width) for dark in (False, True)]
+        for masses, scale in zip(found, ALL_SCALES, strict=True):
+            channels = [MassChannel(dark, *scale) for dark in (False, True)]
             fields = channels[0].smoothing(batch)
             for channel in channels:
                 measured = channel.each_cluster(channel.black_pixels(fields, engine), engine)[1]
@@ -55,12 +56,12 @@ def main() -> None:
     options = parser.parse_args()
     pixels, lines = 2 * options.images * int(np.prod(SHAPE)), []
     found = cluster_masses(options.images, options.seed)
-    for (width, threshold), masses in zip(SCALES, found, strict=True):
+    for scale, masses in zip(ALL_SCALES, found, strict=True):
         rows = round(ROWS_A_DECADE * np.log10(len(masses) / LEAST_CLUSTERS))
         counts = np.geomspace(len(masses), LEAST_CLUSTERS, rows).astype(int)
         row = {
-            "width": width,
-            "threshold": threshold,
+            "width": scale.width,
+            "threshold": scale.threshold,
             "masses": [float(f"{mass:.4g}") for mass in masses[counts - 1]],
             "log_rates": np.log10(counts / pixels).round(3).tolist(),
         }

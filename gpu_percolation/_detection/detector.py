@@ -194,9 +194,8 @@ class Detector:
         noise of the same spectrum and histogram, and `approximate` is true. With a `threshold`,
         no pattern is subtracted. The options are those of `Detector`.
 
-        With `adaptive`, the frames may differ, as crops of a textured surface do. It needs about
-        4 / alpha of them, or 7 / alpha for either polarity. With fewer it warns, and keeps the
-        adaptive test's own table.
+        With `adaptive`, the frames may differ, as crops of a textured surface do. With fewer
+        than about 1 / alpha of them it warns, and keeps the adaptive test's own table.
         """
         whole = Stack.of(frames)
         if not whole.images.size:

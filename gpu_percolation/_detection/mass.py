@@ -16,7 +16,6 @@ from .channels import BlackPixels, Measured
 
 _LEAST_SUPPORT = 0.25  # of the typical share of usable pixels nearby, for a pixel to be judged
 _LEAST_WIDTHS = 8  # Along a shorter side, a field's roughness cannot be measured.
-_FINE_WIDTH = 1.0
 _TAIL_SHARE, _TAIL_REACH = 0.005, 2.65  # A Gaussian has 2.58, and this allows for sampling error.
 
 
@@ -58,6 +57,7 @@ class GaussianField:
     """Smooths scores with a Gaussian of this standard deviation, and standardises the result."""
 
     width: float
+    draws_in_tails: bool
 
     def _field(
         self, scores: Array, exclude: Array, background: Array, blatant: Array
@@ -72,7 +72,7 @@ class GaussianField:
         # Whitening is never perfect, so σ is measured. A low estimate is mostly bad luck, and
         # would cause false alarms, so it is never taken to be less than in white noise.
         sigma = max(robust.spread(robust.sample(even, background)), slopes, 1.0)
-        if self.width <= _FINE_WIDTH:
+        if self.draws_in_tails:
             _draw_in_tails(field, robust.sample(even, background) / sigma)
         if blatant.any():  # These scores were never whitened, so they take no share in that σ.
             field += smoothed(blatant, self.width) * np.float32(sigma / (taps @ taps))
@@ -97,10 +97,11 @@ class MassChannel:
     dark: bool
     threshold: float  # in σ of the smoothed field, above 0 for either polarity
     width: float
+    draws_in_tails: bool = False
 
     @property
     def smoothing(self) -> GaussianField:
-        return GaussianField(self.width)
+        return GaussianField(self.width, self.draws_in_tails)
 
     def black_pixels(self, smoothed: Fields, engine: Engine) -> BlackPixels:
         threshold = -self.threshold if self.dark else self.threshold

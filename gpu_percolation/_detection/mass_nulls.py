@@ -10,12 +10,12 @@ import numpy as np
 from .._support.arrays import Array
 from .channels import BlackPixels
 from .mass import MassChannel
-from .nulls import joint_tables
 
 TABLE_FILE = "mass_rates.json"
 LEAST_P_VALUE = 1e-300
+_NO_CLUSTER = 20.0  # as a logarithm, more clusters than any image has
 _TAIL_ROWS = 8  # two powers of ten, whose slope continues the table
-_TAIL_POWER = 4  # Only ranks what is beyond all empty images. It is not a measured law.
+_TAIL_POWER = 2  # Only ranks what is beyond all empty images. It is not a measured law.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,19 +35,21 @@ class RateTable:
         rows = _built_in_rows()[channel.width, channel.threshold]
         return cls(np.array(rows["masses"]), np.array(rows["log_rates"]), channels)
 
-    def rates(self, mass: Array) -> Array:
-        """Interpolate in the root of the mass, and go on in a straight line beyond the table.
+    def log_expected(self, mass: Array, black: BlackPixels) -> Array:
+        """Return how many clusters so heavy an empty image has, as a logarithm to base 10.
 
+        It interpolates in the root of the mass, and goes on in a straight line beyond the table.
         The true logarithm falls as the mass itself in the end, so the line errs upwards.
         """
         roots, root = np.sqrt(self.masses), np.sqrt(mass)
         slope = np.polyfit(roots[-_TAIL_ROWS:], self.log_rates[-_TAIL_ROWS:], 1)[0]
-        beyond = slope * np.maximum(root - roots[-1], 0)
-        return 10.0 ** (np.interp(root, roots, self.log_rates) + beyond)
+        log_rate = np.interp(root, roots, self.log_rates) + slope * np.maximum(root - roots[-1], 0)
+        places = np.maximum(self.channels * black.usable * black.roughness, 1e-3)
+        return np.where(mass > 0, np.log10(places) + log_rate, _NO_CLUSTER)
 
     def p_values(self, measure: Array, black: BlackPixels) -> Array:
-        expected = self.channels * black.usable * black.roughness * self.rates(measure)
-        return np.where(measure > 0, np.maximum(-np.expm1(-expected), LEAST_P_VALUE), 1.0)
+        expected = 10.0 ** self.log_expected(measure, black)
+        return np.maximum(-np.expm1(-expected), LEAST_P_VALUE)
 
     def doubts(self, black: BlackPixels) -> list[str]:
         return []
@@ -64,28 +66,16 @@ def _built_in_rows() -> dict[tuple[float, float], dict[str, list[float]]]:
 
 @dataclass(frozen=True, eq=False)
 class SampleTable:
-    """The heaviest cluster of each of the user's empty images."""
+    """Ranks a cluster's rarity in white noise among those of the user's empty images."""
 
-    masses: Array  # rising
-    by_rank: Array  # the p-value of a mass that is above so many of them
-
-    @classmethod
-    def jointly(cls, masses: Array) -> list["SampleTable"]:
-        """Return the tables for channels in columns, measured on empty images in rows."""
-        ordered = np.sort(masses, axis=0).T
-        ranks = [np.searchsorted(o, column) for o, column in zip(ordered, masses.T, strict=True)]
-        tables = joint_tables(np.transpose(ranks))
-        every_rank = np.arange(len(masses) + 1)
-        return [
-            cls(column, table.by_size.host.take(every_rank, mode="clip"))
-            for column, table in zip(ordered, tables, strict=True)
-        ]
+    rates: RateTable
+    empties: Array  # rising: the least `log_expected` of each empty image, in any channel
 
     def p_values(self, measure: Array, black: BlackPixels) -> Array:
-        beyond = np.maximum(measure / max(self.masses[-1], 1.0), 1) ** -_TAIL_POWER
-        return np.maximum(
-            self.by_rank[np.searchsorted(self.masses, measure)] * beyond, LEAST_P_VALUE
-        )
+        rarity = self.rates.log_expected(measure, black)
+        rank = np.searchsorted(self.empties, rarity, side="right")
+        beyond = 1 + np.maximum(self.empties[0] - rarity, 0)
+        return (1 + rank) / (1 + len(self.empties)) / beyond**_TAIL_POWER
 
     def doubts(self, black: BlackPixels) -> list[str]:
         return []

@@ -51,10 +51,10 @@ def _table_parts(tables: tuple[NullTable, ...]) -> tuple[Fields, Arrays]:
     for number, table in enumerate(tables):
         if isinstance(table, SizeTable):
             arrays[f"table_{number}"] = table.by_size.host
-        elif isinstance(table, RateTable):
+        if isinstance(table, SampleTable):
+            arrays["empties"], table = table.empties, table.rates
+        if isinstance(table, RateTable):
             arrays |= {f"masses_{number}": table.masses, f"rates_{number}": table.log_rates}
-        elif isinstance(table, SampleTable):
-            arrays |= {f"masses_{number}": table.masses, f"table_{number}": table.by_rank}
     return {"counted": None}, arrays
 
 
@@ -87,18 +87,20 @@ def _checked_table(table: Array) -> Array:
     return table.astype(np.float64)
 
 
+def _rising(values: Array) -> Array:
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise ValueError("a table is not a list of numbers")
+    if (np.diff(values) < 0).any():
+        raise ValueError("a table is out of order")
+    return values.astype(np.float64)
+
+
 def _mass_table(arrays: Arrays, number: int, channels: int) -> NullTable:
-    masses = arrays[f"masses_{number}"].astype(np.float64)
-    if masses.ndim != 1 or not len(masses) or not (np.diff(masses, prepend=0) >= 0).all():
-        raise ValueError("a table's masses do not rise")
-    if (rates := arrays.get(f"rates_{number}")) is not None:
-        if rates.shape != masses.shape or not (np.diff(rates, prepend=0) < 0).all():
-            raise ValueError("a table's rates do not fall")
-        return RateTable(masses, rates.astype(np.float64), channels)
-    by_rank = _checked_table(arrays[f"table_{number}"])
-    if len(by_rank) != len(masses) + 1:
+    masses, log_rates = _rising(arrays[f"masses_{number}"]), -_rising(-arrays[f"rates_{number}"])
+    if len(masses) != len(log_rates) or masses[0] < 0 or masses[0] == masses[-1]:
         raise ValueError("its parts do not fit together")
-    return SampleTable(masses, by_rank)
+    rates = RateTable(masses, log_rates, channels)
+    return SampleTable(rates, _rising(arrays["empties"])) if "empties" in arrays else rates
 
 
 def _adaptive(

@@ -18,6 +18,7 @@ _RARE = 0.1  # White noise has such a cluster in so many images, and three hardl
 _SPECK_SIGMAS, _MANY_SPECKS = 5.0, 6
 _SMEARED, _SHARP = 0.1, 0.5  # a speck's neighbours, over its peak
 _WIDE_OBJECT_P = 1e-5
+_POSTERISED_P = 1e-12  # Patches of rounding do not reach this, and plain objects do.
 _MOST_GAPS = 2 / 3
 _CURE = "calibrate on empty images with Detector.from_empty(frames, adaptive=True) (--empty)"
 
@@ -69,10 +70,16 @@ class TextureCheck:
                 "most of the image is constant and reaches its edge, so it was left out as missing "
                 "data; if that is the background, give a threshold and min_size instead"
             )
+        assert batch.posterised is not None
+        if batch.posterised[index] and judged.p_value[index] > _POSTERISED_P:
+            return (
+                "compression or rounding has removed most of the noise, and what is left comes in "
+                f"patches, so the detection may be false; use the original image, or {_CURE}"
+            )
         if _goes_both_ways(judged, index, engine):
             return (
-                "bright and dark structures stand out alike, as in a texture or in noise that "
-                f"compression has mostly removed, so the detection may be false; {_CURE}"
+                "bright and dark structures stand out alike, as in a texture, "
+                f"so the detection may be false; {_CURE}"
             )
         widest = max(judged.channels, key=lambda one: one.channel.smoothing.width)
         if widest.p_value[index] > _WIDE_OBJECT_P and _has_smeared_outliers(batch.residual[index]):

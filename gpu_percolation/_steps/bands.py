@@ -3,12 +3,15 @@
 import numpy as np
 
 from .._noise import robust
+from .._noise.windows import widened
 from .._support.arrays import Array
 
 _LEAST_LENGTH, _LEAST_ROWS = 24, 8  # A shorter row's offset would take too much of an object.
 _SCALES = (1, 4, 16)  # rows that a band may span
 _CLIP = 3.0  # in σ
 _STRIP_SHARE = 0.9  # An "object" that covers so much of a row is a band.
+_PIECES, _NEIGHBOURS = 8, 15  # of a row, and rows
+_LINE_SIGMAS, _UNEVEN = 4.0, 2.0  # times what is typical among the rows
 _ERRORS, _LEAST_SHARE = 3.5, 0.5
 
 
@@ -36,6 +39,30 @@ def strips(usable: Array, objects: Array) -> Array:
     return covered > _STRIP_SHARE * usable.sum(axis=1, keepdims=True, dtype=np.int32)
 
 
+def _among_neighbours(values: Array) -> Array:
+    """Return the median of the rows around each row. A border at the edge is its own median."""
+    from scipy import ndimage
+
+    return ndimage.median_filter(values, _NEIGHBOURS, mode="nearest", axes=0)
+
+
+def _lines(residual: Array, usable: Array) -> Array:
+    """Mark the rows that stand out from their neighbours, but unevenly, and the rows beside them.
+
+    A band is the same all along. A scratch or a crack that happens to follow a row is not.
+    """
+    starts = np.arange(_PIECES) * residual.shape[1] // _PIECES
+    counts = np.add.reduceat(usable, starts, axis=1, dtype=np.float32)
+    means = np.add.reduceat(residual * usable, starts, axis=1) / np.maximum(counts, 1)
+    own = np.where(counts > 0, means - _among_neighbours(means), np.nan)
+    height = np.nan_to_num(robust.medians(own))
+    pieces = np.maximum(np.count_nonzero(counts, axis=1), 1)
+    unevenness = np.sqrt(np.nansum((own - height[:, None]) ** 2, axis=1) / pieces)
+    stands_out = np.abs(height) > _LINE_SIGMAS * robust.spread(height[counts.any(axis=1)])
+    is_uneven = unevenness > _UNEVEN * robust.median(unevenness[counts.any(axis=1)])
+    return widened((stands_out & is_uneven)[:, None], 1)[:, 0]
+
+
 def row_offsets(residual: Array, usable: Array, objects: Array) -> Array | None:
     """Return a column of offsets if the rows are banded. `objects` is 1, -1 or 0 for each pixel.
 
@@ -58,4 +85,5 @@ def row_offsets(residual: Array, usable: Array, objects: Array) -> Array | None:
     thirds = sums / np.sqrt(np.maximum(counts, 1))
     if not _thirds_agree(thirds.astype(np.float64)):
         return None
-    return sums.sum(axis=1, keepdims=True) / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    offsets = sums.sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
+    return np.where(_lines(residual, usable), _among_neighbours(offsets), offsets)[:, None]

@@ -9,12 +9,13 @@ from .._noise import robust
 from .._noise.windows import widened
 from .._support.arrays import Array
 from .background import spread_image
+from .plain_objects import SOFT_EDGE
 from .step import Prepared, each_image
 from .surface import blocks_of
 
 MOST_SCORE = 3.0  # Bounds what one hot pixel can add to a cluster.
 _BINS, _REACH = 1024, 8.0  # The histogram spans so many σ to each side.
-_RINGING, _SOFT_EDGE = 3, 8  # pixels
+_RINGING = 3  # pixels
 
 
 def _evened(image: Array, background: Array) -> Array:
@@ -36,7 +37,7 @@ def _normal_scores(image: Array, exclude: Array, blatant: Array, background: Arr
     below = (np.cumsum(counts) - counts / 2 + 0.5) / (counts.sum() + 1)
     scores = ndtri(below).clip(-MOST_SCORE, MOST_SCORE).astype(np.float32).take(bins)
     if blatant.any():  # Whitening rings at a sharp edge, and hollows what is inside it.
-        near = widened(blatant != 0, _RINGING) | (widened(blatant != 0, _SOFT_EDGE) & ~background)
+        near = widened(blatant != 0, _RINGING) | (widened(blatant != 0, SOFT_EDGE) & ~background)
         scores = scores * ~near
     return (scores * ~exclude,)
 

@@ -6,12 +6,14 @@ All images here are residuals in units of the noise's σ, and 0 where they are n
 import numpy as np
 
 from .._noise import robust
-from .._noise.windows import despeckled, opened, smoothed
+from .._noise.windows import despeckled, opened, smoothed, widened
 from .._support.arrays import Array
 
 _MOST_PULL = 10.0  # what one pixel may add to the evidence of an object
 _WIDTH, _ERRORS = 1.5, 5.5
 _WIDE_SIDE, _WIDE_SIGMAS = 4, 4.0
+SOFT_EDGE = 8  # pixels round a blatant patch in which the rest of its object is blatant too,
+_FLANK = 2.0  # where it is so many σ high
 _SMALL_SIDE, _SMALL_SIGMAS = 2, 7.0
 _CHANCE = 2e-3  # that lone outliers fill a small square anywhere in an image
 _OUTLIER_SIGMAS, _MANY_OUTLIERS, _OUTLIER_MARGIN = 5.0, 8, 4.0
@@ -64,4 +66,6 @@ def blatant_objects(image: Array, suspected: Array, background: Array) -> Array:
         blatant[_small_objects(signed, background)] = sign
         if suspected.any():
             blatant[opened((signed > _WIDE_SIGMAS) & (suspected == sign), _WIDE_SIDE)] = sign
+            if (cores := blatant == sign).any():
+                blatant[widened(cores, SOFT_EDGE) & (suspected == sign) & (signed > _FLANK)] = sign
     return blatant

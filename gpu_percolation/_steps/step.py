@@ -25,6 +25,8 @@ class Prepared(Batch):
         What 1 in the residual is worth in the caller's units, if a step has changed that.
     gaps : (N, H, W) bool array, or None
         Pixels that were found to be missing data. They are excluded too.
+    posterised : (N,) bool array, or None
+        The images whose noise was mostly rounded away, as by compression.
     blatant : (N, H, W) float32 array, or None
         The scores of objects that need no statistics, and 0 elsewhere.
     background : (N, H, W) bool array, or None
@@ -34,6 +36,7 @@ class Prepared(Batch):
     residual: Array = None
     unit: Array | None = None
     gaps: Array | None = None
+    posterised: Array | None = None
     blatant: Array | None = None
     background: Array | None = None
 

@@ -20,6 +20,7 @@ _RIM_ERRORS = 3.5
 _LEAST_ENCLOSED = 0.02  # of the blocks. A smaller object hardly bends a surface.
 _LEAST_SEAM_BLOCKS = 6
 _RIDGE = 1e-8
+_ANCHOR_WEIGHT = 0.1
 _STEPS = 3  # terms that give each quadrant an offset of its own
 _MOST_CORRELATION = 0.4  # between neighbouring blocks' errors, where a polynomial is enough
 _LOCAL_WIDTH = 1.5  # blocks
@@ -139,6 +140,28 @@ class Blocks:
         surface = coefficients[: len(terms)] @ terms
         return Fit(coefficients, values - surface.reshape(self.shape), weights)
 
+    def _anchored(self, fit: Fit, values: Array, weights: Array) -> Fit:
+        """Keep a polynomial from running wild over the blocks that were left out of its fit.
+
+        Each gets a light anchor: the middle one of its own value, the surface, and the level of
+        the fitted blocks nearby. An object cannot pull that, however bright it is.
+        """
+        left_out, used = (weights > 0) & (fit.weights == 0), np.flatnonzero(fit.coefficients)
+        if not left_out.any() or len(used) <= self.terms_up_to[1]:
+            return fit
+        down, across = self.rows.near_blocks, self.columns.near_blocks
+        nearby = down @ (fit.weights * values) @ across / (down @ fit.weights @ across + 1e-300)
+        anchors = np.median([values, values - fit.errors, nearby], axis=0)
+        terms = self.terms[used]
+        weighted = terms * np.where(left_out, _ANCHOR_WEIGHT * weights, fit.weights).ravel()
+        normal = weighted @ terms.T + _RIDGE * fit.weights.sum() * np.eye(len(used))
+        coefficients = np.zeros(len(self.i))
+        coefficients[used] = np.linalg.solve(
+            normal, weighted @ np.where(left_out, anchors, values).ravel()
+        )
+        surface = (coefficients @ self.terms).reshape(self.shape)
+        return Fit(coefficients, values - surface, fit.weights)
+
     def _trimmed(self, values: Array, weights: Array) -> Fit:
         """Fit the better half of the blocks with a plane, and then with a quadratic."""
         known = weights > 0
@@ -161,6 +184,7 @@ class Blocks:
             if not kept.any() or (fit is not start and np.array_equal(kept, fit.weights)):
                 break
             fit = self._stiffest(values, kept, _DEGREES[-1], steps=(False, True))
+            fit = self._anchored(fit, values, weights)
         return fit
 
     def plain_fit(self, values: Array, weights: Array) -> Fit:
@@ -174,7 +198,8 @@ class Blocks:
         outside = _outside_sharp_rims(level, weights > 0)
         if outside.all():
             return self.refined(values, weights, self._trimmed(level, weights))
-        return self.refined(values, weights, self.plain_fit(level, weights * outside))
+        start = self._anchored(self.plain_fit(level, weights * outside), level, weights)
+        return self.refined(values, weights, start)
 
 
 def _quadrant_offsets(values: Array, known: Array) -> Array:

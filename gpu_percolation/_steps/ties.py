@@ -6,6 +6,7 @@ print itself on their ranks. Random numbers as wide as the rounding decide it in
 
 import zlib
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,8 +45,13 @@ def _is_posterised(image: Array, centre: float, step: float) -> bool:
     return bool(one_grey_level and abs(centre) >= _LEAST_GREY * step)
 
 
-def _rounding_and_scale(image: Array, usable: Array, centre: float) -> tuple[float, float]:
-    """Return the width of the random numbers, and a typical difference between neighbours."""
+class _Rounding(NamedTuple):
+    dither: float  # the width of the random numbers
+    scale: float  # a typical difference between neighbours
+    posterised: bool
+
+
+def _rounding(image: Array, usable: Array, centre: float) -> _Rounding:
     finite = usable & np.isfinite(image)
     pairs, unequal, samples = 0, 0, []
     for here, there in _PAIRS:
@@ -56,26 +62,27 @@ def _rounding_and_scale(image: Array, usable: Array, centre: float) -> tuple[flo
         with np.errstate(over="ignore", invalid="ignore"):
             samples.append(robust.sample(image[here] - image[there], differs, _SAMPLES))
     if not unequal:
-        return 0.0, 1.0
+        return _Rounding(dither=0.0, scale=1.0, posterised=False)
     sizes, ties = np.sort(np.abs(np.concatenate(samples))), 1 - unequal / pairs
     # This is the step of rounded values, and it is next to nothing where there are no ties.
     rounding = sizes[int(min(ties, 0.25) * len(sizes))]
+    posterised = False
     if ties > _FLAT_TIES and not is_sparse(image != 0):
         posterised = _is_posterised(image, centre, sizes[0])
         rounding = sizes[0] * (_POSTERISED_DITHER if posterised else _DRAWING_DITHER)
     typical = robust.median(np.abs(robust.sample(image, finite, _SAMPLES)))
-    return max(rounding, _PRECISION * typical), sizes[len(sizes) // 2]
+    return _Rounding(max(rounding, _PRECISION * typical), sizes[len(sizes) // 2], posterised)
 
 
-def _split_ties(image: Array, usable: Array) -> tuple[Array, Array]:
+def _split_ties(image: Array, usable: Array) -> tuple[Array, ...]:
     centred, centre = _centred(image, usable)
-    rounding, scale = _rounding_and_scale(centred, usable, centre)
+    rounding, scale, posterised = _rounding(centred, usable, centre)
     with np.errstate(over="ignore"):
         values = (centred / scale).clip(-_LIMIT, _LIMIT).astype(np.float32, order="C")
     # The numbers differ between images, yet repeat for the same image.
     rng = np.random.default_rng(zlib.crc32(values.ravel()[:: 1 + values.size // 4096].tobytes()))
     values += (rng.random(values.shape, np.float32) - 0.5) * np.float32(rounding / scale)
-    return values, np.full((1, 1), scale)
+    return values, np.full((1, 1), scale), posterised
 
 
 @dataclass(frozen=True)
@@ -84,5 +91,7 @@ class SplitTies:
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
         usable = usable_pixels(batch)
-        images, unit = each_image(_split_ties, batch.images, usable)
-        return replace(batch, images=images, residual=images, unit=unit, exclude=~usable)
+        images, unit, posterised = each_image(_split_ties, batch.images, usable)
+        return replace(
+            batch, images=images, residual=images, unit=unit, posterised=posterised, exclude=~usable
+        )

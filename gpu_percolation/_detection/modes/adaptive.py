@@ -1,5 +1,7 @@
 """The test for real images, which fits each image's own background and noise."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._backends import Batch
@@ -14,20 +16,38 @@ from ..._steps import (
     Step,
     SubtractPattern,
     Whiten,
+    prepare,
 )
 from ..._support import misfit
+from ..._support.arrays import Array
+from ..channels import BlackPixels
 from ..mass import MassChannel
 from ..mass_nulls import RateTable, SampleTable
 from ..nulls import trials_needed
 from ..options import Options
 from ..outlines import half_height_outlines
-from ..pipeline import Pipeline, largest_measures
+from ..pipeline import Pipeline, for_each_channel
 from ..texture import TextureCheck
 from .empty_frames import EMPTY_FRAMES, LEAST_PATTERN_FRAMES, chunks_of, pattern_frames
 
 ADAPTIVE = "adaptive"
-# (width of the smoothing, threshold): for spots, for thin or ragged shapes, and for wide ones.
-SCALES = ((1.0, 2.5), (2.0, 1.5), (4.0, 2.0))
+
+
+class Scale(NamedTuple):
+    """The arguments of a `MassChannel`, but for its polarity."""
+
+    threshold: float
+    width: float
+    draws_in_tails: bool = False
+
+
+_FINE_LINES = Scale(threshold=1.5, width=0.7)
+_SPOTS = Scale(threshold=2.5, width=1.0, draws_in_tails=True)
+_RAGGED = Scale(threshold=1.5, width=2.0)
+_WIDE = Scale(threshold=2.0, width=4.0)
+SCALES = (_SPOTS, _RAGGED, _WIDE)
+# Fine lines are told from noise that is not quite white only by the user's own empty images.
+CALIBRATED_SCALES = (_FINE_LINES, _RAGGED, _WIDE)
 _TRIAL_FRAMES = 8
 _PATTERN_GAIN = 0.98  # A pattern must leave less than this share of the frames' detail.
 
@@ -38,13 +58,13 @@ def adaptive_steps(pattern: SubtractPattern | None = None) -> list[Step]:
     return [*steps, SplitTies(), EvenMosaic(), FitBackground(), Whiten(), NormalScores()]
 
 
-def _channels(options: Options) -> list[MassChannel]:
-    return [MassChannel(dark, level, width) for width, level in SCALES for dark in options.darkness]
+def _channels(options: Options, scales: tuple[Scale, ...]) -> list[MassChannel]:
+    return [MassChannel(dark, *scale) for scale in scales for dark in options.darkness]
 
 
 def for_real_images(options: Options, pattern: SubtractPattern | None = None) -> Pipeline:
     """Judge by the table for white noise, so that a new shape needs no simulation."""
-    channels = _channels(options)
+    channels = _channels(options, SCALES)
     return options.pipeline(
         adaptive_steps(pattern),
         channels,
@@ -56,15 +76,11 @@ def for_real_images(options: Options, pattern: SubtractPattern | None = None) ->
     )
 
 
-def _detail(images: np.ndarray) -> float:
+def _detail(images: Array) -> float:
     """Return the mean size of the differences between pixels two apart."""
     with np.errstate(invalid="ignore"):
-        sizes = np.abs(
-            np.r_[
-                (images[:, 2:] - images[:, :-2]).ravel(),
-                (images[..., 2:] - images[..., :-2]).ravel(),
-            ]
-        )
+        down, across = images[:, 2:] - images[:, :-2], images[..., 2:] - images[..., :-2]
+    sizes = np.abs(np.concatenate([down.ravel(), across.ravel()]))
     sizes = sizes[np.isfinite(sizes)]
     return float(sizes.mean()) if len(sizes) else 0.0
 
@@ -81,9 +97,9 @@ def _shared_pattern(frames: Batch, count: int) -> SubtractPattern | None:
 
 
 def adaptive_from_empty_frames(options: Options, frames: Batch) -> Pipeline:
-    """Rank each image's masses among those of the user's empty images."""
-    channels = _channels(options)
-    count, needed = len(frames.images), trials_needed(options.alpha, len(channels))
+    """Rank each image's rarest cluster among those of the user's empty images."""
+    channels = _channels(options, CALIBRATED_SCALES)
+    count, needed = len(frames.images), trials_needed(options.alpha, channels=1)
     for_pattern = pattern_frames(options, frames, needed)
     pattern = _shared_pattern(frames, for_pattern)
     samples = frames if pattern is None else frames.part(slice(for_pattern, None))
@@ -96,11 +112,20 @@ def adaptive_from_empty_frames(options: Options, frames: Batch) -> Pipeline:
         return for_real_images(options, pattern)
     steps = adaptive_steps(pattern)
     engine = Engine.choose(options.backend, frames.images, options.lattice.connectivity)
-    masses = [largest_measures(chunk, steps, channels, engine) for chunk in chunks_of(samples)]
+    rates = [RateTable.built_in(channel, len(channels)) for channel in channels]
+
+    def rarity(number: int, black: BlackPixels) -> Array:
+        return rates[number].log_expected(channels[number].largest(black, engine).measure, black)
+
+    rarest = [
+        np.min(for_each_channel(prepare(chunk, steps, engine), channels, engine, rarity), axis=0)
+        for chunk in chunks_of(samples)
+    ]
+    empties = np.sort(np.concatenate(rarest))
     return options.pipeline(
         steps,
         channels,
-        SampleTable.jointly(np.concatenate(masses)),
+        [SampleTable(table, empties) for table in rates],
         method=EMPTY_FRAMES,
         check=None,
         outlines=half_height_outlines,
