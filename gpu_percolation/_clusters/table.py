@@ -102,7 +102,8 @@ def concatenated(tables: list[Clusters]) -> Clusters:
 def _greatest(values: Array, row: Array, rows: int) -> Array:
     xp = namespace(values)
     greatest = xp.full(rows, -np.inf)
-    xp.maximum.at(greatest, row, values)
+    with np.errstate(invalid="ignore"):
+        xp.maximum.at(greatest, row, values)
     return greatest
 
 

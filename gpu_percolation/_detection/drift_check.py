@@ -43,6 +43,7 @@ def tile_pattern(pattern: Array | None) -> Array | None:
         return None
     values = tile_values(Batch(pattern[None])).astype(np.float64)
     finite = np.isfinite(values)
+    values /= np.abs(values).max(where=finite, initial=0) or 1
     means = np.where(finite, values, 0).sum(axis=(0, 1, 2)) / finite.sum(axis=(0, 1, 2)).clip(1)
     return (means - means.mean()) / (means.std() or 1)
 

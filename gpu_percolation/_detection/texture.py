@@ -10,10 +10,12 @@ from .._noise.windows import padded
 from .._steps import Prepared
 from .._support.arrays import Array
 from .._support.misfit import Misfit
+from .channels import darkness_of
 from .mass import MassChannel
 from .pipeline import Judged
 
 _MANY_CLUSTERS, _COMPARABLE = 3, 4.0
+_OUTWEIGHS = 2.0  # Chance hardly ever doubles a mass that is itself significant.
 _RARE = 0.1  # White noise has such a cluster in so many images, and three hardly ever.
 _SPECK_SIGMAS, _MANY_SPECKS = 5.0, 6
 _SMEARED, _SHARP = 0.1, 0.5  # a speck's neighbours, over its peak
@@ -23,10 +25,10 @@ _MOST_GAPS = 2 / 3
 _CURE = "calibrate on empty images with Detector.from_empty(frames, adaptive=True) (--empty)"
 
 
-def _goes_both_ways(judged: Judged, index: int, engine: Engine) -> bool:
-    """Tell whether many bright and dark clusters of like mass stand out in one of the fields."""
+def _both_polarities(judged: Judged, index: int, engine: Engine) -> tuple[Array, Array]:
+    """Return the number of rare clusters and the heaviest one's mass, for bright and for dark."""
     counts, heaviest = np.zeros(2, int), np.zeros(2)
-    for one in judged.channels:
+    for one in {one.channel.smoothing: one for one in judged.channels}.values():
         assert isinstance(one.channel, MassChannel)
         black = one.black.of_image(index)
         for dark in (False, True):
@@ -37,7 +39,7 @@ def _goes_both_ways(judged: Judged, index: int, engine: Engine) -> bool:
             rare = np.count_nonzero(one.table.p_values(mass, side) < _RARE)
             counts[int(dark)] = max(counts[int(dark)], rare)
             heaviest[int(dark)] = max(heaviest[int(dark)], mass.max())
-    return bool(counts.min() >= _MANY_CLUSTERS and heaviest.max() < _COMPARABLE * heaviest.min())
+    return counts, heaviest
 
 
 def _has_smeared_outliers(residual: Array) -> bool:
@@ -76,10 +78,20 @@ class TextureCheck:
                 "compression or rounding has removed most of the noise, and what is left comes in "
                 f"patches, so the detection may be false; use the original image, or {_CURE}"
             )
-        if _goes_both_ways(judged, index, engine):
+        counts, heaviest = _both_polarities(judged, index, engine)
+        if counts.min() >= _MANY_CLUSTERS and heaviest.max() < _COMPARABLE * heaviest.min():
             return (
                 "bright and dark structures stand out alike, as in a texture, "
                 f"so the detection may be false; {_CURE}"
+            )
+        dark, *other = darkness_of(one.channel for one in judged.channels)
+        assert batch.blatant is not None
+        is_plain = (batch.blatant[index] * (-1 if dark else 1) > 0).any()
+        if not (other or is_plain) and heaviest[int(not dark)] > _OUTWEIGHS * heaviest[int(dark)]:
+            return (
+                f"something {'bright' if dark else 'dark'} stands out more than what was detected, "
+                "and may have bent the fitted background, so the detection may be false; look for "
+                "it with polarity (--polarity), or exclude it"
             )
         widest = max(judged.channels, key=lambda one: one.channel.smoothing.width)
         if widest.p_value[index] > _WIDE_OBJECT_P and _has_smeared_outliers(batch.residual[index]):

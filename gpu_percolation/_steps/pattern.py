@@ -25,7 +25,8 @@ class SubtractPattern:
         usable = np.maximum(1, (images == images).sum(axis=0, keepdims=True))
         low = np.take_along_axis(images, (usable - 1) // 2, 0)[0]
         high = np.take_along_axis(images, usable // 2, 0)[0]
-        return cls(low / 2 + high / 2)
+        with np.errstate(invalid="ignore"):
+            return cls(low / 2 + high / 2)
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
         images = as_floats(Batch(batch.images))

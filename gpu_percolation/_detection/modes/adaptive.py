@@ -78,11 +78,11 @@ def for_real_images(options: Options, pattern: SubtractPattern | None = None) ->
 
 def _detail(images: Array) -> float:
     """Return the mean size of the differences between pixels two apart."""
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         down, across = images[:, 2:] - images[:, :-2], images[..., 2:] - images[..., :-2]
     sizes = np.abs(np.concatenate([down.ravel(), across.ravel()]))
     sizes = sizes[np.isfinite(sizes)]
-    return float(sizes.mean()) if len(sizes) else 0.0
+    return float((sizes / max(1, len(sizes))).sum())
 
 
 def _shared_pattern(frames: Batch, count: int) -> SubtractPattern | None:
