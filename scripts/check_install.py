@@ -21,6 +21,7 @@ assert sorted(path.name for path in kernels.iterdir()) == sys.argv[1:], "kernels
 assert (kernels.parent / "py.typed").exists()
 image = numpy.random.default_rng(0).normal(0, 1, (64, 64))
 image[10:40, 10:40] += 1
+assert gpu_percolation.detect(image, adaptive=True).detected
 numpy.save("image.npy", image)
 """
 

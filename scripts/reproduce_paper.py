@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy import stats
-from studies import BoxScan
+from study.exact import BoxScan
 
 import gpu_percolation as gp
 from gpu_percolation._files import read_frames
@@ -112,7 +112,7 @@ def error_rates(out: Path, trials: int) -> None:
 
 def heavy_tails(out: Path, trials: int) -> None:
     noise, sides = stats.cauchy(), [8, 12, 15, 20, 30]
-    detector, scan = gp.Detector(SHAPE, noise=noise), BoxScan(SHAPE, noise, trials)
+    detector, scan = gp.Detector(SHAPE, noise=noise, object_level=1), BoxScan(SHAPE, noise, trials)
     rates = {
         "percolation": [
             gp.power(gp.square(SHAPE, side), noise, detector=detector, trials=trials).rate

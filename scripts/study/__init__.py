@@ -1,0 +1,1 @@
+"""The studies behind the manual's rates, which scripts/studies.py runs."""
