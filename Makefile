@@ -9,7 +9,7 @@ demo: .venv/.base .venv/.compiled
 	$(BIN)/gpu-percolation demo
 
 test: .venv/.test .venv/.compiled
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

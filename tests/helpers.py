@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +59,17 @@ def assert_rate_at_most(hits, rate):
 
 def assert_rate_at_least(hits, rate):
     assert np.sum(hits) >= stats.binom.ppf(0.0005, np.size(hits), rate), np.mean(hits)
+
+
+def with_warnings(detector, images, text=""):
+    """Judge each image alone. Return which were detected, and which warned with the text."""
+    detected, warned = [], []
+    for image in images:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            detected.append(bool(detector.detect(image).detected))
+        warned.append(any(text in str(one.message) for one in caught))
+    return np.array(detected), np.array(warned)
 
 
 def cli(capsys, *arguments):

@@ -151,6 +151,20 @@ def test_detectors_of_format_1_still_open(kind):
     np.testing.assert_array_equal([result.detected, result.size, result.p_value], answers[kind])
 
 
+@pytest.mark.parametrize("kind", ["known", "empty", "adaptive", "adaptive empty"])
+def test_detectors_of_format_2_still_open(kind, tmp_path):
+    saved = ROOT / "tests/fixtures/format-2" / f"{kind.replace(' ', '-')}.npz"
+    detector, answers = gp.Detector.load(saved), np.load(saved.with_name("answers.npz"))
+    images = np.load(ROOT / "tests/fixtures/format-1/answers.npz")["images"]
+    np.testing.assert_array_equal(detector.detect(images).detected, answers[kind])
+    detector.save(tmp_path / "again.npz")
+    before, after = np.load(saved), np.load(tmp_path / "again.npz")
+    for name in set(before) - {"header"}:
+        np.testing.assert_array_equal(after[name], before[name])
+    old, new = (json.loads(one["header"].tobytes())["fields"] for one in (before, after))
+    assert old.items() <= new.items()
+
+
 def test_a_calibration_of_format_1_still_opens():
     null = gp.Calibration.load(ROOT / "tests/fixtures/format-1/calibration.npz")
     again = gp.calibrate(

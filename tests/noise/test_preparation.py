@@ -1,14 +1,12 @@
 """Scores, flattening and the model check."""
 
-import warnings
-
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import gpu_percolation as gp
 from gpu_percolation._noise import ranks
-from tests.helpers import assert_rate_at_least, assert_rate_at_most
+from tests.helpers import assert_rate_at_least, assert_rate_at_most, with_warnings
 
 SHAPE = (128, 128)
 Y, X = np.indices(SHAPE) / 128
@@ -62,13 +60,7 @@ def test_a_constant_image_has_no_object(shape, value, options):
 
 
 def warned(detector, images, text=""):
-    found = []
-    for image in images:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            detector.detect(image)
-        found.append(any(text in str(one.message) for one in caught))
-    return found
+    return with_warnings(detector, images, text)[1]
 
 
 def test_misfits_warn_and_name_the_cure(rng):

@@ -1,0 +1,178 @@
+"""The adaptive test: its level and power in cameras' noises, its gaps, and what it takes."""
+
+import numpy as np
+import pytest
+from scipy import ndimage, stats
+
+import gpu_percolation as gp
+from gpu_percolation._backends import Batch
+from gpu_percolation._detection import nulls
+from gpu_percolation._detection.channels import BlackPixels
+from gpu_percolation._detection.mass import MassChannel
+from gpu_percolation._detection.mass_nulls import RateTable
+from gpu_percolation._detection.modes.adaptive import CALIBRATED_SCALES, SCALES
+from tests import cameras
+from tests.helpers import assert_rate_at_least, assert_rate_at_most, with_warnings
+
+SHAPE = (128, 128)
+NOTHING = np.zeros(SHAPE)
+
+
+def detected(images, **options):
+    return gp.detect(images, adaptive=True, **options).detected
+
+
+@pytest.mark.parametrize("name", cameras.ORDINARY)
+def test_level_and_power_in_ordinary_noise(name, rng):
+    noise = cameras.ORDINARY[name]
+    assert_rate_at_most(detected([noise(rng, NOTHING) for _ in range(30)], check=False), 0.05)
+    scenes = [cameras.OBJECTS[one](rng, SHAPE) for one in ("square", "spot") for _ in range(4)]
+    assert_rate_at_least(detected([noise(rng, scene) for scene in scenes], check=False), 0.95)
+
+
+@pytest.mark.parametrize("name", cameras.HARD)
+def test_hard_noise_is_mended_or_warned_of(name, rng):
+    images = [cameras.HARD[name](rng, NOTHING) for _ in range(30)]
+    found, warned = with_warnings(gp.Detector(SHAPE, adaptive=True), images)
+    assert_rate_at_most(found & ~warned, 0.08)
+
+
+@pytest.mark.parametrize("name", ["white", "blur 1", "blur 2"])
+def test_a_wide_object_and_a_crack_are_found(name, rng):
+    scenes = [cameras.OBJECTS[one](rng, (200, 200)) for one in ("wide", "crack") for _ in range(4)]
+    assert detected([cameras.ORDINARY[name](rng, scene) for scene in scenes]).all()
+
+
+def test_a_crack_along_banded_columns_is_not_taken_for_a_band(rng):
+    crack = np.zeros(SHAPE)
+    crack[20:, 60:62] = 4
+    assert detected([cameras.banded(0.5, axis=1)(rng, crack) for _ in range(5)]).all()
+
+
+@pytest.mark.parametrize("scale", sorted({*SCALES, *CALIBRATED_SCALES}), ids=str)
+def test_the_table_matches_clusters_counted_with_scipy(scale, rng):
+    side, impulse = 1500, np.pad([[1.0]], 20)
+    scores = rng.standard_normal((side, side), np.float32).clip(-3, 3)
+    field = ndimage.gaussian_filter(scores, scale.width, mode="wrap", truncate=3)
+    field /= np.linalg.norm(ndimage.gaussian_filter(impulse, scale.width, truncate=3))
+    masses = []
+    for excess in (field - scale.threshold, -field - scale.threshold):
+        labels = ndimage.label(excess >= 0, np.ones((3, 3)))[0]
+        masses.append(np.bincount(labels.ravel(), excess.ravel())[1:])
+    masses = np.sort(np.concatenate(masses))
+    table = RateTable.built_in(MassChannel(False, *scale), channels=1)
+    black = BlackPixels(Batch(field[None]), usable=2 * side**2, roughness=1.0)
+    for count in (30, 300):
+        expected = 10 ** table.log_expected(masses[-count], black)
+        assert stats.gamma.ppf(1e-4, count) < expected < 1.05 * stats.gamma.isf(1e-4, count)
+
+
+def test_p_values_keep_falling_and_nothing_is_simulated(rng, monkeypatch):
+    monkeypatch.setattr(nulls, "remembered", None)
+    noise = rng.normal(size=(101, 143))
+    images = [noise + contrast * gp.square(noise.shape, 16) for contrast in (0.6, 0.9, 1.5, 3)]
+    result = gp.detect(images, adaptive=True)
+    assert (result.method, result.approximate) == ("adaptive", True)
+    assert (np.diff(result.p_value) < 0).all() and 0 < result.p_value[-1] < 1e-9
+
+
+def test_polarity(rng):
+    noise, spot = cameras.blur(1)(rng, NOTHING), gp.square(SHAPE, 12)
+    found = {
+        polarity: detected([noise + spot, noise - spot], polarity=polarity, alpha=0.001).tolist()
+        for polarity in ("bright", "dark", "either")
+    }
+    assert found == {"bright": [True, False], "dark": [False, True], "either": [True, True]}
+
+
+@pytest.mark.parametrize(
+    ("dtype", "level", "sigma"),
+    [
+        *[("u1", 100, 4), ("i1", -60, 4), (">u2", 60_000, 30), ("i4", -1e9, 1e3), ("f2", 0, 1)],
+        *[("u8", 2**63, 1e6), ("f4", 1e-30, 1e-32), ("f8", 1e300, 1e299), ("f8", 1e9, 1e-3)],
+    ],
+)
+def test_any_type_and_unit(dtype, level, sigma, rng):
+    images = rng.normal(size=(2, 64, 80))
+    images[1] += 2 * gp.square((64, 80), 10)
+    assert detected((level + sigma * images).astype(dtype), alpha=0.001).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 2), (1, 50), (300, 3), (7, 9), (17, 33)])
+@pytest.mark.parametrize("value", [3, np.nan, np.inf])
+def test_a_constant_image_has_no_object(shape, value):
+    result = gp.detect(np.full(shape, value), adaptive=True, polarity="either")
+    assert (result.detected, result.size, result.p_value) == (False, 0, 1)
+
+
+def test_a_single_row_is_judged(rng):
+    rows = rng.normal(size=(2, 1, 2000))
+    rows[1, 0, 700:730] += 3
+    assert detected(rows, alpha=0.001).tolist() == [False, True]
+
+
+def test_masks_and_nan_hide_an_object_alike(rng):
+    hidden = gp.square(SHAPE, 30) > 0
+    image = cameras.blur(1)(rng, 5 * hidden * gp.square(SHAPE, 14))
+    assert detected(image)
+    assert not detected(image, exclude=hidden, alpha=0.001)
+    assert not detected(np.where(hidden, np.nan, image), alpha=0.001)
+    assert not detected(np.ma.masked_array(image, hidden), alpha=0.001)
+
+
+@pytest.mark.parametrize("value", [0, 65_535])
+@pytest.mark.parametrize(
+    ("region", "is_object"),
+    [
+        (np.s_[:, :20], False),
+        (np.s_[60:62], False),
+        (np.s_[:30, 40:80], False),
+        (np.s_[40:70, 50:90], True),
+    ],
+    ids=["border", "gap", "notch", "enclosed"],
+)
+def test_constant_regions_are_gaps_unless_enclosed(region, is_object, value, rng):
+    image, where = rng.normal(1000, 10, SHAPE).astype(np.uint16), np.zeros(SHAPE, bool)
+    image[region], where[region] = value, True
+    labels = gp.Detector(SHAPE, adaptive=True, polarity="either", alpha=0.001).label(image)
+    np.testing.assert_array_equal(labels > 0, where & is_object)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.uint8, np.float32])
+def test_a_drawing_without_noise_is_an_object(dtype):
+    drawing = (gp.square(SHAPE, 40) - gp.square(SHAPE, 34)).astype(dtype)
+    np.testing.assert_array_equal(gp.Detector(SHAPE, adaptive=True).label(drawing), drawing)
+
+
+def test_empty_images_calibrate_a_texture(rng):
+    def draw(count, scene=0):
+        noise = cameras.HARD["hot before demosaic"]
+        return [noise(rng, np.zeros((64, 64)) + scene) for _ in range(count)]
+
+    detector = gp.Detector.from_empty(draw(99), adaptive=True)
+    assert (detector.method, detector.approximate) == ("empty frames", False)
+    # The rate of one calibration on 99 images is Beta(5, 95).
+    assert_rate_at_most(detector.detect(draw(100)).detected, stats.beta.isf(0.01, 5, 95))
+    assert detector.detect(draw(10, 3 * gp.square((64, 64), 14))).detected.all()
+
+
+def test_empty_images_take_away_a_fixed_scene(rng):
+    scene = 20 * (ndimage.gaussian_filter(rng.normal(size=(64, 64)), 2) > 0.2)
+    frames = rng.normal(size=(100, 64, 64)) + scene
+    detector = gp.Detector.from_empty(frames[:60], adaptive=True)
+    assert_rate_at_most(detector.detect(frames[60:]).detected, stats.beta.isf(0.01, 2, 39))
+    assert detector.detect(frames[60:70] + gp.square((64, 64), 15)).detected.all()
+
+
+def test_too_few_empty_images_warn(rng):
+    with pytest.warns(gp.ModelWarning, match="too few"):
+        detector = gp.Detector.from_empty(rng.normal(size=(5, 40, 40)), adaptive=True)
+    assert detector.method == "adaptive"
+
+
+def test_magnetic_tiles(data):
+    crops = np.load(data / "tile_crops.npz")
+    detector = gp.Detector.from_empty(crops["clean"][:300], adaptive=True, polarity="dark")
+    assert detector.detect(crops["clean"][300:]).detected.mean() <= 0.08
+    assert detector.detect(crops["crack"]).detected.mean() >= 0.6
+    assert detector.detect(crops["blowhole"]).detected.mean() >= 0.8
