@@ -12,7 +12,6 @@ import numpy as np
 
 from gpu_percolation._clusters.stack import Engine
 from gpu_percolation._detection import mass_nulls
-from gpu_percolation._detection.mass import MassChannel
 from gpu_percolation._detection.modes.adaptive import CALIBRATED_SCALES, SCALES
 from gpu_percolation._steps import Prepared
 from gpu_percolation._steps.normal_scores import MOST_SCORE
@@ -35,7 +34,7 @@ def cluster_masses(images: int, seed: int) -> list[np.ndarray]:
         scores = rng.standard_normal(SHAPE, np.float32).clip(-MOST_SCORE, MOST_SCORE)
         batch = Prepared(scores, exclude=nowhere, background=~nowhere, blatant=nowhere)
         for masses, scale in zip(found, ALL_SCALES, strict=True):
-            channels = [MassChannel(dark, *scale) for dark in (False, True)]
+            channels = [scale.channel(dark) for dark in (False, True)]
             fields = channels[0].smoothing(batch)
             for channel in channels:
                 measured = channel.each_cluster(channel.black_pixels(fields, engine), engine)[1]

@@ -70,8 +70,9 @@ class GaussianField:
         even = field / np.sqrt(support)
         slopes = _slopes(even, background, self.width)
         # Whitening is never perfect, so σ is measured. A low estimate is mostly bad luck, and
-        # would cause false alarms, so it is never taken to be less than in white noise.
-        sigma = max(robust.spread(robust.sample(even, background)), slopes, 1.0)
+        # would cause false alarms, so the slopes raise it, and it is never less than white noise's.
+        spread = robust.spread(robust.sample(even, background))
+        sigma = max(spread, math.sqrt(spread * slopes), 1.0)
         if self.draws_in_tails:
             _draw_in_tails(field, robust.sample(even, background) / sigma)
         if blatant.any():  # These scores were never whitened, so they take no share in that σ.

@@ -28,12 +28,12 @@ class RateTable:
 
     masses: Array  # rising
     log_rates: Array  # to base 10, falling
-    channels: int  # that share alpha equally
+    share: float  # of alpha, that this table's channel may spend
 
     @classmethod
-    def built_in(cls, channel: MassChannel, channels: int) -> "RateTable":
+    def built_in(cls, channel: MassChannel, share: float) -> "RateTable":
         rows = _built_in_rows()[channel.width, channel.threshold]
-        return cls(np.array(rows["masses"]), np.array(rows["log_rates"]), channels)
+        return cls(np.array(rows["masses"]), np.array(rows["log_rates"]), share)
 
     def log_expected(self, mass: Array, black: BlackPixels) -> Array:
         """Return how many clusters so heavy an empty image has, as a logarithm to base 10.
@@ -44,7 +44,7 @@ class RateTable:
         roots, root = np.sqrt(self.masses), np.sqrt(mass)
         slope = np.polyfit(roots[-_TAIL_ROWS:], self.log_rates[-_TAIL_ROWS:], 1)[0]
         log_rate = np.interp(root, roots, self.log_rates) + slope * np.maximum(root - roots[-1], 0)
-        places = np.maximum(self.channels * black.usable * black.roughness, 1e-3)
+        places = np.maximum(black.usable * black.roughness / self.share, 1e-3)
         return np.where(mass > 0, np.log10(places) + log_rate, _NO_CLUSTER)
 
     def p_values(self, measure: Array, black: BlackPixels) -> Array:

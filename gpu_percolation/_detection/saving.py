@@ -55,6 +55,7 @@ def _table_parts(tables: tuple[NullTable, ...]) -> tuple[Fields, Arrays]:
             arrays["empties"], table = table.empties, table.rates
         if isinstance(table, RateTable):
             arrays |= {f"masses_{number}": table.masses, f"rates_{number}": table.log_rates}
+            arrays[f"share_{number}"] = np.array(table.share)
     return {"counted": None}, arrays
 
 
@@ -95,11 +96,12 @@ def _rising(values: Array) -> Array:
     return values.astype(np.float64)
 
 
-def _mass_table(arrays: Arrays, number: int, channels: int) -> NullTable:
+def _mass_table(arrays: Arrays, number: int) -> NullTable:
     masses, log_rates = _rising(arrays[f"masses_{number}"]), -_rising(-arrays[f"rates_{number}"])
     if len(masses) != len(log_rates) or masses[0] < 0 or masses[0] == masses[-1]:
         raise ValueError("its parts do not fit together")
-    rates = RateTable(masses, log_rates, channels)
+    share = checks.probability(arrays[f"share_{number}"].item(), "share")
+    rates = RateTable(masses, log_rates, share)
     return SampleTable(rates, _rising(arrays["empties"])) if "empties" in arrays else rates
 
 
@@ -109,7 +111,7 @@ def _adaptive(
     channels = tuple(MassChannel(**one) for one in fields["channels"])
     if not all(0 < one.width <= _MOST_WIDTH and 0 < one.threshold < np.inf for one in channels):
         raise ValueError("a channel's width or threshold is out of range")
-    tables = tuple(_mass_table(arrays, number, len(channels)) for number in range(len(channels)))
+    tables = tuple(_mass_table(arrays, number) for number in range(len(channels)))
     return replace(
         base,
         steps=tuple(adaptive_steps(pattern)),

@@ -8,7 +8,6 @@ import gpu_percolation as gp
 from gpu_percolation._backends import Batch
 from gpu_percolation._detection import nulls
 from gpu_percolation._detection.channels import BlackPixels
-from gpu_percolation._detection.mass import MassChannel
 from gpu_percolation._detection.mass_nulls import RateTable
 from gpu_percolation._detection.modes.adaptive import CALIBRATED_SCALES, SCALES
 from tests import cameras
@@ -60,7 +59,7 @@ def test_the_table_matches_clusters_counted_with_scipy(scale, rng):
         labels = ndimage.label(excess >= 0, np.ones((3, 3)))[0]
         masses.append(np.bincount(labels.ravel(), excess.ravel())[1:])
     masses = np.sort(np.concatenate(masses))
-    table = RateTable.built_in(MassChannel(False, *scale), channels=1)
+    table = RateTable.built_in(scale.channel(dark=False), share=1)
     black = BlackPixels(Batch(field[None]), usable=2 * side**2, roughness=1.0)
     for count in (30, 300):
         expected = 10 ** table.log_expected(masses[-count], black)

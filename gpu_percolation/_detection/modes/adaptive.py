@@ -1,5 +1,6 @@
 """The test for real images, which fits each image's own background and noise."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -34,17 +35,22 @@ ADAPTIVE = "adaptive"
 
 
 class Scale(NamedTuple):
-    """The arguments of a `MassChannel`, but for its polarity."""
+    """A smoothing and its threshold, as in `MassChannel`, and their share of alpha."""
 
-    threshold: float
     width: float
+    threshold: float
+    share: float
     draws_in_tails: bool = False
 
+    def channel(self, dark: bool) -> MassChannel:
+        return MassChannel(dark, self.threshold, self.width, self.draws_in_tails)
 
-_FINE_LINES = Scale(threshold=1.5, width=0.7)
-_SPOTS = Scale(threshold=2.5, width=1.0, draws_in_tails=True)
-_RAGGED = Scale(threshold=1.5, width=2.0)
-_WIDE = Scale(threshold=2.0, width=4.0)
+
+# The scales often see the same chance cluster, so their shares add up to a little over 1.
+_FINE_LINES = Scale(width=0.7, threshold=1.5, share=0.25)
+_SPOTS = Scale(width=1.0, threshold=2.5, share=0.25, draws_in_tails=True)
+_RAGGED = Scale(width=2.0, threshold=1.5, share=0.55)
+_WIDE = Scale(width=4.0, threshold=2.0, share=0.3)
 SCALES = (_SPOTS, _RAGGED, _WIDE)
 # Fine lines are told from noise that is not quite white only by the user's own empty images.
 CALIBRATED_SCALES = (_FINE_LINES, _RAGGED, _WIDE)
@@ -58,17 +64,23 @@ def adaptive_steps(pattern: SubtractPattern | None = None) -> list[Step]:
     return [*steps, SplitTies(), EvenMosaic(), FitBackground(), Whiten(), NormalScores()]
 
 
-def _channels(options: Options, scales: tuple[Scale, ...]) -> list[MassChannel]:
-    return [MassChannel(dark, *scale) for scale in scales for dark in options.darkness]
+def _channels_and_rates(
+    options: Options, scales: tuple[Scale, ...]
+) -> tuple[list[MassChannel], list[RateTable]]:
+    channels, rates = [], []
+    for scale, dark in itertools.product(scales, options.darkness):
+        channels.append(scale.channel(dark))
+        rates.append(RateTable.built_in(channels[-1], scale.share / len(options.darkness)))
+    return channels, rates
 
 
 def for_real_images(options: Options, pattern: SubtractPattern | None = None) -> Pipeline:
     """Judge by the table for white noise, so that a new shape needs no simulation."""
-    channels = _channels(options, SCALES)
+    channels, rates = _channels_and_rates(options, SCALES)
     return options.pipeline(
         adaptive_steps(pattern),
         channels,
-        [RateTable.built_in(channel, len(channels)) for channel in channels],
+        rates,
         method=ADAPTIVE,
         check=TextureCheck(),
         outlines=half_height_outlines,
@@ -98,7 +110,7 @@ def _shared_pattern(frames: Batch, count: int) -> SubtractPattern | None:
 
 def adaptive_from_empty_frames(options: Options, frames: Batch) -> Pipeline:
     """Rank each image's rarest cluster among those of the user's empty images."""
-    channels = _channels(options, CALIBRATED_SCALES)
+    channels, rates = _channels_and_rates(options, CALIBRATED_SCALES)
     count, needed = len(frames.images), trials_needed(options.alpha, channels=1)
     for_pattern = pattern_frames(options, frames, needed)
     pattern = _shared_pattern(frames, for_pattern)
@@ -112,7 +124,6 @@ def adaptive_from_empty_frames(options: Options, frames: Batch) -> Pipeline:
         return for_real_images(options, pattern)
     steps = adaptive_steps(pattern)
     engine = Engine.choose(options.backend, frames.images, options.lattice.connectivity)
-    rates = [RateTable.built_in(channel, len(channels)) for channel in channels]
 
     def rarity(number: int, black: BlackPixels) -> Array:
         return rates[number].log_expected(channels[number].largest(black, engine).measure, black)
