@@ -149,8 +149,18 @@ def pink(rng, scene):
     return noise / noise.std() + scene
 
 
-def rotated(rng, scene):
-    return ndimage.rotate(100 + 5 * white(rng, scene), 12, reshape=False, order=1)
+def rotated(degrees):
+    return lambda rng, scene: ndimage.rotate(
+        100 + 5 * white(rng, scene), degrees, reshape=False, order=1
+    )
+
+
+def speckle(width):
+    def noise(rng, scene):
+        real, imaginary = (blur(width)(rng, 0 * scene) for _ in range(2))
+        return (real**2 + imaginary**2) * (1 + scene)
+
+    return noise
 
 
 def letterboxed(rng, scene):
@@ -203,7 +213,11 @@ OTHER = {
     ),
     "WebP 75": jpeg(75, kind=".webp"),
     "letterboxed JPEG": letterboxed,
-    "rotated": rotated,
+    "rotated": rotated(12),
+    "deskewed": rotated(0.5),
+    "padded by its edge": lambda rng, scene: np.pad(
+        white(rng, scene)[3:, 6:], [(3, 0), (6, 0)], "edge"
+    ),
     "vignetting": lit(lambda y, x: 60 / (1 + (y - 0.45) ** 2 + (x - 0.55) ** 2) ** 2),
     "vignetted photons": counted(lambda y, x: 400 * np.exp(-4 * ((y - 0.5) ** 2 + (x - 0.5) ** 2))),
     "waves": lit(lambda y, x: np.sin(9 * x + 4 * y) + np.cos(7 * y)),
@@ -215,13 +229,22 @@ OTHER = {
     "flicker": lit(lambda y, x: 0.3 * np.sin(40 * y)),
     "step across the frame": lit(lambda y, x: 0.7 * (x > 0.37)),
     "four amplifiers": lit(lambda y, x: 3 * (y < 0.5) + 5 * (x < 0.5) * (y >= 0.5)),
+    "eight amplifiers": lambda rng, scene: (
+        white(rng, scene)
+        + ndimage.zoom(
+            rng.normal(0, 0.5, (2, 4)),
+            np.divide(scene.shape, (2, 4)),
+            order=0,
+            grid_mode=True,
+            mode="nearest",
+        )
+    ),
     "sparse counts": counted(lambda y, x: 0.05),
     "8-bit, σ = 0.5": lambda rng, scene: to_bytes(0.5 * lit(lambda y, x: 20 + 8 * x)(rng, scene)),
     "clipped at 0": lambda rng, scene: np.maximum(white(rng, scene), 0),
     "Cauchy": lambda rng, scene: rng.standard_cauchy(scene.shape) + scene,
-    "speckle": lambda rng, scene: (
-        (blur(1)(rng, 0 * scene) ** 2 + blur(1)(rng, 0 * scene) ** 2) * (1 + scene)
-    ),
+    "speckle": speckle(1),
+    "coarse speckle": speckle(2),
     "10% NaN, blurred": lambda rng, scene: np.where(
         rng.random(scene.shape) < 0.1, np.nan, blur(1)(rng, scene)
     ),

@@ -4,7 +4,6 @@ import collections
 import math
 import re
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -77,26 +76,22 @@ class Detectors:
         threshold = contrast.best_threshold() if threshold is None else threshold
         return math.floor(threshold) + 0.5 if contrast.dark else math.ceil(threshold) - 0.5
 
-    def _as_asked(self, shape: tuple[int, int], whole: bool) -> Detector:
-        options = dict(self.options)
+    def _make(self, shape: tuple[int, int], whole: bool, adaptive: bool) -> Detector:
+        options: dict[str, Any] = self.options | {"adaptive": adaptive}
         if self.sigma is not None and whole and not self.levels_stated:
             warnings.warn(_OWN_HISTOGRAM, stacklevel=1)
         elif self.sigma is not None:
             options |= {"noise": self.sigma, **self.levels}
             if whole and not options["multiscale"]:
                 options["threshold"] = self._between_integers()
-        if self.falls_back:  # Its images have passed the check already.
+        if self.falls_back and not adaptive:  # Its images have passed the check already.
             options["check"] = False
         return Detector(shape, **options)
 
-    def _adaptive(self, shape: tuple[int, int], whole: bool) -> Detector:
-        options: dict[str, Any] = self.options | {"adaptive": True}
-        return Detector(shape, **options)
-
-    def _run(self, make: Callable[[tuple[int, int], bool], Detector], stack: Array) -> Judgement:
+    def _run(self, stack: Array, adaptive: bool) -> Judgement:
         shape, whole = stack.shape[1:], stack.dtype.kind != "f"
-        key = (shape, whole, make.__name__)
-        detector = self.made.get(key) or make(shape, whole)
+        key = (shape, whole, adaptive)
+        detector = self.made.get(key) or self._make(shape, whole, adaptive)
         if key not in self.made and len(self.made) >= _MOST_DETECTORS:
             self.made = {}
         self.made[key] = detector
@@ -115,27 +110,28 @@ class Detectors:
         verdicts: dict[int, Verdict] = {}
         doubts: list[str] = []
 
-        def judge(make: Callable[[tuple[int, int], bool], Detector], indices: list[int]) -> None:
+        def judge(indices: list[int], adaptive: bool) -> None:
             if indices:
-                judgement = self._run(make, stack if len(indices) == len(stack) else stack[indices])
+                part = stack if len(indices) == len(stack) else stack[indices]
+                judgement = self._run(part, adaptive)
                 verdicts.update(zip(indices, judgement.verdicts, strict=True))
                 doubts.extend(judgement.doubts)
 
         every = range(len(stack))
-        judge(
-            self._as_asked,
-            [i for i in every if i not in misfits or misfits[i].message == MISSED_SPOT],
-        )
-        # A spot is a misfit only where the exact test has missed it.
+        # A spot is a misfit only if the exact test then misses it.
+        spots = {i for i, one in misfits.items() if one.message == MISSED_SPOT}
+        judge([i for i in every if i not in misfits or i in spots], adaptive=False)
         failed = [i for i in every if i in misfits and not (i in verdicts and verdicts[i].detected)]
-        judge(self._adaptive, failed)
+        judge(failed, adaptive=True)
         reason = _cause(misfits[failed[0]]) if failed else None
         return Judgement([verdicts[i] for i in every], doubts, reason)
 
     def judge(self, stack: Array) -> Judgement:
         if self.fixed:
             return _judged_by(self.fixed, stack)
-        return self._with_fallback(stack) if self.falls_back else self._run(self._as_asked, stack)
+        if self.falls_back:
+            return self._with_fallback(stack)
+        return self._run(stack, self.options["adaptive"])
 
     def to_save(self) -> Detector:
         """Return the detector that judged most of the images."""

@@ -149,5 +149,8 @@ def run(options: Namespace) -> int:
                 failed |= bool(finding.error)
                 report(len(finding.rows))
     if options.save:
-        inspector.detectors.to_save().save(options.save)
+        detector = inspector.detectors.to_save()
+        detector.save(options.save)
+        if len(inspector.detectors.uses) > 1:
+            say(f"note: saved the {detector.method} test, which judged most of the images")
     return int(failed)

@@ -1,7 +1,7 @@
 """The model check of a test that was calibrated on empty frames: are the images still like them?"""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,7 +28,10 @@ _CHANGES = {
     "blotches": "the background is more blotchy than in the empty images",
     "opposite": "there is a region of the opposite polarity that the empty images lack",
 }
-_CURE = f"so alpha does not hold; calibrate on empty images as they are now, or {ADAPTIVE_CURE}"
+_CURE = (
+    f"so alpha does not hold; calibrate on empty images as they are now, or {ADAPTIVE_CURE} "
+    "without them"
+)
 _PATTERN_ERRORS = 4.5
 _CHANCE = 1e-4  # that a sign passes its limit, if it varies as a Gaussian does
 _SKEW_MARGIN = 1.5  # The signs' upper tails are longer than that.
@@ -104,6 +107,10 @@ class DriftCheck:
             for name, values in signs.items()
         }
         return cls(darkness, by_tile, limits, _SPOT_MARGIN * height if spots else None)
+
+    def of_gain_alone(self) -> "DriftCheck":
+        """Return the check for a test that copes with every other change by itself."""
+        return replace(self, limits={name: self.limits[name] for name in ("brighter", "dimmer")})
 
     def _look(self, given: Batch, residual: Batch, detected: Array) -> list[Misfit]:
         tiles = Tiles.of(residual)

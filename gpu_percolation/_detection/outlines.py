@@ -2,6 +2,11 @@
 
 An object is cut at about half its own height, in the least smoothed image that shows it clear of
 the noise. A cut at a shared level would join bright neighbours and lose dim ones.
+
+Plain objects are drawn first, from the least smoothing to the most, and each round sees only what
+the earlier ones left. A later outline that adjoins an earlier one is its *halo*, and is dropped,
+unless it holds far more light: then it is the *body*, of which the earlier one was a bright spot.
+A *ripple* is a speck of noise on a bright object's flank. Faint clusters are drawn last.
 """
 
 from dataclasses import dataclass
@@ -118,7 +123,11 @@ class _Drawing:
         labels = _labels(objects | (self.p_values < NOT_FOUND), self.engine)
         light = _sums(labels, self.residual).astype(np.float32)[labels]
         brightest = ndimage.maximum_filter(light, 2 * _FLANK + 1)
-        return objects & (_sums(labels, light < _RIPPLE_LIGHT * brightest) == 0)[labels]
+        # On a wide flank, single pixels stand far from the outline, but in its cluster.
+        regions = _labels(self.seeds, self.engine)
+        in_larger = _sums(regions, self.residual)[regions] * _RIPPLE_LIGHT > light
+        is_ripple = (light < _RIPPLE_LIGHT * brightest) | (in_larger & (_sums(labels) < 3)[labels])
+        return objects & (_sums(labels, is_ripple) == 0)[labels]
 
     def _remainder(self, width: float, clip: float) -> Array:
         """Return the smoothed residual in its own σ, without what is outlined already."""

@@ -13,7 +13,7 @@ from .._noise.expectation import Expectation
 from .._steps import Flatten, RankScores, Step, SubtractPattern
 from .._support import archive, checks
 from .._support.arrays import Array
-from .channels import SizeChannel, darkness_of
+from .channels import Channel, SizeChannel, darkness_of
 from .drift_check import DriftCheck, tile_pattern
 from .mass import MassChannel
 from .mass_nulls import RateTable, SampleTable
@@ -105,6 +105,19 @@ def _mass_table(arrays: Arrays, number: int) -> NullTable:
     return SampleTable(rates, _rising(arrays["empties"])) if "empties" in arrays else rates
 
 
+def _drift_check(
+    fields: Fields, channels: tuple[Channel, ...], pattern: SubtractPattern | None
+) -> DriftCheck | None:
+    if not (drift := fields.get("drift")):
+        return None
+    return DriftCheck(
+        darkness=darkness_of(channels),
+        pattern=tile_pattern(pattern and pattern.pattern),
+        limits={name: float(limit) for name, limit in drift["limits"].items()},
+        spot_height=checks.optional(checks.finite_number, drift["spot_height"], "spot_height"),
+    )
+
+
 def _adaptive(
     base: Pipeline, fields: Fields, arrays: Arrays, pattern: SubtractPattern | None
 ) -> Pipeline:
@@ -117,7 +130,7 @@ def _adaptive(
         steps=tuple(adaptive_steps(pattern)),
         channels=channels,
         tables=tables,
-        check=TextureCheck() if isinstance(tables[0], RateTable) else None,
+        check=_drift_check(fields, channels, pattern) if "empties" in arrays else TextureCheck(),
         outlines=half_height_outlines,
     )
 
@@ -139,17 +152,10 @@ def _exact(
         tables = [CountTables(simulator, counted["share"], numbered)] * len(channels)
     else:
         tables = [SizeTable(numbered[number]) for number in range(len(channels))]
-    check: Check | None = None
+    check: Check | None = _drift_check(fields, channels, pattern)
     if fields["assumes_independence"]:
         expected = fields["expected"] and Expectation(**fields["expected"])
         check = ModelCheck(darkness_of(channels), expected, fields["flatten"], not base.min_size)
-    elif drift := fields.get("drift"):
-        check = DriftCheck(
-            darkness=darkness_of(channels),
-            pattern=tile_pattern(pattern and pattern.pattern),
-            limits={name: float(limit) for name, limit in drift["limits"].items()},
-            spot_height=checks.optional(checks.finite_number, drift["spot_height"], "spot_height"),
-        )
     return replace(base, steps=tuple(steps), channels=channels, tables=tuple(tables), check=check)
 
 

@@ -8,6 +8,7 @@ from .._backends import Batch
 from .._clusters.stack import Engine
 from .._noise.windows import padded
 from .._steps import Prepared
+from .._steps.plain_objects import skew_of
 from .._support.arrays import Array
 from .._support.misfit import Misfit
 from .channels import darkness_of
@@ -20,7 +21,8 @@ _RARE = 0.1  # White noise has such a cluster in so many images, and three hardl
 _SPECK_SIGMAS, _MANY_SPECKS = 5.0, 6
 _SMEARED, _SHARP = 0.1, 0.5  # a speck's neighbours, over its peak
 _WIDE_OBJECT_P = 1e-5
-_POSTERISED_P = 1e-12  # Patches of rounding do not reach this, and plain objects do.
+_PLAIN_P = 1e-12  # Patches of rounding and grains of speckle do not reach this; plain objects do.
+_SPECKLE_BEND, _SPECKLE_CORRELATION = 0.15, 0.4
 _MOST_GAPS = 2 / 3
 _CURE = "calibrate on empty images with Detector.from_empty(frames, adaptive=True) (--empty)"
 
@@ -59,6 +61,16 @@ def _has_smeared_outliers(residual: Array) -> bool:
     return bool(spread > _SMEARED and (spread < _SHARP or 0.2 < bright < 0.8))
 
 
+def _is_speckle(batch: Prepared, index: int) -> bool:
+    assert batch.background is not None
+    image, background = batch.residual[index], batch.background[index]
+    if abs(skew_of(image, background).bend) < _SPECKLE_BEND:
+        return False
+    above, both = image > 0, background[:, 1:] & background[:, :-1]
+    alike = np.count_nonzero((above[:, 1:] == above[:, :-1]) & both) / max(1, both.sum())
+    return bool(2 * alike - 1 > _SPECKLE_CORRELATION)
+
+
 @dataclass(frozen=True)
 class TextureCheck:
     """Doubts only the verdicts that such a misfit could have caused."""
@@ -70,13 +82,18 @@ class TextureCheck:
                 return None
             return (
                 "most of the image is constant and reaches its edge, so it was left out as missing "
-                "data; if that is the background, give a threshold and min_size instead"
+                "data; if that is the background, use threshold and min_size in place of adaptive"
             )
         assert batch.posterised is not None
-        if batch.posterised[index] and judged.p_value[index] > _POSTERISED_P:
+        if batch.posterised[index] and judged.p_value[index] > _PLAIN_P:
             return (
                 "compression or rounding has removed most of the noise, and what is left comes in "
                 f"patches, so the detection may be false; use the original image, or {_CURE}"
+            )
+        if judged.p_value[index] > _PLAIN_P and _is_speckle(batch, index):
+            return (
+                "the noise is both skewed and correlated, as speckle is, so the detection may be "
+                f"false; {_CURE}"
             )
         counts, heaviest = _both_polarities(judged, index, engine)
         if counts.min() >= _MANY_CLUSTERS and heaviest.max() < _COMPARABLE * heaviest.min():

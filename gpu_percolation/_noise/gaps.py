@@ -100,10 +100,9 @@ def _with_fringe(image: Array, usable: Array, gaps: Array, engine: Engine) -> Ar
     return gaps
 
 
-def find_gaps(image: Array, usable: Array, engine: Engine) -> Array:
-    """Return which usable pixels of one host image are missing data."""
+def _constant_gaps(image: Array, usable: Array, engine: Engine) -> Array:
     if image.shape[1] < image.shape[0]:
-        return find_gaps(image.T, usable.T, engine).T
+        return _constant_gaps(image.T, usable.T, engine).T
     none = np.zeros(image.shape, bool)
     if image.shape[1] < _LEAST_SQUARE or not usable.any():
         return none
@@ -115,9 +114,32 @@ def find_gaps(image: Array, usable: Array, engine: Engine) -> Array:
         if _is_field_of_noise(image, usable & ~constant, constant):
             gaps = _reaching_the_edge(constant | ~usable, engine) & usable
             return _with_fringe(image, usable, gaps, engine) if gaps.any() else none
+    # The commonest value is the background. Among sparse counts, other constants are still gaps.
     values = np.sort(robust.sample(image, usable))
     marked = usable & (image != values[len(values) // 2])
     constant = _constant_regions(image, marked, ties=0.5)
     if not is_sparse(marked & ~constant):
         return none
     return _reaching_the_edge(constant | ~usable, engine) & usable
+
+
+def _copied_rows(image: Array) -> Array:
+    """Mark the rows at the top and the bottom that repeat a noisy row, as padding does."""
+    copied = np.zeros(len(image), bool)
+    for rows, marks in ((image, copied), (image[::-1], copied[::-1])):
+        if rows.shape[1] < _LEAST_LINE or np.mean(rows[0, 1:] == rows[0, :-1]) > _MOST_TIES:
+            continue
+        count = 0
+        while count < len(rows) // 4 and np.array_equal(rows[count], rows[count + 1]):
+            count += 1
+        # In a drawing, the rows further in repeat as well.
+        marks[:count] |= count < len(rows) // 4 and np.mean(rows[count] == rows[count + 1]) < 0.5
+    return copied
+
+
+def find_gaps(image: Array, usable: Array, engine: Engine) -> Array:
+    """Return which usable pixels of one host image are missing data."""
+    padding = (
+        _copied_rows(image)[:, None] | _copied_rows(image.T) if min(image.shape) > 1 else False
+    )
+    return _constant_gaps(image, usable, engine) | (padding & usable)

@@ -19,6 +19,8 @@ _OBJECT_RIM = 3  # pixels
 _MOST_BLATANT = 10.0  # in σ
 _GAP_REACH = 8  # Blur and compression smear a gap's edge so far.
 _MOST_LOG_RATIO = 3.0
+_FAR, _MOST_FAR = 7.0, 0.2  # in median deviations, and the share of a block that may be so far
+_MOSTLY_QUIET = 0.7
 
 
 class _Flattened(NamedTuple):
@@ -26,6 +28,17 @@ class _Flattened(NamedTuple):
     fit: Fit
     sigma: Array  # of the noise, at each pixel
     objects: Array  # 1, -1 or 0 for each pixel
+
+
+class _Result(NamedTuple):
+    """One image's part of the fields of `Prepared`, and the noise's σ at each pixel."""
+
+    images: Array
+    residual: Array
+    sigma: Array
+    exclude: Array
+    blatant: Array
+    background: Array
 
 
 def spread_image(blocks: Blocks, spreads: Array, weights: Array, rounds: int) -> Array:
@@ -46,13 +59,18 @@ def _rough(image: Array, usable: Array, blocks: Blocks) -> _Flattened:
     fit = blocks.fit(robust.medians(blocks.samples(image) + holes), weights)
     residual = image - blocks.image(fit)
     samples = blocks.samples(residual) + holes
-    spreads = robust.medians(np.abs(samples - robust.medians(samples)[..., None]))
-    sigma = spread_image(blocks, spreads, fit.weights, rounds=1)
+    deviations = np.abs(samples - robust.medians(samples)[..., None])
+    spreads = robust.medians(deviations)
+    # A block that an object's edge cuts has two levels, and would overstate the noise.
+    one_level = (deviations > _FAR * spreads[..., None]).mean(axis=2) < _MOST_FAR
+    trusted = fit.weights * one_level if one_level.mean() > 1 / 2 else fit.weights
+    sigma = spread_image(blocks, spreads, trusted, rounds=1)
     quiet = usable & blocks.expanded(fit.weights > 0)
     sigma *= robust.spread(robust.sample(residual / sigma, quiet)) or 1
-    return _Flattened(
-        residual, fit, sigma, suspects(unskewed(residual / sigma, quiet) * usable, usable)
-    )
+    # Small objects are no harm to a robust σ, but one that fills the image is.
+    gauge = quiet if quiet.sum() < _MOSTLY_QUIET * usable.sum() else usable
+    objects = suspects(unskewed(residual / sigma, quiet) * usable, gauge)
+    return _Flattened(residual, fit, sigma, objects)
 
 
 def _bands(flat: _Flattened, usable: Array) -> Array | None:
@@ -66,7 +84,7 @@ def _bands(flat: _Flattened, usable: Array) -> Array | None:
     return columns.T if rows is None else rows + columns.T
 
 
-def _fit_background(image: Array, exclude: Array, gaps: Array) -> tuple[Array, ...]:
+def _fit_background(image: Array, exclude: Array, gaps: Array) -> _Result:
     usable, blocks = ~exclude, blocks_of(image.shape)
     flat = _rough(image, usable, blocks)
     if (bands := _bands(flat, usable)) is not None:
@@ -100,8 +118,14 @@ def _fit_background(image: Array, exclude: Array, gaps: Array) -> tuple[Array, .
     blatant = blatant_objects(even, flat.objects, background) != 0
     if blatant.any() and (rest := background & ~widened(blatant, _OBJECT_RIM)).any():
         background = rest
-    strength = even.clip(-_MOST_BLATANT, _MOST_BLATANT) * blatant
-    return even, scaled, flat.sigma * scale, ~usable, strength, background & usable
+    return _Result(
+        images=even,
+        residual=scaled,
+        sigma=flat.sigma * scale,
+        exclude=~usable,
+        blatant=even.clip(-_MOST_BLATANT, _MOST_BLATANT) * blatant,
+        background=background & usable,
+    )
 
 
 @dataclass(frozen=True)
@@ -109,15 +133,6 @@ class FitBackground:
     """Gives residuals with a σ of 1, and says where the plain objects and the background are."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        images, residual, sigma, exclude, blatant, background = each_image(
-            _fit_background, batch.images, batch.exclude, batch.gaps
-        )
-        return replace(
-            batch,
-            images=images,
-            residual=residual,
-            unit=batch.unit * sigma,
-            exclude=exclude,
-            blatant=blatant,
-            background=background,
-        )
+        found = _Result(*each_image(_fit_background, batch.images, batch.exclude, batch.gaps))
+        fields = found._asdict()
+        return replace(batch, unit=batch.unit * fields.pop("sigma"), **fields)

@@ -3,11 +3,14 @@
 import numpy as np
 
 from .._noise import robust
+from .._noise.windows import widened
 from .._support.arrays import Array
 
 _SEAM_ERRORS, _RIM_ERRORS = 4.0, 3.5
 _LEAST_ENCLOSED = 0.02  # of the blocks. A smaller object hardly bends a surface.
 _LEAST_SEAM_BLOCKS = 6
+_MARGIN_SHARES = (0.2, 0.7)  # Less is a border. With more, an ordinary fit finds the background.
+_MOST_OF_EDGE, _MOSTLY_SHARP = 0.65, 0.9
 
 
 def quadrant_offsets(values: Array, known: Array) -> Array:
@@ -37,16 +40,13 @@ def quadrant_offsets(values: Array, known: Array) -> Array:
     return offsets
 
 
-def outside_sharp_rims(values: Array, known: Array) -> Array:
-    """Return the largest area of blocks that no jump divides, if jumps enclose another.
-
-    This finds a wide object on a background that is too curved for a stiff first fit.
-    """
+def sharp_rims(values: Array, known: Array) -> Array:
+    """Return the blocks in which the slope is far from that of the blocks before and after."""
     from scipy import ndimage
 
     rims = np.zeros(known.shape, bool)
     if min(known.shape) < _LEAST_SEAM_BLOCKS:
-        return ~rims
+        return rims
     for grid, usable, rim in ((values, known, rims), (values.T, known.T, rims.T)):
         # An edge within a block is split between two steps, so steps span two blocks.
         both, slopes = usable[2:] & usable[:-2], grid[2:] - grid[:-2]
@@ -55,6 +55,38 @@ def outside_sharp_rims(values: Array, known: Array) -> Array:
         jumps = both & (np.abs(slopes) > _RIM_ERRORS * robust.inlier_spread(slopes[both]))
         rim[1:-1] |= jumps
         rim[[0, -1]] |= jumps[[0, -1]]
+    return rims
+
+
+def edge_blocks(known: Array) -> Array:
+    """Return the outermost of the known blocks."""
+    from scipy import ndimage
+
+    return known & ~ndimage.binary_erosion(ndimage.binary_fill_holes(known))
+
+
+def margin_round_an_object(values: Array, errors: Array, known: Array, rims: Array) -> Array | None:
+    """Return the blocks on the plane of the image's edge, if a sharp object fills much of the rest.
+
+    `errors` are from that plane. Such an object may be larger than its background.
+    """
+    steps = np.diff(values, axis=1)[known[:, 1:] & known[:, :-1]]
+    noise = robust.inlier_spread(steps - robust.median(steps)) / 2**0.5
+    margin = known & (np.abs(errors) <= _SEAM_ERRORS * noise)
+    share, beside = margin.sum() / known.sum(), widened(margin, 1) & known & ~margin
+    if not _MARGIN_SHARES[0] < share < _MARGIN_SHARES[1] or not beside.any():
+        return None
+    surrounds = margin[edge_blocks(known)].mean() > _MOST_OF_EDGE
+    return margin if surrounds and widened(rims, 1)[beside].mean() > _MOSTLY_SHARP else None
+
+
+def outside_sharp_rims(rims: Array, known: Array) -> Array:
+    """Return the largest area of blocks that no rim divides, if rims enclose another.
+
+    This finds a wide object on a background that is too curved for a stiff first fit.
+    """
+    from scipy import ndimage
+
     areas = ndimage.label(~rims)[0]
     sizes = np.bincount(areas[known], minlength=2)[1:]
     if sizes.sum() - sizes.max() < _LEAST_ENCLOSED * known.sum() or sizes.max() < known.sum() / 4:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._clusters.stack import Engine
 from .._noise import robust
-from .._noise.windows import widened
+from .._noise.windows import smoothed, widened
 from .._support.arrays import Array
 from .background import spread_image
 from .plain_objects import SOFT_EDGE
@@ -15,6 +15,7 @@ from .surface import blocks_of
 
 MOST_SCORE = 3.0  # Bounds what one hot pixel can add to a cluster.
 _BINS, _REACH = 1024, 8.0  # The histogram spans so many σ to each side.
+_DETAIL_WIDTHS = (0.8, 1.6)  # Objects have little between these two smoothings.
 _RINGING = 3  # pixels
 
 
@@ -25,7 +26,14 @@ def _evened(image: Array, background: Array) -> Array:
         return np.zeros_like(image)
     image, blocks = image / np.float32(sigma), blocks_of(image.shape)
     squares, share = blocks.means(np.minimum(image * image, MOST_SCORE**2), background)
-    return image / spread_image(blocks, np.sqrt(squares), share * (share >= 0.25), rounds=0)
+    weights = share * (share >= 0.25)
+    image /= spread_image(blocks, np.sqrt(squares), weights, rounds=0)
+    # Resampling blurs some places more than others, and those would stand out once smoothed.
+    clipped = image.clip(-MOST_SCORE, MOST_SCORE) * background
+    detail = np.abs(smoothed(clipped, _DETAIL_WIDTHS[0]) - smoothed(clipped, _DETAIL_WIDTHS[1]))
+    coarse = spread_image(blocks, blocks.means(detail, background)[0], weights * (share > 0.9), 0)
+    typical = robust.median(robust.sample(coarse, background, 2048)) or 1.0
+    return image / np.maximum(coarse / np.float32(typical), 1)
 
 
 def _normal_scores(image: Array, exclude: Array, blatant: Array, background: Array) -> tuple[Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from .._noise import robust
 from .._noise.windows import padded
 from .._support.arrays import Array
-from .jumps import outside_sharp_rims, quadrant_offsets
+from . import jumps
 
 _LEAST_BLOCK, _MOST_BLOCKS_A_SIDE = 8, 32
 _SAMPLES_A_SIDE = 8  # of a block, for its median
@@ -17,6 +17,7 @@ _DEGREES = (0, 1, 2, 4, 6, 8)
 _TERM_PRICE = 3.0  # Noise lowers χ² by 1 for each term, and a faint object by little more.
 _OUTLIER = 4.0  # in standard errors
 _ROUNDS = 3
+_MANY_RIMS = 0.05  # of the blocks
 _RIDGE = 1e-8
 _ANCHOR_WEIGHT = 0.1
 _STEPS = 3  # terms that give each quadrant an offset of its own
@@ -160,11 +161,11 @@ class Blocks:
         surface = (coefficients @ self.terms).reshape(self.shape)
         return Fit(coefficients, values - surface, fit.weights)
 
-    def _trimmed(self, values: Array, weights: Array) -> Fit:
-        """Fit the better half of the blocks with a plane, and then with a quadratic."""
+    def _trimmed(self, values: Array, weights: Array, degrees: tuple[int, ...] = (1, 2, 2)) -> Fit:
+        """Fit the better half of the blocks again and again, with polynomials of these degrees."""
         known = weights > 0
         fit = Fit(np.zeros(len(self.i)), values - robust.median(values[known]), weights)
-        for degree in (1, 2, 2):
+        for degree in degrees:
             sizes = np.abs(fit.errors)
             kept = weights * (sizes <= 1.5 * robust.median(sizes[known]))
             fit = self._stiffest(values, kept, degree, steps=(False,))
@@ -192,8 +193,14 @@ class Blocks:
     def fit(self, values: Array, weights: Array) -> Fit:
         """Fit values whose variances are inverse to their weights. Weights of 0 mark no value."""
         values = np.where(weights > 0, values, 0).astype(np.float64)
-        level = values - quadrant_offsets(values, weights > 0)
-        outside = outside_sharp_rims(level, weights > 0)
+        level = values - jumps.quadrant_offsets(values, weights > 0)
+        rims = jumps.sharp_rims(level, weights > 0)
+        if rims.mean() > _MANY_RIMS:
+            plane = self._trimmed(values, weights * jumps.edge_blocks(weights > 0), degrees=(1, 1))
+            margin = jumps.margin_round_an_object(values, plane.errors, weights > 0, rims)
+            if margin is not None:
+                return self._stiffest(values, weights * margin, degree=2, steps=(False,))
+        outside = jumps.outside_sharp_rims(rims, weights > 0)
         if outside.all():
             return self.refined(values, weights, self._trimmed(level, weights))
         start = self._anchored(self.plain_fit(level, weights * outside), level, weights)

@@ -42,6 +42,26 @@ def test_a_wide_object_and_a_crack_are_found(name, rng):
     assert detected([cameras.ORDINARY[name](rng, scene) for scene in scenes]).all()
 
 
+@pytest.mark.parametrize(
+    "where",
+    [np.s_[12:-12, 14:-14], np.s_[60:67, 7:-7], (np.arange(20, 100), np.arange(30, 110))],
+    ids=["most of the image", "long bar", "diagonal hair"],
+)
+def test_plain_objects_of_awkward_shapes_are_outlined_whole(where, rng):
+    shape = np.zeros(SHAPE, bool)
+    shape[where] = True
+    detector = gp.Detector(SHAPE, adaptive=True, connectivity=8, alpha=0.001)
+    for _ in range(3):
+        np.testing.assert_array_equal(detector.label(cameras.white(rng, 30 * shape)), shape)
+
+
+@pytest.mark.parametrize("name", ["coarse speckle", "padded by its edge", "deskewed"])
+def test_noise_that_is_unlike_from_place_to_place(name, rng):
+    images = [cameras.OTHER[name](rng, NOTHING) for _ in range(30)]
+    found, warned = with_warnings(gp.Detector(SHAPE, adaptive=True), images)
+    assert_rate_at_most(found & ~warned, 0.08)
+
+
 def test_a_crack_along_banded_columns_is_not_taken_for_a_band(rng):
     crack = np.zeros(SHAPE)
     crack[20:, 60:62] = 4
@@ -161,6 +181,25 @@ def test_empty_images_take_away_a_fixed_scene(rng):
     detector = gp.Detector.from_empty(frames[:60], adaptive=True)
     assert_rate_at_most(detector.detect(frames[60:]).detected, stats.beta.isf(0.01, 2, 39))
     assert detector.detect(frames[60:70] + gp.square((64, 64), 15)).detected.all()
+
+
+@pytest.mark.filterwarnings("ignore:there are too few")
+@pytest.mark.parametrize("count", [5, 40])
+def test_one_small_fixed_object_is_taken_away_too(count, rng):
+    frames = rng.normal(size=(count + 20, 64, 64)) + 6 * gp.square((64, 64), 6)
+    detector = gp.Detector.from_empty(frames[:count], adaptive=True)
+    assert_rate_at_most(detector.detect(frames[count:]).detected, 0.1)
+    frames[count:, 5:17, 5:17] += 1.5
+    assert detector.detect(frames[count:]).detected.all()
+
+
+def test_a_change_of_gain_in_a_fixed_scene_is_told(rng, tmp_path):
+    scene = 20 * (ndimage.gaussian_filter(rng.normal(size=(96, 96)), 4) > 0.05)
+    frames = rng.normal(size=(50, 96, 96)) + scene
+    gp.Detector.from_empty(frames[:40], adaptive=True).save(tmp_path / "saved")
+    found, warned = with_warnings(gp.Detector.load(tmp_path / "saved"), 1.05 * frames[40:], "gain")
+    assert found.any()
+    assert_rate_at_most(found & ~warned, 0.05)
 
 
 def test_too_few_empty_images_warn(rng):

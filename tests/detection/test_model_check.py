@@ -104,7 +104,7 @@ def test_a_change_of_gain_since_the_empty_frames_is_told(gain, rng, tmp_path):
     assert_rate_at_most(found & ~warned, 0.05)
 
 
-@pytest.mark.parametrize("count", [18, 19, 22, 23])
+@pytest.mark.parametrize("count", [2, 8, 18, 19, 22, 23])
 def test_a_pattern_is_subtracted_with_any_number_of_frames(count, rng):
     shape = (64, 64)
     frames = 30 * gp.square(shape, 25) + rng.normal(size=(count + 10, *shape))

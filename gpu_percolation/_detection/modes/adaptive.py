@@ -13,6 +13,7 @@ from ..._steps import (
     FindGaps,
     FitBackground,
     NormalScores,
+    Prepared,
     SplitTies,
     Step,
     SubtractPattern,
@@ -22,6 +23,7 @@ from ..._steps import (
 from ..._support import misfit
 from ..._support.arrays import Array
 from ..channels import BlackPixels
+from ..drift_check import DriftCheck
 from ..mass import MassChannel
 from ..mass_nulls import RateTable, SampleTable
 from ..nulls import trials_needed
@@ -54,8 +56,9 @@ _WIDE = Scale(width=4.0, threshold=2.0, share=0.3)
 SCALES = (_SPOTS, _RAGGED, _WIDE)
 # Fine lines are told from noise that is not quite white only by the user's own empty images.
 CALIBRATED_SCALES = (_FINE_LINES, _RAGGED, _WIDE)
-_TRIAL_FRAMES = 8
-_PATTERN_GAIN = 0.98  # A pattern must leave less than this share of the frames' detail.
+_TRIAL_FRAMES, _MOST_CHECKED_CHUNKS = 8, 8
+_PATTERN_GAIN = 0.98  # A pattern must leave less than this share of the frames' detail,
+_PATTERN_DECADES = 2  # or take away a cluster that is rare by so many powers of ten.
 
 
 def adaptive_steps(pattern: SubtractPattern | None = None) -> list[Step]:
@@ -97,47 +100,72 @@ def _detail(images: Array) -> float:
     return float((sizes / max(1, len(sizes))).sum())
 
 
-def _shared_pattern(frames: Batch, count: int) -> SubtractPattern | None:
+class _Statistic(NamedTuple):
+    """What an image is ranked by: how often white noise has a cluster like its rarest."""
+
+    channels: list[MassChannel]
+    rates: list[RateTable]
+    engine: Engine
+
+    def of(self, batch: Prepared) -> Array:
+        def rarity(number: int, black: BlackPixels) -> Array:
+            mass = self.channels[number].largest(black, self.engine).measure
+            return self.rates[number].log_expected(mass, black)
+
+        return np.min(for_each_channel(batch, self.channels, self.engine, rarity), axis=0)
+
+
+def _shared_pattern(frames: Batch, count: int, statistic: _Statistic) -> SubtractPattern | None:
     """Return the median of the first frames if the next ones show it too. Textures do not."""
     if not count:
         return None
     pattern = SubtractPattern.median_of(frames.part(slice(count)))
-    others = as_floats(frames.part(slice(count, count + _TRIAL_FRAMES)).on_host())
-    with np.errstate(invalid="ignore"):
-        helps = _detail(others - pattern.pattern) < _PATTERN_GAIN * _detail(others)
-    return pattern if helps else None
+    others = frames.part(slice(count, count + _TRIAL_FRAMES))
+    values = as_floats(others.on_host())
+    with np.errstate(invalid="ignore", over="ignore"):
+        if _detail(values - pattern.pattern) < _PATTERN_GAIN * _detail(values):
+            return pattern
+    # A small fixed object is little of the detail, but it is found in every frame.
+    before, after = (
+        statistic.of(prepare(others, adaptive_steps(one), statistic.engine))
+        for one in (None, pattern)
+    )
+    return pattern if (before < np.minimum(after, 0) - _PATTERN_DECADES).all() else None
 
 
 def adaptive_from_empty_frames(options: Options, frames: Batch) -> Pipeline:
     """Rank each image's rarest cluster among those of the user's empty images."""
     channels, rates = _channels_and_rates(options, CALIBRATED_SCALES)
-    count, needed = len(frames.images), trials_needed(options.alpha, channels=1)
+    engine = Engine.choose(options.backend, frames.images, options.lattice.connectivity)
+    statistic, needed = (
+        _Statistic(channels, rates, engine),
+        trials_needed(options.alpha, channels=1),
+    )
     for_pattern = pattern_frames(options, frames, needed)
-    pattern = _shared_pattern(frames, for_pattern)
+    pattern = _shared_pattern(frames, for_pattern, statistic)
     samples = frames if pattern is None else frames.part(slice(for_pattern, None))
     if len(samples.images) < needed:
         misfit.warn(
-            f"{count:,} empty images are too few to calibrate the adaptive test at "
-            f"alpha={options.alpha:g}, so it keeps its own table, which does not know your "
+            f"there are too few empty images ({len(frames.images):,}) to calibrate the adaptive "
+            f"test at alpha={options.alpha:g}, so it keeps its own table, which does not know your "
             f"texture; give at least {needed + LEAST_PATTERN_FRAMES:,}"
         )
         return for_real_images(options, pattern)
-    steps = adaptive_steps(pattern)
-    engine = Engine.choose(options.backend, frames.images, options.lattice.connectivity)
-
-    def rarity(number: int, black: BlackPixels) -> Array:
-        return rates[number].log_expected(channels[number].largest(black, engine).measure, black)
-
-    rarest = [
-        np.min(for_each_channel(prepare(chunk, steps, engine), channels, engine, rarity), axis=0)
-        for chunk in chunks_of(samples)
-    ]
+    steps, rarest, residuals = adaptive_steps(pattern), [], list[tuple[Batch, Batch]]()
+    for chunk in chunks_of(samples):
+        batch = prepare(chunk, steps, engine)
+        rarest.append(statistic.of(batch))
+        if pattern and len(residuals) < _MOST_CHECKED_CHUNKS:
+            residuals.append((chunk, Batch(batch.residual, exclude=batch.exclude)))
+    check = None
+    if pattern:  # Only a scene that is subtracted can drift: the rest is fitted in each image.
+        check = DriftCheck.fitted(residuals, pattern.pattern, options.darkness, spots=False)
     empties = np.sort(np.concatenate(rarest))
     return options.pipeline(
         steps,
         channels,
         [SampleTable(table, empties) for table in rates],
         method=EMPTY_FRAMES,
-        check=None,
+        check=check and check.of_gain_alone(),
         outlines=half_height_outlines,
     )

@@ -47,8 +47,10 @@ def pattern_frames(options: Options, frames: Batch, needed: int) -> int:
     """
     count = len(frames.images)
     chosen, spare = min(count // 3, _MOST_PATTERN_FRAMES), count - needed
-    if chosen < LEAST_PATTERN_FRAMES or options.threshold is not None:
+    if options.threshold is not None:
         return 0
+    if chosen < LEAST_PATTERN_FRAMES:  # So few make a noisy pattern, which only a real one repays.
+        return count // 2 if count > 1 and _share_a_pattern(frames) else 0
     if spare >= LEAST_PATTERN_FRAMES:
         return min(chosen, spare)
     return chosen if spare < 0 or _share_a_pattern(frames) else 0
