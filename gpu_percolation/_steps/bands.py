@@ -9,8 +9,8 @@ from .._support.arrays import Array
 _LEAST_LENGTH, _LEAST_ROWS = 24, 8  # A shorter row's offset would take too much of an object.
 _SCALES = (1, 4, 16)  # rows that a band may span
 _CLIP = 3.0  # in σ
-_STRIP_SHARE = 0.96  # An "object" that covers so much of a row is a band.
-_PIECES, _NEIGHBOURS = 8, 15  # of a row, and rows
+_STRIP_SHARE = 0.92  # An "object" that covers so much of a row is a band.
+_PIECES, _NEIGHBOURS = 8, 11  # of a row, and rows
 _LINE_SIGMAS, _UNEVEN = 4.0, 2.0  # times what is typical among the rows
 _ERRORS, _LEAST_SHARE = 3.5, 0.5
 
