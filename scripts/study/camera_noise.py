@@ -71,4 +71,4 @@ def other(trials: int) -> None:
 
 
 def large(trials: int) -> None:
-    _table(cameras.ORDINARY, FULL_HD, max(1, trials // 20), (), 0)
+    _table(cameras.ORDINARY, FULL_HD, max(1, trials // 33), (), 0)

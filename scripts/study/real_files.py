@@ -27,7 +27,7 @@ def _sample(name: str) -> Path:
 def textures(trials: int) -> None:
     crops = np.load(_sample("tile_crops.npz"))
     row("Clean crops to calibrate on", "other clean", "cracks", "blowholes")
-    for seed in range(1 + trials // 200):
+    for seed in range(1 + trials // 500):
         clean = np.random.default_rng(seed).permutation(crops["clean"]) if seed else crops["clean"]
         detector = gp.Detector.from_empty(
             clean[:_CALIBRATION_CROPS], adaptive=True, polarity="dark"

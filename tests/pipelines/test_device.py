@@ -1,6 +1,7 @@
 """Behaviour inside a GPU service, asserted from the emulator's record of calls."""
 
 import gc
+import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -163,6 +164,8 @@ def test_memory_is_flat_over_many_calls(cupy, machine, images):
             detector.detect(small)
             detector.detect(cupy.asarray(small)).size.get()
         gc.collect()
+        # Python's cache of attributes keeps up to 4,096 of the names that CuPy makes for its calls.
+        getattr(sys, "_clear_internal_caches", sys._clear_type_cache)()
         return machine.memory_in_use(0) + machine.memory_in_use(
             PINNED
         ), tracemalloc.get_traced_memory()[0]
