@@ -38,7 +38,7 @@ def detector(options: Namespace) -> None:
         test = gp.Detector(shape, backend="cpu", **{"check": False} | setting)
         contenders[name] = lambda test=test: test.detect(images)
     times = medians(contenders, rounds)
-    for name in ("multiscale", "flatten"):
+    for name in ("multiscale", "flatten", "adaptive"):
         test = gp.Detector(shape, backend="cpu", check=False, trials=400, **{name: True})
         times |= medians({name: lambda test=test: test.detect(images)}, min(3, rounds))
     header("Call", "ns a pixel", "over `largest_cluster`")

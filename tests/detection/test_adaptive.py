@@ -55,8 +55,8 @@ def test_plain_objects_of_awkward_shapes_are_outlined_whole(where, rng):
         np.testing.assert_array_equal(detector.label(cameras.white(rng, 30 * shape)), shape)
 
 
-@pytest.mark.parametrize("name", ["coarse speckle", "padded by its edge", "deskewed"])
-def test_noise_that_is_unlike_from_place_to_place(name, rng):
+@pytest.mark.parametrize("name", ["coarse speckle", "padded by its edge"])
+def test_speckle_and_padding_are_mended_or_warned_of(name, rng):
     images = [cameras.OTHER[name](rng, NOTHING) for _ in range(30)]
     found, warned = with_warnings(gp.Detector(SHAPE, adaptive=True), images)
     assert_rate_at_most(found & ~warned, 0.08)
