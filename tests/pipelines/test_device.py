@@ -166,9 +166,12 @@ def test_memory_is_flat_over_many_calls(cupy, machine, images):
         gc.collect()
         # Python's cache of attributes keeps up to 4,096 of the names that CuPy makes for its calls.
         getattr(sys, "_clear_internal_caches", sys._clear_type_cache)()
-        return machine.memory_in_use(0) + machine.memory_in_use(
-            PINNED
-        ), tracemalloc.get_traced_memory()[0]
+        # The emulator's own table of handles is as large as earlier tests left it, and is
+        # rebuilt now and then. Its entries are counted instead.
+        ours = [tracemalloc.Filter(False, "*emulator/machine.py")]
+        traces = tracemalloc.take_snapshot().filter_traces(ours).traces
+        on_device = machine.memory_in_use(0) + machine.memory_in_use(PINNED)
+        return (on_device, len(machine.objects)), sum(trace.size for trace in traces)
 
     tracemalloc.start()
     before, after = memory_after(20), memory_after(200)
