@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import Batch
+from .._clusters.stack import Stack
 from .._detection import Detector
 from .._detection.model_check import MISSED_SPOT, ModelCheck
 from .._noise.thresholds import Contrast
@@ -102,9 +102,7 @@ class Detectors:
     def _with_fallback(self, stack: Array) -> Judgement:
         """Check first, so that images that fail never wait for the exact test's simulation."""
         exclude = checks.fixed_mask(self.options["exclude"], stack.shape[1:])
-        batch = Batch(
-            stack, exclude=None if exclude is None else np.broadcast_to(exclude, stack.shape)
-        )
+        batch = Stack.of(stack).excluding(exclude).in_one_batch()
         check = ModelCheck(checks.darkness(self.options["polarity"] or "bright", either=True))
         misfits = {one.image: one for one in check.look(batch, batch, np.zeros(len(stack), bool))}
         verdicts: dict[int, Verdict] = {}

@@ -189,7 +189,7 @@ class Detector:
     ) -> "Detector":
         """Calibrate on your own empty images, which covers correlation, patterns and hot pixels.
 
-        Up to a third of the frames give the fixed pattern, and only the others the null
+        Some of the frames, usually a third, give the fixed pattern, and only the others the null
         distribution. With fewer than about 1 / alpha frames, even one, that comes from simulated
         noise of the same spectrum and histogram, and `approximate` is true. With a `threshold`,
         no pattern is subtracted. The options are those of `Detector`.

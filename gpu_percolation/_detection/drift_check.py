@@ -95,8 +95,9 @@ class DriftCheck:
                 return None
             with np.errstate(all="ignore"):
                 seen.append(_signs(given, Tiles.of(residual), by_tile, darkness))
-                images = as_floats(residual.on_host())
-                height = max(height, *(extremes.highest_spot(images, dark) for dark in darkness))
+                if spots:
+                    images = as_floats(residual.on_host())
+                    height = max(height, *(extremes.highest_spot(images, d) for d in darkness))
         signs = {name: np.concatenate([one[name] for one in seen]) for name in seen[0]}
         count = len(signs["constant"])
         if count < _LEAST_FRAMES:
@@ -114,7 +115,8 @@ class DriftCheck:
 
     def _look(self, given: Batch, residual: Batch, detected: Array) -> list[Misfit]:
         tiles = Tiles.of(residual)
-        signs = _signs(given, tiles, self.pattern, self.darkness)
+        # Only a detection is doubted, and most images have none.
+        signs = _signs(given, tiles, self.pattern, self.darkness) if detected.any() else {}
         messages = {
             f"{text}, {_CURE}": (signs[name] > self.limits[name]) & detected
             for name, text in _CHANGES.items()
@@ -127,12 +129,9 @@ class DriftCheck:
                 for dark in self.darkness
             ]
             messages[MISSED_SPOT] = np.any(spots, axis=0) & ~detected
-        return first_of(messages)
+        return first_of(messages) if messages else []
 
     def misfits(
         self, given: Batch, batch: Prepared, judged: Judged, engine: Engine
     ) -> list[Misfit]:
-        residual, detected = Batch(batch.residual, exclude=batch.exclude), to_host(judged.detected)
-        return in_spans(
-            given, lambda span: self._look(given.part(span), residual.part(span), detected[span])
-        )
+        return in_spans(self._look, given, batch.residual_batch, to_host(judged.detected))

@@ -58,9 +58,14 @@ def is_independent_noise(image: Batch) -> bool:
         return not any(one[0] > 1 for one in spatial_signs(tiles, Level.of(tiles)).values())
 
 
-def in_spans(batch: Batch, look: Callable[[slice], list[Misfit]]) -> list[Misfit]:
+def in_spans(
+    look: Callable[[Batch, Batch, Array], list[Misfit]],
+    given: Batch,
+    residual: Batch,
+    detected: Array,
+) -> list[Misfit]:
     """Call `look` on a few images at a time, and number the misfits within the whole batch."""
-    count, height, width = batch.images.shape
+    count, height, width = given.images.shape
     if min(height, width) < SIDE:
         return []
     spans = threads.spans(count, _SPAN_PIXELS // min(height * width, _MOST_TILE_PIXELS))
@@ -68,9 +73,9 @@ def in_spans(batch: Batch, look: Callable[[slice], list[Misfit]]) -> list[Misfit
 
     def work(span: slice) -> None:
         with np.errstate(all="ignore"):
-            found[span.start] = look(span)
+            found[span.start] = look(given.part(span), residual.part(span), detected[span])
 
-    if on_device(batch.images):  # Another thread would be on another stream.
+    if on_device(given.images):  # Another thread would be on another stream.
         for span in spans:
             work(span)
     else:
@@ -137,12 +142,9 @@ class ModelCheck:
 
     def look(self, given: Batch, residual: Batch, detected: Array) -> list[Misfit]:
         """Take the caller's images, the same less any background, and the verdicts on the host."""
-        return in_spans(
-            given, lambda span: self._look(given.part(span), residual.part(span), detected[span])
-        )
+        return in_spans(self._look, given, residual, detected)
 
     def misfits(
         self, given: Batch, batch: Prepared, judged: Judged, engine: Engine
     ) -> list[Misfit]:
-        residual = Batch(batch.residual, exclude=batch.exclude)
-        return self.look(given, residual, to_host(judged.detected))
+        return self.look(given, batch.residual_batch, to_host(judged.detected))

@@ -1,6 +1,6 @@
 """Signs that neighbouring pixels depend on each other.
 
-A sign has one strength for each image, and independent noise passes 1 in about one image in 10,000.
+A sign has one strength for each image, and independent noise hardly ever passes 1.
 An object is itself a departure from the model, so each sign asks what holds in most tiles.
 """
 
@@ -16,7 +16,7 @@ _EDGE_TILE = 2.3  # A tile whose correlation is so many errors from the typical 
 _STRONG = 0.3  # a correlation of neighbours that no sampling error explains
 _LEAST_TILES = 8
 _FAINT_EDGES = 0.008  # what the edges that were not left out may add to the correlation
-_LEAST_CORRELATION = 0.02  # Less than this raises a false-alarm rate of 0.05 only to 0.07.
+_LEAST_CORRELATION = 0.02  # Less than this hardly raises the false-alarm rate.
 _LEAST_ALTERNATION = 0.1
 _ERRORS = 4.0
 _ONE_PAIR = 0.15  # In sparse counts a single pair of neighbours matters, and adds twice this.

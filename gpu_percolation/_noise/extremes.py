@@ -52,11 +52,8 @@ def has_spot(batch: Batch, limits: Array, dark: bool) -> Array:
     images, known = batch.images, limits == limits
     if images.dtype.kind in "iu":  # Comparing in the images' own type spares a copy.
         kind = np.iinfo(images.dtype)
-        limits = np.nan_to_num(limits.astype(np.float64)).clip(
-            kind.min, np.nextafter(kind.max + 1.0, 0)
-        )
-        limits = (np.ceil if dark else np.floor)(limits).clip(max=np.nextafter(kind.max + 1.0, 0))
-        limits = limits.astype(images.dtype)
+        whole = (np.ceil if dark else np.floor)(np.nan_to_num(limits.astype(np.float64)))
+        limits = whole.clip(kind.min, np.nextafter(kind.max + 1.0, 0)).astype(images.dtype)
     limit = per_image(limits, images)
     beyond = images < limit if dark else images > limit
     if batch.exclude is not None:

@@ -16,7 +16,7 @@ _ROUNDS = 3
 _CURVED_CHI_SQUARE = 30.0  # for the five terms of a quadratic
 _NEARLY_ALL, _CLEARLY_MORE = 0.85, 0.15  # shares of the tiles
 _MOST_OBJECT, _MOST_WITH_RIM = 0.55, 0.65  # shares of the tiles
-_LEAST_SHIFT = 0.012  # in σ. So much raises a false-alarm rate of 0.05 to 0.07.
+_LEAST_SHIFT = 0.012  # in σ. Less hardly raises the false-alarm rate.
 _STEP_ERRORS, _LEAST_HALF = 3.5, 4
 
 
@@ -61,10 +61,11 @@ class Level(NamedTuple):
         """`noisier` is the variance of a tile's mean over what independent pixels would give."""
         means = tiles.mean / np.sqrt(tiles.typical_variance)
         weights = tiles.count / np.float32(noisier)
-        nearby = _around(means * weights) / np.maximum(_around(weights), 1e-6)
+        nearby_weights = np.maximum(_around(weights), 1e-6)
+        nearby = _around(means * weights) / nearby_weights
         marked = np.where(weights > 0, nearby, np.nan).reshape(len(means), -1)
         level = np.nan_to_num(robust.medians(marked))[:, None, None]
-        reach = _APART / np.sqrt(np.maximum(_around(weights), 1e-6))
+        reach = _APART / np.sqrt(nearby_weights)
         for _ in range(_ROUNDS):
             kept = weights * (np.abs(nearby - level) <= reach)
             level = level + _total(kept * (means - level)) / np.maximum(_total(kept), 1e-6)

@@ -1,5 +1,6 @@
 """A sample of small tiles from each image, from which the model check reads its signs."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._support.arrays import Array, beside, to_host
 from .pixels import as_floats
 
 SIDE = 8  # pixels
-_MOST_A_SIDE = 26  # So many tiles show an offset of 0.01σ, which no test would notice.
+_MOST_A_SIDE = 26  # So many tiles show an offset of 0.01σ.
 _MOST_ORDERED = 8192
 # A pixel's score is the number of these quantiles that it passes. Outliers cannot pull it.
 _LOW_SHARES, _HIGH_SHARES = (0.12, 0.37), (0.63, 0.88)
@@ -19,16 +20,14 @@ def picked(batch: Batch, rows: Array | None, columns: Array | None) -> Array:
     """Copy some rows and columns to the host, or all for None, with NaN where excluded."""
 
     def pick(images: Array) -> Array:
-        for axis, indices in ((1, rows), (2, columns)):
-            images = images if indices is None else images[_along(axis, beside(indices, images))]
+        if rows is not None:
+            images = images[:, beside(rows, images)]
+        if columns is not None:
+            images = images[:, :, beside(columns, images)]
         return to_host(images)
 
     mask = None if batch.exclude is None else pick(batch.exclude)
     return as_floats(Batch(pick(batch.images), exclude=mask))
-
-
-def _along(axis: int, index: Array) -> tuple[Array, ...]:
-    return (*[slice(None)] * axis, index)
 
 
 def evenly(length: int, count: int) -> Array:
@@ -92,7 +91,7 @@ class Tiles:
         enough = count >= SIDE**2 / 4
         return cls(values, ordered, usable, scores, count * enough, mean, variance * enough)
 
-    @property
+    @functools.cached_property
     def typical_variance(self) -> Array:
         """Return each image's variance of scores, in the tiles where they vary, as (N, 1, 1)."""
         varied = (self.variance > 0).sum(axis=(1, 2), keepdims=True)

@@ -36,11 +36,8 @@ def _thirds_agree(thirds: Array) -> bool:
 def strips(usable: Array, objects: Array) -> Array:
     """Return a column that marks the rows which stand out along all their length."""
     covered = np.abs((objects * usable).sum(axis=1, keepdims=True, dtype=np.int32))
-    rows, first, last = (
-        np.arange(len(usable)),
-        usable.argmax(axis=1),
-        usable[:, ::-1].argmax(axis=1),
-    )
+    rows = np.arange(len(usable))
+    first, last = usable.argmax(axis=1), usable[:, ::-1].argmax(axis=1)
     # A bar that stops short of both edges is an object, however long it is.
     reaches = (objects[rows, first] != 0) | (objects[rows, -1 - last] != 0)
     length = usable.sum(axis=1, keepdims=True, dtype=np.int32)

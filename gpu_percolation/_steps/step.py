@@ -40,6 +40,10 @@ class Prepared(Batch):
     blatant: Array | None = None
     background: Array | None = None
 
+    @property
+    def residual_batch(self) -> Batch:
+        return Batch(self.residual, exclude=self.exclude)
+
     def of_image(self, index: int) -> "Prepared":
         """Return a batch of one of the images."""
         arrays = {name: value for name, value in vars(self).items() if getattr(value, "ndim", 0)}

@@ -137,10 +137,8 @@ def adaptive_from_empty_frames(options: Options, frames: Batch) -> Pipeline:
     """Rank each image's rarest cluster among those of the user's empty images."""
     channels, rates = _channels_and_rates(options, CALIBRATED_SCALES)
     engine = Engine.choose(options.backend, frames.images, options.lattice.connectivity)
-    statistic, needed = (
-        _Statistic(channels, rates, engine),
-        trials_needed(options.alpha, channels=1),
-    )
+    statistic = _Statistic(channels, rates, engine)
+    needed = trials_needed(options.alpha, channels=1)
     for_pattern = pattern_frames(options, frames, needed)
     pattern = _shared_pattern(frames, for_pattern, statistic)
     samples = frames if pattern is None else frames.part(slice(for_pattern, None))
@@ -156,7 +154,7 @@ def adaptive_from_empty_frames(options: Options, frames: Batch) -> Pipeline:
         batch = prepare(chunk, steps, engine)
         rarest.append(statistic.of(batch))
         if pattern and len(residuals) < _MOST_CHECKED_CHUNKS:
-            residuals.append((chunk, Batch(batch.residual, exclude=batch.exclude)))
+            residuals.append((chunk, batch.residual_batch))
     check = None
     if pattern:  # Only a scene that is subtracted can drift: the rest is fitted in each image.
         check = DriftCheck.fitted(residuals, pattern.pattern, options.darkness, spots=False)

@@ -61,13 +61,8 @@ def _drift_check(
 ) -> DriftCheck | None:
     few = samples.part(slice(None, None, ceil_div(len(samples.images), _MOST_CHECKED_FRAMES)))
     steps = [*([pattern] if pattern else []), *model_free_steps(replace(options, multiscale=False))]
-
-    def with_residual(chunk: Batch) -> tuple[Batch, Batch]:
-        prepared = prepare(chunk, steps, engine)
-        return chunk, Batch(prepared.residual, exclude=prepared.exclude)
-
     return DriftCheck.fitted(
-        map(with_residual, chunks_of(few)),
+        ((chunk, prepare(chunk, steps, engine).residual_batch) for chunk in chunks_of(few)),
         pattern and pattern.pattern,
         options.darkness,
         spots=options.min_size is None,
@@ -77,8 +72,7 @@ def _drift_check(
 def _surrogate_sizes(options: Options, samples: Batch, steps: list[Step], engine: Engine) -> Array:
     """Measure simulated noise that has the spectrum and the histogram of the samples' residual."""
     few = samples.part(slice(None, None, ceil_div(len(samples.images), _MOST_SPECTRA)))
-    prepared = prepare(few, steps, engine)
-    surrogates = Surrogates(as_floats(Batch(prepared.residual, exclude=prepared.exclude).on_host()))
+    surrogates = Surrogates(as_floats(prepare(few, steps, engine).residual_batch.on_host()))
     channels, on_cpu = model_free_channels(options), Engine("cpu", engine.connectivity)
     scoring = model_free_steps(replace(options, flatten=False))
 
