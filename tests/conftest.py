@@ -74,7 +74,7 @@ def scheduled_backend(request):
     name, _, order = request.param.partition(" ")
     if order:
         request.getfixturevalue("cupy")
-    with emulator.machine.scheduled(order=order or "random"):
+    with emulator.machine.scheduled(order=order or "random", strict=True):
         yield name
 
 

@@ -21,7 +21,7 @@ CACHE = Path(
     os.environ.get("GPU_PERCOLATION_EMULATOR_CACHE")
     or platformdirs.user_cache_dir("gpu-percolation-emulator")
 )
-_HEADERS = (HERE / "thread.hpp").read_text() + (HERE / "arithmetic.hpp").read_text()
+_HEADERS = "".join(path.read_text() for path in sorted(HERE.glob("*.hpp")))
 
 
 def missing_requirement() -> str | None:

@@ -87,7 +87,7 @@ _TO_WHOLE = {"rni": "rint", "rzi": "trunc", "rmi": "floor", "rpi": "ceil"}
 _SPACES = {"global": "global", "shared": "shared", "local": "local", "param": "param"}
 _SPACES["const"] = "constant"
 # Caching hints and orderings mean nothing on a sequentially consistent machine.
-_HINTS = {"nc", "ca", "cg", "cs", "relaxed", "acquire", "release", "acq_rel", "cta", "gpu", "sys"}
+_HINTS = {"ca", "cg", "cs", "relaxed", "acquire", "release", "acq_rel", "cta", "gpu", "sys"}
 
 
 def statement_for(instruction: Instruction, frame) -> str:
@@ -208,9 +208,11 @@ class _Emitter:
         if space == "shared":
             address = f"(u32)({address})"
         storage = _storage(self.type)
-        switch = (
-            self.frame.pause("preempted") if self.take("volatile") or access == "atomic" else ""
-        )
+        if self.take("volatile", "relaxed", "acquire", "release") and access != "atomic":
+            access = f"volatile_{access}"
+        # Another thread may go first wherever it could write what this one touches.
+        private = space in ("local", "param", "constant") or self.take("nc")
+        switch = "" if private else self.frame.pause("preempted")
         return (
             f"{switch} auto at = ({storage}*)t.reach(t, {address}, {count} * sizeof({storage}), "
             f"Space::{space}, Access::{access}, {self.frame.site});"
@@ -245,7 +247,7 @@ class _Emitter:
 
     def emit_bar(self) -> str:
         if self.take("warp"):
-            return self.rendezvous("ballot", self.operands[0], "0")
+            return self.rendezvous("ballot", self.operands[0], "0") + "++t.warp_barriers;"
         if not self.take("red"):
             (barrier,) = self.operands
             return self.rendezvous("barrier", barrier, "0")

@@ -18,6 +18,7 @@ class Schedule:
     seed: int = 0
     block_budget: int = 2_000_000_000
     count_sectors: bool = False
+    strict: bool = False  # A data race, or a shuffle from an absent lane, is a fault.
 
 
 class Counts(ctypes.Structure):
@@ -40,6 +41,7 @@ class _Launch(ctypes.Structure):
         ("allocations", c_void_p),
         ("allocation_count", c_uint32),
         ("count_sectors", c_uint32),
+        ("strict", c_uint32),
         ("counts", Counts),
         ("fault", c_char * 256),
     )
@@ -88,6 +90,7 @@ class Function:
             ctypes.addressof(allocations),
             len(ranges),
             schedule.count_sectors,
+            schedule.strict,
         )
         _scheduler().run_launch(ctypes.byref(launch))
         if launch.fault:

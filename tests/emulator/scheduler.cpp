@@ -11,6 +11,7 @@
 #include <tuple>
 #include <vector>
 
+#include "races.hpp"
 #include "thread.hpp"
 
 // These structures are mirrored in launch.py.
@@ -28,7 +29,7 @@ struct Launch {
   u64 seed, block_budget;
   u8* parameters;
   const Range* allocations;  // Sorted by start.
-  u32 allocation_count, count_sectors;
+  u32 allocation_count, count_sectors, strict;
   Counts counts;
   char fault[256];
 };
@@ -38,12 +39,13 @@ constexpr u8 GARBAGE = 0xA5;
 
 struct Block {
   Launch* launch;
+  RaceFinder* races;
   std::vector<Thread> threads;
   std::vector<Pause> pauses;
   std::vector<u64> registers;
   std::vector<u8> shared, local;
   std::vector<u32> waiting_lanes, live_lanes;  // One bit mask per warp.
-  u32 live = 0, at_barrier = 0;
+  u32 id = 0, live = 0, at_barrier = 0, barriers = 0;
   s64 budget = 0;
   Range recent{0, 0};
   // The n-th visits of a warp's lanes to one instruction make one request, as they would if the
@@ -64,6 +66,17 @@ bool holds(Range range, u64 address, u32 size) {
   return address >= range.start && address + size <= range.start + range.size;
 }
 
+void* without_race(Thread& t, void* address, u32 size, Access access, Space space) {
+  Block& block = *t.block;
+  if (!block.launch->strict) return address;
+  const bool shared = space == Space::shared;
+  const Visit visit{block.id, block.barriers, t.warp_barriers, (u16)t.index};
+  if (const Visit* other = block.races->note(address, size, access, shared, visit))
+    fail(t, std::string(shared ? "shared" : "global") + " memory race with thread " +
+                std::to_string(other->thread) + " of block " + std::to_string(other->block) + ",");
+  return address;
+}
+
 void* reach_global(Thread& t, u64 address, u32 size, Access access, u32 site) {
   Block& block = *t.block;
   Launch& launch = *block.launch;
@@ -80,7 +93,7 @@ void* reach_global(Thread& t, u64 address, u32 size, Access access, u32 site) {
     u32 visit = block.visits[{t.index, site}]++;
     launch.counts.sectors += block.sectors.insert({t.index / 32, site, visit, address / 32}).second;
   }
-  return (void*)address;
+  return without_race(t, (void*)address, size, access, Space::global);
 }
 
 void* reach(Thread& t, u64 address, u32 size, Space space, Access access, u32 site) {
@@ -102,7 +115,7 @@ void* reach(Thread& t, u64 address, u32 size, Space space, Access access, u32 si
   offset += segment.offset;
   if (segment.space == Space::shared) {
     launch.counts.shared_atomics += access == Access::atomic;
-    return &t.block->shared[offset];
+    return without_race(t, &t.block->shared[offset], size, access, Space::shared);
   }
   if (segment.space == Space::local) return t.local + offset;
   if (access != Access::load) fail(t, "write to read-only memory");
@@ -150,7 +163,7 @@ class Scheduler {
   void start(Block& block) {
     u64 id = (first_block + started++) % block_count;
     if (launch.order == Order::newest_first) id = block_count - 1 - id;
-    block.launch = &launch;
+    block.launch = &launch, block.races = &races, block.id = id;
     block.threads.resize(thread_count);
     block.pauses.assign(thread_count, Pause::preempted);
     block.registers.resize((u64)thread_count * kernel.register_count, GARBAGE);
@@ -184,7 +197,7 @@ class Scheduler {
     Block& block = *t.block;
     switch (block.pauses[t.index] = kernel.resume(t)) {
       case Pause::preempted:
-        return runnable.push_back(&t);
+        return requeue(t);
       case Pause::trapped:
         fail(t, "trap");
       case Pause::over_budget:
@@ -199,6 +212,12 @@ class Scheduler {
         block.waiting_lanes[t.index / 32] |= 1u << t.lane;
         return finish_warp_operation(t);
     }
+  }
+
+  // The newest thread would only take its own turn again, so it lets one other go first.
+  void requeue(Thread& t) {
+    const bool yields = launch.order == Order::newest_first && !runnable.empty();
+    runnable.insert(runnable.end() - yields, &t);
   }
 
   // Barriers and warp operations do not wait for threads that have exited.
@@ -220,6 +239,7 @@ class Scheduler {
   void open_barrier(Block& block) {
     if (block.at_barrier != block.live) return;
     block.at_barrier = 0;
+    ++block.barriers;
     u32 votes = 0;
     for (Thread& t : block.threads) votes += block.pauses[t.index] == Pause::barrier && t.offered;
     for (Thread& t : block.threads) {
@@ -253,8 +273,12 @@ class Scheduler {
         t.received = ballot;
       else if (operation == Pause::match)
         t.received = lanes_where([&](Thread& other) { return other.offered == t.offered; });
+      else if (members >> t.source_lane & 1)
+        t.received = lanes[t.source_lane].offered;
+      else if (launch.strict)
+        fail(t, "shuffle from a lane that takes no part");
       else
-        t.received = members >> t.source_lane & 1 ? lanes[t.source_lane].offered : 0xA5A5A5A5;
+        t.received = 0xA5A5A5A5;
       runnable.push_back(&t);
     }
   }
@@ -266,6 +290,7 @@ class Scheduler {
   u64 state, started = 0, first_block = 0;
   std::vector<Block> blocks;
   std::deque<Thread*> runnable;
+  RaceFinder races;
 };
 
 }  // namespace

@@ -41,12 +41,47 @@ def test_warp_operations(cupy, machine, rng):
     )
 
 
-def test_a_race_loses_updates_and_an_atomic_does_not(cupy, machine):
-    for order in ORDERS:
-        with machine.scheduled(order=order):
-            assert run(cupy, "atomicAdd(a, 1);", [0], 64, 3)[0] == 192
-    with machine.scheduled(order="round_robin"):
-        assert run(cupy, "volatile int* v = a; *v = *v + 1;", [0], 64)[0] < 64
+SHARED_SUM = (
+    "__shared__ int s[2]; if (t < 2) s[t] = 0; __syncthreads(); ADD; __syncthreads();"
+    "if (t == 0) atomicAdd(a + 1, s[0]);"
+)
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize(
+    ("racy", "atomic"),
+    [
+        ("a[1] += 1;", "atomicAdd(a + 1, 1);"),
+        ("volatile int* v = a; v[1] = v[1] + 1;", "atomicAdd(a + 1, 1);"),
+        (SHARED_SUM.replace("ADD", "s[a[0]] += 1"), SHARED_SUM.replace("ADD", "atomicAdd(s, 1)")),
+    ],
+    ids=["global", "volatile", "shared"],
+)
+def test_a_race_loses_updates_and_an_atomic_does_not(cupy, machine, order, racy, atomic):
+    with machine.scheduled(order=order):
+        assert run(cupy, racy, [0, 0], 64, 3)[1] < 192
+    with machine.scheduled(order=order, strict=True):
+        assert run(cupy, atomic, [0, 0], 64, 3)[1] == 192
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize(
+    ("body", "cure", "blocks", "fault"),
+    [
+        ("__shared__ int s[64]; s[t] = 0; CURE; a[t] = s[t ^ 32];", "__syncthreads()", 1, "shared"),
+        ("__shared__ int s[64]; s[t] = 0; CURE; a[t] = s[t ^ 1];", "__syncwarp()", 1, "shared"),
+        ("int v = a[t ^ 32]; CURE; a[t] = v;", "__syncthreads()", 1, "global memory race"),
+        ("CURE; if (t == 0) a[0] = 0;", "a += blockIdx.x", 9, "global memory race"),
+        ("CURE; if (t) atomicAdd(a, 0); else a[9] = a[0];", "a += t > 0", 1, "global memory race"),
+        ("char* c = (char*)a; CURE; c[t / 2] = 0;", "t *= 2", 1, "global memory race"),
+        ("CURE; if (t != 3) a[t] = __shfl_up_sync(~0u, 0, 1);", "t += 4", 1, "takes no part"),
+    ],
+)
+def test_hazards_are_faults_even_if_harmless(cupy, machine, order, body, cure, blocks, fault):
+    with machine.scheduled(order=order, strict=True):
+        with pytest.raises(cupy.cuda.runtime.CUDARuntimeError, match=fault):
+            run(cupy, body.replace("CURE", ""), np.zeros(99), 64, blocks)
+        assert not run(cupy, body.replace("CURE", cure), np.zeros(99), 64, blocks).any()
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,8 @@ using f32 = float;
 using f64 = double;
 
 enum class Space : u32 { generic, global, shared, local, param, constant };
-enum class Access : u32 { load, store, atomic };
+// A volatile or atomic access may race with another such. A plain load or store may not.
+enum class Access : u32 { load, store, volatile_load, volatile_store, atomic };
 
 // Why a thread handed control back.
 enum class Pause : u32 { exited, preempted, barrier, ballot, shuffle, match, trapped, over_budget };
@@ -34,6 +35,7 @@ struct Thread {
   u32 resume_at;
   u32 tid[3], ntid[3], ctaid[3], nctaid[3], lane, index;
   u32 mask, offered, source_lane, received;  // Operands and result of a barrier or warp operation.
+  u32 warp_barriers;                         // How many __syncwarp() it has passed.
   s64* budget;                               // Instructions that the block may still execute.
   Block* block;
   u8* local;
