@@ -5,6 +5,7 @@ Each annotation is the C type of that argument. A function reports failure by ra
 
 import ctypes
 import math
+import threading
 import time
 from ctypes import c_char_p, c_float, c_int, c_uint
 from ctypes import c_size_t as c_word
@@ -12,7 +13,7 @@ from ctypes import c_size_t as c_word
 from . import ptx
 from .launch import Function
 from .machine import DEVICE_COUNT, PINNED, CudaError, Machine
-from .streams import Event, Stream
+from .streams import Capture, Event, Stream
 
 machine = Machine()
 
@@ -83,17 +84,20 @@ def cudaMemGetInfo(free: c_word, total: c_word):
 
 
 def cudaMalloc(pointer: c_word, size: c_word):
+    machine.unsafe_call()
     machine.note("allocation", "cudaMalloc")
     _store(pointer, machine.allocate(size, machine.device))
 
 
 def cudaHostAlloc(pointer: c_word, size: c_word, flags: c_uint):
+    machine.unsafe_call()
     machine.note("allocation", "cudaHostAlloc")
     _store(pointer, machine.allocate(size, PINNED))
 
 
 def cudaFree(pointer: c_word):
     if pointer:
+        machine.unsafe_call()
         machine.note("synchronisation", "cudaFree")
         for stream in list(machine.streams):
             stream.last.finish()
@@ -166,6 +170,8 @@ def cudaStreamSynchronize(stream: c_word):
 
 
 def cudaStreamQuery(stream: c_word):
+    machine.unsafe_call()
+    machine.forbid_capture([machine.stream(stream)])
     if not machine.stream(stream).last.poll():
         raise CudaError("NotReady")
 
@@ -184,18 +190,26 @@ def cudaEventCreateWithFlags(handle: c_word, flags: c_uint):
 
 def cudaEventRecord(handle: c_word, stream: c_word):
     event = machine.objects[handle]
+    event.captured = machine.stream(stream).capture is not None
     event.work = machine.enqueue(
         machine.stream(stream), lambda: setattr(event, "time", time.perf_counter())
     )
 
 
+def _work_of(event):
+    if machine.objects[event].captured:
+        raise CudaError("CapturedEvent", "the event was last recorded in a capture")
+    return machine.objects[event].work
+
+
 def cudaEventQuery(event: c_word):
-    if not machine.objects[event].work.poll():
+    machine.unsafe_call()
+    if not _work_of(event).poll():
         raise CudaError("NotReady")
 
 
 def cudaEventSynchronize(event: c_word):
-    machine.wait("cudaEventSynchronize", machine.objects[event].work)
+    machine.wait("cudaEventSynchronize", _work_of(event))
 
 
 def cudaEventElapsedTime(milliseconds: c_word, start: c_word, end: c_word):
@@ -215,21 +229,26 @@ cudaGraphDestroy = cudaGraphExecDestroy = cuModuleUnload = cudaEventDestroy
 def cudaStreamBeginCapture(handle: c_word, mode: c_int):
     if handle <= 1:
         raise CudaError("StreamCaptureUnsupported", "the default stream cannot be captured")
-    stream = machine.stream(handle)
-    stream.capture, stream.capture_failed = [], False
+    machine.stream(handle).capture = Capture(mode, threading.get_ident())
+
+
+def cuThreadExchangeStreamCaptureMode(mode: c_word):
+    wanted = c_int.from_address(mode).value
+    _store(mode, machine.capture_mode, c_int)
+    machine.capture_mode = wanted
 
 
 def cudaStreamIsCapturing(handle: c_word, status: c_word):
     stream = machine.stream(handle)
-    _store(status, 0 if stream.capture is None else 1 + stream.capture_failed, c_int)
+    _store(status, 0 if stream.capture is None else 1 + stream.capture.failed, c_int)
 
 
 def cudaStreamEndCapture(handle: c_word, graph: c_word):
     stream = machine.stream(handle)
-    actions, stream.capture = stream.capture, None
-    if stream.capture_failed:
+    capture, stream.capture = stream.capture, None
+    if capture.failed:
         raise CudaError("StreamCaptureInvalidated")
-    _store(graph, machine.register(actions))
+    _store(graph, machine.register(capture.actions))
 
 
 def cudaGraphInstantiate(executable: c_word, graph: c_word, flags: c_word):

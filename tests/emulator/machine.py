@@ -4,20 +4,23 @@ import contextlib
 import ctypes
 import itertools
 import mmap
+import os
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from .launch import Counts, KernelFaultError, Schedule
-from .streams import Stream, Work
+from .streams import GLOBAL, Stream, Work
 
 DEVICE_COUNT = 2
 PINNED = -1  # The owner of page-locked host memory, which every device can reach.
+_MOST_GARBAGE = 64 << 20  # The rest of a larger allocation takes no memory until it is touched.
 
 # The CUDA runtime's error codes.
 ERRORS = {
     "cudaErrorInvalidValue": 1,
     "cudaErrorMemoryAllocation": 2,
+    "cudaErrorInitializationError": 3,
     "cudaErrorInvalidDevice": 101,
     "cudaErrorInvalidPtx": 218,
     "cudaErrorInvalidResourceHandle": 400,
@@ -28,6 +31,7 @@ ERRORS = {
     "cudaErrorStreamCaptureUnsupported": 900,
     "cudaErrorStreamCaptureInvalidated": 901,
     "cudaErrorStreamCaptureImplicit": 906,
+    "cudaErrorCapturedEvent": 907,
 }
 
 
@@ -80,6 +84,21 @@ class Machine:
         self._faults: list[str] = []
         self._handles = itertools.count(16)
         self._thread = threading.local()
+        self._process: int | None = None
+
+    def start(self) -> None:
+        """CUDA starts at its first use, and does not survive a fork."""
+        self._process = self._process or os.getpid()
+        if self._process != os.getpid():
+            raise CudaError("InitializationError", "initialization error")
+
+    @property
+    def capture_mode(self) -> int:
+        return getattr(self._thread, "capture_mode", GLOBAL)
+
+    @capture_mode.setter
+    def capture_mode(self, mode: int) -> None:
+        self._thread.capture_mode = mode
 
     @property
     def device(self) -> int:
@@ -127,7 +146,7 @@ class Machine:
         # The spare page keeps an overrun out of the next allocation.
         buffer = mmap.mmap(-1, size + mmap.PAGESIZE, flags=mmap.MAP_PRIVATE)
         address = ctypes.addressof(ctypes.c_char.from_buffer(buffer))
-        ctypes.memset(address, 0xA5, size)
+        ctypes.memset(address, 0xA5, min(size, _MOST_GARBAGE))
         self.allocations[address] = Allocation(buffer, size, owner)
         return address
 
@@ -150,7 +169,7 @@ class Machine:
 
     def enqueue(self, stream: Stream, action: Callable[[], object] | None, *after: Work) -> Work:
         if stream.capture is not None:
-            stream.capture.append(action or (lambda: None))
+            stream.capture.actions.append(action or (lambda: None))
             return stream.last
         default = self.default_streams[stream.device]
         ordered_with = [stream, default] if stream.blocking else [stream]
@@ -166,8 +185,15 @@ class Machine:
     ) -> None:
         for stream in streams:
             if stream.capture is not None:
-                stream.capture_failed = True
+                stream.capture.failed = True
                 raise CudaError(error, "operation not permitted while a stream is capturing")
+
+    def unsafe_call(self) -> None:
+        """Refuse a call that a graph would not replay, unless the capture modes allow it."""
+        caller = threading.get_ident(), self.capture_mode
+        self.forbid_capture(
+            [s for s in self.streams if s.capture and s.capture.forbids_unsafe_calls(*caller)]
+        )
 
     def run_kernel(self, call: Call, run: Callable[[], Counts]) -> None:
         """Run a queued launch. As on a GPU, its fault is reported by a later wait."""
@@ -177,6 +203,7 @@ class Machine:
             self._faults.append(str(fault))
 
     def wait(self, name: str, *work: Work) -> None:
+        self.unsafe_call()
         self.note("synchronisation", name)
         for item in work:
             item.finish()

@@ -54,6 +54,7 @@ def _connect(driver: ctypes.CDLL, name: str, function) -> None:
 
     def call(*arguments) -> int:
         try:
+            api.machine.start()
             with api.machine.lock:
                 function(*arguments)
         except CudaError as error:

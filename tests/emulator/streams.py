@@ -6,13 +6,16 @@ A missing synchronisation therefore gives stale data every time, instead of once
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+GLOBAL, THREAD_LOCAL, RELAXED = range(3)  # cudaStreamCaptureMode
+_POLLS_TO_FINISH = 32
+
 
 @dataclass(eq=False)
 class Work:
     action: Callable[[], object] | None
     after: list["Work"]
     done: bool = False
-    polled: bool = False
+    polls: int = 0
 
     def finish(self) -> None:
         """Run this work, and before it everything that it depends on."""
@@ -28,10 +31,10 @@ class Work:
                 action()
 
     def poll(self) -> bool:
-        """Report unfinished work once, then run it, so that polling loops end."""
-        if self.polled:
+        """Run work that is asked about again and again, so that polling loops end."""
+        self.polls += 1
+        if self.polls >= _POLLS_TO_FINISH:
             self.finish()
-        self.polled = True
         return self.done
 
 
@@ -40,12 +43,25 @@ def finished() -> Work:
 
 
 @dataclass(eq=False)
+class Capture:
+    mode: int
+    thread: int
+    actions: list[Callable[[], object]] = field(default_factory=list)
+    failed: bool = False
+
+    def forbids_unsafe_calls(self, thread: int, thread_mode: int) -> bool:
+        """The rule of cudaThreadExchangeStreamCaptureMode's reference page."""
+        if thread == self.thread:
+            return RELAXED not in (self.mode, thread_mode)
+        return self.mode == thread_mode == GLOBAL
+
+
+@dataclass(eq=False)
 class Stream:
     device: int
     blocking: bool  # Blocking streams are ordered with their device's default stream.
     last: Work = field(default_factory=finished)
-    capture: list[Callable[[], object]] | None = None
-    capture_failed: bool = False
+    capture: Capture | None = None
     destroyed: bool = False
 
 
@@ -53,3 +69,4 @@ class Stream:
 class Event:
     work: Work = field(default_factory=finished)
     time: float = 0.0
+    captured: bool = False

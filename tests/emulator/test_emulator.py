@@ -1,10 +1,14 @@
 """The emulator itself: it computes what CUDA specifies, and refuses what CUDA forbids."""
 
+import contextlib
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
 from tests.emulator import ptx
 from tests.emulator.launch import ORDERS
+from tests.emulator.streams import GLOBAL, RELAXED, THREAD_LOCAL
 from tests.helpers import ROOT, run_script
 
 
@@ -116,6 +120,29 @@ def test_a_missing_synchronisation_gives_stale_data(cupy, machine):
     assert array.get().sum() == 0
     stream.synchronize()
     assert array.get().sum() == 4
+
+
+@pytest.mark.parametrize("call", ["allocate", "query"])
+@pytest.mark.parametrize(
+    ("mode", "same_thread", "allowed"),
+    [
+        (GLOBAL, True, False),
+        (GLOBAL, False, False),
+        (THREAD_LOCAL, True, False),
+        (THREAD_LOCAL, False, True),
+        (RELAXED, True, True),
+        (RELAXED, False, True),
+    ],
+)
+def test_capture_modes_are_enforced(cupy, machine, call, mode, same_thread, allowed):
+    stream, event = cupy.cuda.Stream(non_blocking=True), cupy.cuda.Event()
+    unsafe = {"allocate": lambda: cupy.cuda.Memory(8), "query": lambda: event.done}[call]
+    refusal = pytest.raises(cupy.cuda.runtime.CUDARuntimeError, match="Invalidated")
+    stream.begin_capture(mode)
+    with ThreadPoolExecutor(1) as pool, contextlib.suppress(cupy.cuda.runtime.CUDARuntimeError):
+        _kept = unsafe() if same_thread else pool.submit(unsafe).result()
+    with contextlib.nullcontext() if allowed else refusal:
+        stream.end_capture()
 
 
 def test_an_unknown_instruction_is_refused(machine):
