@@ -2,6 +2,7 @@
 
 import dataclasses
 import doctest
+import importlib.util
 import inspect
 import re
 
@@ -10,7 +11,7 @@ import pytest
 
 import gpu_percolation as gp
 from gpu_percolation._cli import parser
-from tests.helpers import ROOT, run_script
+from tests.helpers import ROOT, run_script, unavailable
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -62,21 +63,32 @@ def test_every_public_name_is_in_the_manual_and_its_example_runs():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_examples_run_and_its_links_lead_somewhere(
-    page, tmp_path, monkeypatch, request
-):
-    text, names = page.read_text(), {}
-    monkeypatch.chdir(tmp_path)
+def test_the_manuals_links_lead_somewhere_and_its_commands_parse(page):
+    text = page.read_text()
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
     for line in re.findall(r"^gpu-percolation ([^#\n|<>]+)", text, re.MULTILINE):
         assert parser.build().parse_args(line.split()).command
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        if "import cupy" in code:
-            request.getfixturevalue("cupy")
-        if "import torch" in code:
-            pytest.importorskip("torch")
-        exec(code, names)
+
+
+def examples():
+    """Yield each program of the manual. A block without our import goes on from the last."""
+    for page in PAGES:
+        programs = []
+        for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+            programs.append(code if "gpu_percolation as gp" in code else programs.pop() + code)
+        for number, program in enumerate(programs, 1):
+            yield pytest.param(program, id=f"{page.name} {number}")
+
+
+@pytest.mark.parametrize("program", list(examples()))
+def test_the_manuals_examples_run(program, tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    if "import cupy" in program:
+        request.getfixturevalue("cupy")
+    if "import torch" in program and not importlib.util.find_spec("torch"):
+        unavailable("PyTorch is not installed")
+    exec(program, {})
 
 
 def test_the_benchmark_runs():

@@ -217,14 +217,21 @@ def test_a_terminal_shows_progress_and_ctrl_c_leaves_no_file(tmp_path):
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 100))
     line = "calibrate --shape 450x450 --p 0.39 --trials 50000000 --save out.npz --backend cpu"
-    with subprocess.Popen([*COMMAND, *line.split()], stderr=theirs) as run:
+    # A shell starts background jobs with Ctrl-C ignored, and their children would inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    run = subprocess.Popen([*COMMAND, *line.split()], stderr=theirs)
+    signal.signal(signal.SIGINT, before)
+    try:
         os.close(theirs)
         shown = b""
         while b"calibrating" not in shown:
             shown += os.read(ours, 1000)
         run.send_signal(signal.SIGINT)
         assert run.wait(60) == 130
-    os.close(ours)
+    finally:
+        run.kill()
+        run.wait()
+        os.close(ours)
     assert [path.name for path in tmp_path.iterdir()] == ["stack.tif"]
 
 

@@ -56,12 +56,13 @@ def test_the_papers_example():
 def test_the_neuron(data):
     neuron = np.asarray(Image.open(data / "neuron_maxproj.png")) / 255
     clean = np.pad(neuron, [(0, 450 - side) for side in neuron.shape])
-    assert gp.power(clean, 1.8).high >= 0.98
+    assert gp.power(clean, 1.8, trials=1000).rate >= 0.98  # 3 standard errors below 0.99
 
 
 def test_several_scales_find_what_one_misses():
     detector = gp.Detector(PAPER, multiscale=True)
-    assert gp.power(gp.square(PAPER, 12), 1.8, detector=detector, trials=150).high >= 0.85
+    found = gp.power(gp.square(PAPER, 12), 1.8, detector=detector, trials=1000)
+    assert found.rate >= 0.85  # 3 standard errors below 0.88
 
 
 @pytest.mark.parametrize("options", [{}, {"noise": 1}, {"multiscale": True}], ids=str)

@@ -14,6 +14,7 @@ import pytest
 
 import gpu_percolation as gp
 from gpu_percolation._calibration import simulation
+from gpu_percolation._clusters.lazy import map_images
 from gpu_percolation._support import threads
 from tests.helpers import cli
 
@@ -112,5 +113,10 @@ def test_worker_processes_take_pickled_detectors(images):
 
 
 def test_tasks_use_one_thread_each(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setenv("GPU_PERCOLATION_THREADS", "8")
+    assert threads.available() == 8
     monkeypatch.setattr(simulation, "_draw", threads.available)
     assert simulation._draw_on_worker() == 1
+    in_tasks = map_images(lambda _: [threads.available()], int, dask.array.zeros((1, *SHAPE)))
+    assert in_tasks.compute().tolist() == [1]
