@@ -13,7 +13,8 @@ import numpy as np
 from .. import _backends
 from .._backends import Backend, Batch
 from .._support import checks, threads
-from .._support.arrays import Array, adopt, beside, is_lazy, namespace, on_device, to_host
+from .._support.adoption import adopt
+from .._support.arrays import Array, beside, is_lazy, namespace, on_device, to_host
 
 CHUNK_PIXELS = 1 << 22  # Bounds the temporary arrays of steps that work on whole images.
 

@@ -7,7 +7,8 @@ import numpy as np
 from .._noise.model import noise_model
 from .._noise.thresholds import unit_object
 from .._support import checks
-from .._support.arrays import Array, adopt, to_host
+from .._support.adoption import adopt
+from .._support.arrays import Array, to_host
 from .._support.trials import run_trials
 from .detector import Detector
 

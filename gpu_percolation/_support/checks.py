@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, adopt, to_host
+from .adoption import adopt
+from .arrays import Array, to_host
 
 MAX_PIXELS = 2**31 - 1  # Sizes and labels are int32.
 MAX_SIDE = 2**24

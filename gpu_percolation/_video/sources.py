@@ -17,7 +17,8 @@ from .. import _files
 from .._files.grey import check_size, from_colour
 from .._files.paths import is_image_name
 from .._support import checks
-from .._support.arrays import adopt, device_of, namespace, on_device
+from .._support.adoption import adopt
+from .._support.arrays import device_of, namespace, on_device
 from .decoding import Decoder
 from .frames import Frame, VideoError
 
