@@ -15,6 +15,7 @@ from .._backends import Backend, Batch
 from .._support import checks, threads
 from .._support.adoption import adopt
 from .._support.arrays import Array, beside, is_lazy, namespace, on_device, to_host
+from .counting import sizes_by_label
 
 CHUNK_PIXELS = 1 << 22  # Bounds the temporary arrays of steps that work on whole images.
 
@@ -172,7 +173,7 @@ class Engine:
     def in_large_clusters(self, image: Batch, least: int) -> Array:
         """Return where a batch of one image has clusters of at least this size."""
         labels = self.label(image)[0]
-        return (namespace(labels).bincount(labels.ravel()) >= least)[labels] & (labels > 0)
+        return (sizes_by_label(labels) >= least)[labels]
 
     def rank(self, batch: Batch, share: float) -> _backends.Ranked:
         ranked: _backends.Ranked = self._run(batch, lambda backend, b: backend.rank(b, share))

@@ -8,6 +8,7 @@ import numpy as np
 from .._backends import Batch
 from .._support import checks
 from .._support.arrays import Array, beside, device_of, namespace, to_host
+from . import counting
 from .stack import CHUNK_PIXELS, Engine, Stack
 
 
@@ -120,7 +121,7 @@ def _with_brightness(
         contrast = at_places(photometry.residual) - beside(photometry.background, row)[places[0]]
         if photometry.unit is not None:
             contrast *= at_places(photometry.unit)
-    mass = xp.bincount(row, contrast)
+    mass = counting.sums(row, contrast, rows)
     dark = mass < 0 if photometry.dark is None else xp.full(rows, photometry.dark)
     sign = xp.where(dark, -1.0, 1.0)
     peak = sign * _greatest(at_places(photometry.values) * sign[row], row, rows)
@@ -142,7 +143,7 @@ def tabulate(
     per_image = labels.reshape(count, -1).max(axis=1).astype(np.int64)
     before = xp.cumsum(per_image) - per_image
     cluster = flat[where] - 1 + before[where // (height * width)]
-    size = xp.bincount(cluster)
+    size = counting.counts(cluster, int(per_image.sum()))
     kept = xp.flatnonzero(size >= min_size)
     if not len(kept):
         return no_clusters(labels, with_pixels, photometry.p_values is not None)
@@ -154,7 +155,7 @@ def tabulate(
     for axis, along in enumerate(coordinates):
         xp.minimum.at(box[axis], row, along)
         xp.maximum.at(box[axis + 2], row, along + 1)
-        centroid[axis] = xp.bincount(row, along.astype(np.float64)) / size[kept]
+        centroid[axis] = counting.sums(row, along, len(kept)) / size[kept]
     pixels = None
     if with_pixels:
         order = beside(np.argsort(to_host(row), kind="stable"), labels)

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 from .._backends import Batch
+from .._clusters.counting import sizes_by_label
 from .._clusters.stack import Engine
 from .._noise import ranks
 from .._steps import Prepared
-from .._support.arrays import Array, namespace, to_host
+from .._support.arrays import Array, to_host
 
 
 class BlackPixels(NamedTuple):
@@ -105,6 +106,5 @@ class SizeChannel:
 
     def each_cluster(self, black: BlackPixels, engine: Engine) -> tuple[Array, Measured]:
         labels = engine.label(black.batch)[0]
-        size = to_host(namespace(labels).bincount(labels.ravel()))
-        size[0] = 0
+        size = to_host(sizes_by_label(labels))
         return labels, Measured(size, size)
