@@ -31,6 +31,10 @@ if not REAL_GPU and not _NO_EMULATOR:
 _resolve = _backends.resolve
 
 
+def pytest_addoption(parser):
+    parser.addoption("--large", action="store_true", help="test at sizes that need a real GPU")
+
+
 @pytest.fixture(autouse=True)
 def _isolated(monkeypatch, tmp_path_factory):
     """Keep the user's cache clean, and host arrays off the slow emulator unless a test asks."""
@@ -41,6 +45,18 @@ def _isolated(monkeypatch, tmp_path_factory):
         return _resolve("cpu" if name == "auto" and on_host else name, images)
 
     monkeypatch.setattr(_backends, "resolve", resolve)
+
+
+@pytest.fixture
+def true_auto(_isolated, cupy, monkeypatch):
+    """Let "auto" choose as it does for a user with a GPU."""
+    monkeypatch.setattr(_backends, "resolve", _resolve)
+
+
+@pytest.fixture
+def large(request):
+    """Whether to use sizes that fill a real GPU."""
+    return request.config.getoption("--large")
 
 
 @pytest.fixture(scope="session")

@@ -1,12 +1,13 @@
 """The three implementations of thresholding and labelling, and the choice between them."""
 
-import ctypes
 import functools
 import importlib
 import importlib.util
+import os
 import sys
 from typing import cast
 
+from .._support import driver
 from .._support.arrays import Array, on_device
 from .protocol import CRITICAL_P, NO_STOP, Backend, Batch, Lattice, Ranked
 
@@ -20,12 +21,37 @@ class BackendUnavailableError(RuntimeError):
     """The backend that was asked for cannot run on this machine."""
 
 
-@functools.cache
+_FORKED = (
+    "this process was forked after CUDA had started, and CUDA does not survive that; start workers "
+    "with multiprocessing's 'spawn' or 'forkserver' method"
+)
+_NOT_INITIALISED = 3  # in the runtime's error codes and in the driver's
+_forked = False
+_lost_in_fork = False
+
+
+def _after_fork() -> None:
+    """If the parent has not run our kernels, the child finds out for itself whether it can."""
+    global _forked, _lost_in_fork
+    never_worked = _probe.cache_info().currsize and _probe() is not None
+    _forked = True
+    _lost_in_fork = f"{__name__}.cuda" in sys.modules and not never_worked
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
 def cuda_problem() -> str | None:
     """Say why CUDA cannot run here, or return None once a kernel has run."""
+    return _FORKED if _lost_in_fork else _probe()
+
+
+@functools.cache
+def _probe() -> str | None:
     has_cupy = importlib.util.find_spec("cupy") is not None
     try:  # Much quicker than importing CuPy to ask it.
-        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+        driver.library()
     except OSError:
         also = "" if has_cupy else f", then CuPy: {_INSTALL}"
         return f"no NVIDIA driver was found; on a machine with an NVIDIA GPU, install it{also}"
@@ -34,6 +60,8 @@ def cuda_problem() -> str | None:
     try:
         importlib.import_module(f"{__name__}.cuda").self_test()
     except Exception as error:  # CuPy, NVRTC and the driver each raise their own kinds.
+        if _forked and getattr(error, "status", None) == _NOT_INITIALISED:
+            return _FORKED  # Another library had started it.
         reason = " ".join(str(error).split())[:300]
         return f"CuPy cannot run a kernel ({reason}); check nvidia-smi, then {_INSTALL}"
     return None
