@@ -1,30 +1,33 @@
 """Bring callers' arrays in as NumPy or CuPy arrays, without copying."""
 
 import importlib
+import math
 from typing import Any
 
 import numpy as np
 
+from . import loans
 from .arrays import Array, on_device
 
 _DLPACK_ON_GPU = (2, 13)  # kDLCUDA and kDLCUDAManaged
+_FOREIGN_MEMORY = ("DLPackMemory", "UnownedMemory")  # CuPy's names for what it did not allocate
 
 
 def adopt(value: Any, name: str) -> Array:
-    """View any host array as a NumPy array, and any device array as a CuPy array."""
+    """View any host array as a NumPy array, and any device array as a CuPy array.
+
+    Another library's device memory stays alive until the work queued on that view has run.
+    """
+    loans.release_finished()
     if isinstance(value, np.ndarray):
         return value if np.ma.isMaskedArray(value) else np.asarray(value)
-    if on_device(value):
-        return value
     if getattr(value, "requires_grad", False):
         value = value.detach()
-    if hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_ON_GPU:
-        cupy = _cupy_for(name)
-        # DLPack orders the producer's work before the current stream of the array's device.
-        with cupy.cuda.Device(value.__dlpack_device__()[1]):
-            return cupy.from_dlpack(value)
-    if hasattr(value, "__cuda_array_interface__"):
-        return _from_cuda_array_interface(value, _cupy_for(name))
+    array = _as_cupy_array(value, name)
+    if array is not None:
+        _check_layout(array, name)
+        is_foreign = type(array.data.mem).__name__ in _FOREIGN_MEMORY
+        return loans.borrow(array) if is_foreign else array
     try:
         return np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -32,6 +35,36 @@ def adopt(value: Any, name: str) -> Array:
             f"{name} is not an array that NumPy can read ({error}); "
             "pass one rectangular array of bools, integers or floats"
         ) from None
+
+
+def _as_cupy_array(value: Any, name: str) -> Array | None:
+    """Return None for what is not on a GPU."""
+    if on_device(value):
+        return value
+    if hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_ON_GPU:
+        cupy = _cupy_for(name)
+        # DLPack orders the producer's work before the current stream of the array's device.
+        with cupy.cuda.Device(value.__dlpack_device__()[1]):
+            return cupy.from_dlpack(value)
+    if hasattr(value, "__cuda_array_interface__"):
+        return _from_cuda_array_interface(value, name)
+    return None
+
+
+def _check_layout(array: Array, name: str) -> None:
+    """Refuse what kernels would misread, and what would fault and end all CUDA in the process."""
+    if not array.dtype.isnative:
+        raise ValueError(
+            f"{name} is big-endian ({array.dtype.str}), which a GPU cannot read; swap its bytes "
+            "first, or pass it as a host array, which may have any byte order"
+        )
+    steps = [step for step, length in zip(array.strides, array.shape, strict=True) if length > 1]
+    width = array.dtype.alignment
+    if array.size and any(offset % width for offset in (array.data.ptr, *steps)):
+        raise ValueError(
+            f"{name} is misaligned: on a GPU, the address and the strides of {array.dtype} must be "
+            f"multiples of {width} bytes; copy it to aligned memory, or pass it as a host array"
+        )
 
 
 def _cupy_for(name: str) -> Any:
@@ -44,18 +77,29 @@ def _cupy_for(name: str) -> Any:
         ) from None
 
 
-def _from_cuda_array_interface(value: Any, cupy: Any) -> Array:
+def _from_cuda_array_interface(value: Any, name: str) -> Array:
     """Wait for the producer's stream on the device, where CuPy would block the host."""
-    interface = value.__cuda_array_interface__
+    cupy, interface = _cupy_for(name), value.__cuda_array_interface__
+    if interface.get("mask") is not None:
+        raise ValueError(
+            f"{name} has a mask in its __cuda_array_interface__, which is not read; pass the array "
+            "without it, and the invalid pixels as exclude (true where that mask is false)"
+        )
     dtype, shape, address = np.dtype(interface["typestr"]), interface["shape"], interface["data"][0]
-    if not address:
+    if not math.prod(shape):
         return cupy.empty(shape, dtype)
-    with cupy.cuda.Device(cupy.cuda.runtime.pointerGetAttributes(address).device) as device:
+    holder = cupy.cuda.runtime.pointerGetAttributes(address).device
+    if holder < 0:
+        raise ValueError(
+            f"{name} has a __cuda_array_interface__ whose address is in no GPU's memory; check "
+            "that its buffer has not been freed, or pass a host array"
+        )
+    with cupy.cuda.Device(holder) as device:
         if (producer := interface.get("stream")) is not None:
             ready = cupy.cuda.Event(disable_timing=True)
             cupy.cuda.runtime.eventRecord(ready.ptr, producer)
             cupy.cuda.get_current_stream().wait_event(ready)
-        size = dtype.itemsize * int(np.prod(shape))
+        size = dtype.itemsize * math.prod(shape)
         memory = cupy.cuda.MemoryPointer(
             cupy.cuda.UnownedMemory(address, size, value, device.id), 0
         )

@@ -44,9 +44,18 @@ def to_host(array: Array) -> Array:
         return array.get() if on_device(array) else array
 
 
+def wait_for(array: Array) -> None:
+    """Wait for all that is queued on the current stream of a device array's GPU."""
+    if on_device(array):
+        with device_of(array):
+            namespace(array).cuda.get_current_stream().synchronize()
+
+
 def beside(array: Array, other: Array) -> Array:
     """Return `array` in the kind of memory that holds `other`."""
     if not on_device(other):
         return to_host(array)
+    if on_device(array) and array.device.id != other.device.id:
+        array = to_host(array)  # A direct copy would not wait for its own device's stream.
     with device_of(other):
         return namespace(other).asarray(array)

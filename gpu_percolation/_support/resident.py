@@ -3,6 +3,7 @@
 from typing import Any
 
 from .arrays import Array, namespace, on_device
+from .loans import borrow
 
 
 class Resident:
@@ -24,4 +25,5 @@ class Resident:
             with other.device:
                 copy = namespace(other).array(self.host, blocking=True)
             self._copies.setdefault(other.device.id, copy)
-        return self._copies[other.device.id]
+        # The copy is the memory of the stream that first needed it, and may be dropped early.
+        return borrow(self._copies[other.device.id])

@@ -18,7 +18,7 @@ from .._files.grey import check_size, from_colour
 from .._files.paths import is_image_name
 from .._support import checks
 from .._support.adoption import adopt
-from .._support.arrays import device_of, namespace, on_device
+from .._support.arrays import device_of, wait_for
 from .decoding import Decoder
 from .frames import Frame, VideoError
 
@@ -138,8 +138,7 @@ def open_source(source: Any, timeout: float, fps: float) -> Source:
 def _own_copy(frame: Frame) -> Frame:
     with device_of(frame.pixels):
         copy = frame.pixels.copy()
-        if on_device(copy):  # Another thread's stream will read it.
-            namespace(copy).cuda.get_current_stream().synchronize()
+    wait_for(copy)  # Another thread's stream will read it.
     return frame._replace(pixels=copy)
 
 

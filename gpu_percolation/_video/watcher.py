@@ -11,7 +11,7 @@ from .._backends import Batch
 from .._backends.protocol import Exposure, Lesson, Scene
 from .._clusters.stack import Engine
 from .._support import archive
-from .._support.arrays import Array, beside, namespace, to_host
+from .._support.arrays import Array, beside, namespace, to_host, wait_for
 from . import lighting, review, warm_up
 from .frames import ALPHA, SIZE_FLOOR, Frame
 from .stationary import FaintTest
@@ -206,6 +206,7 @@ class Watcher:
             self.lost |= self.faint.has_lasted(frame.time, self.settings.absorb_after)
         if not verdict.detected or self.by_floor:
             self.faint.since = None
+        wait_for(pixels)  # Learning reads the frame, whose buffer the source may now refill.
         return verdict
 
     def found(self) -> Array:
