@@ -75,7 +75,7 @@ def largest_cluster(
     def compute() -> list[Array]:
         return [stack.gather([engine.largest(batch, stop) for batch in stack.batches()], np.int32)]
 
-    return capturable(stack.images, compute)[0][()]
+    return capturable(stack.images, compute, reads=stack)[0][()]
 
 
 def _in_block(names: list[str], options: dict[str, Any], images: Array, *blocks: Array) -> Array:
@@ -124,4 +124,4 @@ def label(
         parts = [engine.label(batch) for batch in stack.batches()]
         return [stack.gather(parts, np.int32, stack.images.shape[-2:])]
 
-    return capturable(stack.images, compute)[0]
+    return capturable(stack.images, compute, reads=stack)[0]

@@ -1,5 +1,6 @@
 """The detector that users hold."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator
@@ -287,7 +288,9 @@ class Detector:
             misfits.extend(verdicts.misfits)
             return [verdicts.detected, verdicts.size, verdicts.p_value]
 
-        detected, size, p_value = (array[()] for array in capturable(stack.images, judge))
+        pipeline = self._pipeline
+        arrays = capturable(stack.images, judge, reads=(stack, pipeline), reserve=pipeline.reserve)
+        detected, size, p_value = (array[()] for array in arrays)
         return Detection(detected, size, p_value, self.method, self.approximate), misfits
 
     def detect(self, images: Any) -> Detection:
@@ -311,11 +314,15 @@ class Detector:
     def warm_up(self, example: Any = None) -> None:
         """Compile and upload what `detect` needs for images of this dtype, in this kind of memory.
 
-        Without an example, that is float32 on the host.
+        Without an example, that is float32 on the host. Where `detect` can be captured in a CUDA
+        graph, this also sets aside the memory for one capture of a batch like the example.
         """
         if example is None:
             example = np.random.default_rng(0).random(self.shape, np.float32)
-        to_host(self._unchecked().detect(example).size)
+        images = example if is_lazy(example) else as_images(example)
+        for_graphs = on_device(images) and self._pipeline.is_queued
+        with self._pipeline.reserve.measuring(images) if for_graphs else contextlib.nullcontext():
+            to_host(self._unchecked().detect(images).size)
 
     def _found(self, stack: Stack, engine: Engine, check: bool) -> Iterator[Found]:
         """Yield the objects of each detected image, and then warn of any doubts."""

@@ -12,6 +12,7 @@ from .._clusters.stack import CHUNK_PIXELS, Engine, Stack
 from .._steps import Prepared, Step, prepare
 from .._support import threads
 from .._support.arrays import Array, beside, namespace, on_device, to_host
+from .._support.capture import Reserve
 from .._support.misfit import Misfit
 from .._support.resident import Resident
 from .channels import BlackPixels, Channel, SizeChannel
@@ -104,7 +105,7 @@ def _all_fixed(channels: Sequence[Channel]) -> bool:
 
 @dataclass(eq=False)
 class Pipeline:
-    """Holds nothing that one call changes for another, so threads and streams can share it."""
+    """No call changes the answer of another, so threads and streams can share it."""
 
     lattice: Lattice
     steps: tuple[Step, ...]
@@ -119,6 +120,7 @@ class Pipeline:
 
     def __post_init__(self) -> None:
         self._exclude = Resident(self.lattice.exclude)
+        self.reserve = Reserve()
 
     @property
     def is_queued(self) -> bool:

@@ -1,16 +1,88 @@
-"""Keep scratch memory alive for CUDA graphs."""
+"""Memory for CUDA graphs, which use the same addresses at every replay."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from .arrays import Array, device_of, namespace, on_device
+from . import driver
+from .arithmetic import ceil_div
+from .arrays import Array, device_of, namespace, on_device, wait_for
+from .loans import view_owned_by
+
+_ALIGNMENT = 512  # bytes, as in CuPy's pool
+_WHAT_CAN_BE_CAPTURED = (
+    "This call was being captured in a CUDA graph, which cannot wait for the host or copy from it. "
+    "Only largest_cluster, label, and detect with known noise and no check can be captured. Call "
+    "warm_up first, and put masks and per-image thresholds on the device."
+)
 
 
-def capturable(images: Array, compute: Callable[[], list[Array]]) -> list[Array]:
+def _aligned(size: int) -> int:
+    return int(ceil_div(size, _ALIGNMENT)) * _ALIGNMENT
+
+
+class Reserve:
+    """Device memory that is set aside for the next capture, so that it need not allocate.
+
+    CuPy's pool would not do: it keeps memory by stream, and captures often have a stream of their
+    own.
+    """
+
+    def __init__(self) -> None:
+        self._blocks: dict[int, Array] = {}  # by device
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Reserve, ()
+
+    @contextlib.contextmanager
+    def measuring(self, images: Array) -> Iterator[None]:
+        """Set aside as much as the `with` block allocates on the images' device, and wait."""
+        cupy, sizes = namespace(images), list[int]()
+        allocate = cupy.cuda.get_allocator()
+
+        def allocate_and_count(size: int) -> Any:
+            sizes.append(_aligned(size))
+            return allocate(size)
+
+        with device_of(images):
+            with cupy.cuda.using_allocator(allocate_and_count):
+                yield
+            block = self.take(images)
+            if block is None or block.size < sum(sizes):
+                with contextlib.suppress(MemoryError):  # Most detectors are never captured.
+                    block = cupy.empty(sum(sizes), cupy.uint8)
+            wait_for(images)  # Any stream may use the block now.
+            self._blocks[images.device.id] = block
+
+    def take(self, images: Array) -> Array | None:
+        return self._blocks.pop(images.device.id, None)
+
+
+class _GraphMemory:
+    """An allocator that never frees, and holds all else that one graph reads."""
+
+    def __init__(self, reads: object, block: Array | None, allocate: Callable[[int], Any]) -> None:
+        self.held = [reads]
+        self.block = block
+        self.used = 0
+        self.allocate = allocate
+
+    def __call__(self, size: int) -> Any:
+        if self.block is not None and self.used + size <= self.block.size:
+            pointer = self.block.data + self.used
+            self.used += _aligned(size)
+            return pointer
+        self.held.append(self.allocate(size))
+        return self.held[-1]
+
+
+def capturable(
+    images: Array, compute: Callable[[], list[Array]], reads: object, reserve: Reserve | None = None
+) -> list[Array]:
     """Run `compute` on the images' device, and return its arrays.
 
-    A captured graph writes to its scratch memory at every replay, so during a capture the results
-    take ownership of all memory that `compute` allocated.
+    During a capture, each of them owns all that `compute` allocated, and `reads`, which must hold
+    the inputs and tables.
     """
     if not on_device(images):
         return compute()
@@ -18,15 +90,11 @@ def capturable(images: Array, compute: Callable[[], list[Array]]) -> list[Array]
     with device_of(images):
         if not cuda.get_current_stream().is_capturing():
             return compute()
-        allocate, held = cuda.get_allocator(), list[Any]()
-
-        def allocate_and_hold(size: int) -> Any:
-            held.append(allocate(size))
-            return held[-1]
-
-        def owning(result: Array) -> Array:
-            memory = cuda.UnownedMemory(result.data.ptr, result.nbytes, held, result.device.id)
-            return type(result)(result.shape, result.dtype, cuda.MemoryPointer(memory, 0))
-
-        with cuda.using_allocator(allocate_and_hold):
-            return [owning(result) if result.size else result for result in compute()]
+        memory = _GraphMemory(reads, reserve and reserve.take(images), cuda.get_allocator())
+        try:
+            with driver.outside_of_graphs(), cuda.using_allocator(memory):
+                results = compute()
+        except RuntimeError as error:
+            error.add_note(_WHAT_CAN_BE_CAPTURED)
+            raise
+        return [view_owned_by(result, memory) if result.size else result for result in results]

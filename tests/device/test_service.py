@@ -9,67 +9,14 @@ import numpy as np
 import pytest
 
 import gpu_percolation as gp
+from tests.device.helpers import SHAPE, masked_detector, sizes_of
 from tests.emulator.machine import PINNED
 from tests.helpers import unavailable
 
-SHAPE = (70, 90)
-
-
-@pytest.fixture
-def images(rng):
-    noise = rng.normal(0, 1.8, (6, *SHAPE)).astype(np.float32)
-    noise[::2] += gp.square(SHAPE, 30)
-    return noise
-
-
-@pytest.fixture
-def detector():
-    return gp.Detector(SHAPE, noise=1.8, exclude=np.eye(*SHAPE, dtype=bool))
-
-
-def sizes_of(images):
-    return gp.largest_cluster(images, 0.5, backend="numpy")
-
-
-class ThroughDLPack:
-    """Another library's array, whose values are still being written on its own stream."""
-
-    def __init__(self, array, stream):
-        self.array, self.stream = array, stream
-
-    def __dlpack_device__(self):
-        return self.array.__dlpack_device__()
-
-    def __dlpack__(self, **options):
-        with self.stream:
-            return self.array.__dlpack__(**options)
-
-
-class ThroughArrayInterface:
-    def __init__(self, array, stream):
-        self.array = array
-        self.__cuda_array_interface__ = array.__cuda_array_interface__ | {"stream": stream.ptr}
-
-
-@pytest.mark.parametrize("wrapper", [ThroughDLPack, ThroughArrayInterface])
-def test_foreign_crops_come_in_uncopied_and_in_order(wrapper, cupy, machine, images):
-    source, pitched = cupy.asarray(images), cupy.zeros((6, 80, 128), np.float32)
-    cupy.cuda.Device().synchronize()
-    crop, producer = pitched[:, 3:73, 5:95], cupy.cuda.Stream(non_blocking=True)
-    with producer:
-        cupy.add(source, 0, out=crop)
-    with cupy.cuda.Stream(non_blocking=True):
-        with machine.recording() as record:
-            sizes = gp.largest_cluster(wrapper(crop, producer), 0.5)
-        np.testing.assert_array_equal(sizes.get(), sizes_of(images))
-    assert not record.of_kind("copy") and not record.of_kind("synchronisation")
-    assert len(record.of_kind("launch")) == 3
-
 
 @pytest.mark.parametrize("device", [0, 1])
-def test_work_stays_on_the_arrays_device_and_the_callers_stream(
-    device, cupy, machine, images, detector
-):
+def test_work_stays_on_the_arrays_device_and_the_callers_stream(device, cupy, machine, images):
+    detector = masked_detector()
     with cupy.cuda.Device(device):
         stream, frames = cupy.cuda.Stream(non_blocking=True), cupy.asarray(images, blocking=True)
         thresholds = cupy.asarray(np.full(6, 0.5), blocking=True)
@@ -86,23 +33,6 @@ def test_work_stays_on_the_arrays_device_and_the_callers_stream(
         np.testing.assert_array_equal(result.p_value.get(), detector.detect(images).p_value)
         np.testing.assert_array_equal(sizes.get(), sizes_of(images))
         cupy.cuda.Stream.null.use()
-
-
-def test_a_graph_replays_on_new_frames(cupy, images, detector):
-    with cupy.cuda.Stream(non_blocking=True) as stream:
-        frames = cupy.zeros(images.shape, np.float32)
-        detector.warm_up(frames)
-        stream.begin_capture()
-        result, sizes = detector.detect(frames), gp.largest_cluster(frames, 0.5)
-        graph = stream.end_capture()
-        # These would be given the graph's scratch memory if that had been freed.
-        bystanders = [cupy.ones(2**power, np.uint8) for power in range(8, 16) for _ in range(4)]
-        for batch in (images, images[::-1].copy()):
-            frames.set(batch)
-            graph.launch()
-            np.testing.assert_array_equal(sizes.get(), sizes_of(batch))
-            np.testing.assert_array_equal(result.p_value.get(), detector.detect(batch).p_value)
-        assert all(array.get().all() and array.get().max() == 1 for array in bystanders)
 
 
 def test_host_batches_alternate_between_two_streams(cupy, machine, images, monkeypatch):
@@ -189,3 +119,12 @@ def test_pytorch_tensors(images):
         gp.largest_cluster(tensor.mT, torch.tensor(0.5)), sizes_of(images)
     )
     np.testing.assert_array_equal(gp.detect(tensor, noise=1.8).size, sizes_of(images))
+
+
+def test_clusters_are_counted_without_cupys_bincount(cupy, images, monkeypatch):
+    """Real CuPy gives it a histogram for every block, which the emulator does not show."""
+    monkeypatch.delattr(cupy, "bincount")
+    frames, detector = cupy.asarray(images[:2]), masked_detector()
+    for call in (lambda frames: gp.clusters(frames, 0.5), detector.clusters):
+        np.testing.assert_array_equal(call(frames).size.get(), call(images[:2]).size)
+    np.testing.assert_array_equal(detector.label(frames).get(), detector.label(images[:2]))
