@@ -33,6 +33,17 @@ _resolve = _backends.resolve
 
 def pytest_addoption(parser):
     parser.addoption("--large", action="store_true", help="test at sizes that need a real GPU")
+    parser.addoption("--unpooled", action="store_true", help="give each array its own allocation")
+
+
+def pytest_itemcollected(item):
+    """Mark the tests that run CUDA, and those of them that only the emulator can run."""
+    parameters = item.callspec.params.values() if hasattr(item, "callspec") else []
+    by_name = any(isinstance(value, str) and value.startswith("cuda") for value in parameters)
+    if by_name or "cupy" in item.fixturenames:
+        item.add_marker("cuda")
+    if "machine" in item.fixturenames:
+        item.add_marker("emulator")
 
 
 @pytest.fixture(autouse=True)
@@ -60,12 +71,14 @@ def large(request):
 
 
 @pytest.fixture(scope="session")
-def cupy():
+def cupy(request):
     if _NO_EMULATOR:
         unavailable(_NO_EMULATOR)
     assert _backends.cuda_problem() is None
     import cupy
 
+    if request.config.getoption("--unpooled"):  # A pool hides overruns from a memory checker.
+        cupy.cuda.set_allocator(None)
     return cupy
 
 

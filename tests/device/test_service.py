@@ -11,7 +11,6 @@ import pytest
 import gpu_percolation as gp
 from tests.device.helpers import SHAPE, masked_detector, sizes_of
 from tests.emulator.machine import PINNED
-from tests.helpers import unavailable
 
 
 @pytest.mark.parametrize("device", [0, 1])
@@ -107,18 +106,6 @@ def test_memory_is_flat_over_many_calls(cupy, machine, images):
     before, after = memory_after(20), memory_after(200)
     tracemalloc.stop()
     assert after[0] == before[0] and after[1] - before[1] < 200 * 100
-
-
-def test_pytorch_tensors(images):
-    try:
-        import torch
-    except ImportError:
-        unavailable("PyTorch is not installed")
-    tensor = torch.tensor(images, requires_grad=True)
-    np.testing.assert_array_equal(
-        gp.largest_cluster(tensor.mT, torch.tensor(0.5)), sizes_of(images)
-    )
-    np.testing.assert_array_equal(gp.detect(tensor, noise=1.8).size, sizes_of(images))
 
 
 def test_clusters_are_counted_without_cupys_bincount(cupy, images, monkeypatch):

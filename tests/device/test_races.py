@@ -1,0 +1,131 @@
+"""The same hard images again and again, against the CPU backend.
+
+A race shows on a real GPU only when many blocks run at once, and then only now and then. With
+--large these cases fill one. The emulator runs them small, with a new schedule at each repeat.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import gpu_percolation as gp
+from gpu_percolation import _backends
+from gpu_percolation._backends import CRITICAL_P, Batch
+from gpu_percolation._backends.protocol import Exposure, Lesson, Scene
+from gpu_percolation._support.arrays import to_host
+from tests import emulator
+from tests.shapes import PATTERNS
+
+connectivities = pytest.mark.parametrize("connectivity", [4, 6, 8])
+
+
+class Load(NamedTuple):
+    shape: tuple[int, int]
+    images: int
+    repeats: int
+
+
+@pytest.fixture
+def load(large):
+    return Load((2161, 3843), 4, 50) if large else Load((67, 131), 2, 2)
+
+
+def assert_always(on_gpu, expected, load):
+    """Compare each repeat on the host, since a mismatch must not hide behind another kernel."""
+    for repeat in range(load.repeats):
+        with emulator.machine.scheduled(seed=repeat, strict=True):
+            answer = on_gpu()
+        for got, wanted in zip(answer, expected, strict=True):
+            wrong = np.count_nonzero(to_host(got) != wanted)
+            assert not wrong, f"{wrong} of {np.size(wanted)} values differ in repeat {repeat}"
+
+
+def assert_clusters_agree(cupy, host, threshold, load, **options):
+    def measure(images, backend):
+        sizes = gp.largest_cluster(images, threshold, backend=backend, **options)
+        return sizes, gp.label(images, threshold, backend=backend, **options)
+
+    images = cupy.asarray(host)
+    assert_always(lambda: measure(images, "cuda"), measure(host, "cpu"), load)
+
+
+@connectivities
+def test_critical_noise(cupy, connectivity, load, rng):
+    """At the critical share, clusters are long and thin, and every union counts."""
+    host = rng.random((load.images, *load.shape), np.float32)
+    assert_clusters_agree(cupy, host, 1 - CRITICAL_P[connectivity], load, connectivity=connectivity)
+
+
+def test_one_root_that_every_block_adds_to(cupy, load, rng):
+    host = rng.integers(0, 100, (load.images, *load.shape), np.uint8)
+    host[0] = 99
+    assert_clusters_agree(cupy, host, 25, load)
+
+
+@pytest.mark.parametrize("connectivity", [4, 8])
+def test_long_chains_of_unions(cupy, connectivity, load):
+    host = np.array([draw(*load.shape) for draw in PATTERNS.values()])
+    assert_clusters_agree(cupy, host, 1, load, connectivity=connectivity)
+
+
+def test_blocks_that_leave_early(cupy, load, rng):
+    host = rng.random((load.images, *load.shape), np.float32)
+    images, whole = cupy.asarray(host), gp.largest_cluster(host, 0.42, backend="cpu")
+    stops = [20, int(whole.min()), int(whole.max()) + 1]
+    expected = [np.minimum(whole, stop) for stop in stops]
+    assert_always(
+        lambda: [gp.largest_cluster(images, 0.42, stop_at=stop) for stop in stops], expected, load
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.float32])
+def test_order_statistics(cupy, dtype, load, rng):
+    host = rng.normal(100, 3, (load.images, *load.shape)).astype(dtype)
+    images, expected = cupy.asarray(host), _backends.load("cpu").rank(Batch(host), 0.39)
+    assert_always(lambda: _backends.load("cuda").rank(Batch(images), 0.39), expected, load)
+
+
+def test_simulation(cupy, load):
+    def sizes(backend):
+        return [gp.calibrate(load.shape, 0.58, trials=4 * load.images, backend=backend).sizes]
+
+    assert_always(lambda: sizes("cuda"), sizes("cpu"), load)
+
+
+def test_learning_a_scene(cupy, load, rng):
+    frame = rng.integers(0, 256, load.shape, np.uint8)
+    start = rng.uniform(1, 200, (2, *load.shape)).astype(np.float32)
+    exposure = Exposure(1.3, -7.1, 5, 230, 0.2, 9.5, 0.1, 0.25, 1)
+
+    def learnt(backend, xp):
+        scene, lesson = Scene(*map(xp.array, start)), Lesson(1, 2, 0.12, 0.1, 1.5, 0.3)
+        _backends.load(backend).learn(xp.asarray(frame), scene, exposure, lesson)
+        return scene
+
+    assert_always(lambda: learnt("cuda", cupy), learnt("cpu", np), load)
+
+
+def test_streams_that_run_at_once(cupy, load, rng):
+    host = rng.random((load.images, *load.shape), np.float32)
+    images, thresholds = cupy.asarray(host, blocking=True), [0.39, 0.41, 0.43, 0.6]
+    streams = [cupy.cuda.Stream(non_blocking=True) for _ in thresholds]
+
+    def on_all_streams():
+        sizes = []
+        for stream, threshold in zip(streams, thresholds, strict=True):
+            with stream:
+                sizes.append(gp.largest_cluster(images, threshold))
+        return [size.get(stream) for size, stream in zip(sizes, streams, strict=True)]
+
+    expected = [gp.largest_cluster(host, threshold, backend="cpu") for threshold in thresholds]
+    assert_always(on_all_streams, expected, load)
+
+
+def test_host_batches_through_pinned_buffers(cupy, load, rng, monkeypatch):
+    from gpu_percolation._backends.cuda import chunks
+
+    host = rng.random((2 * load.images + 1, *load.shape), np.float32)
+    monkeypatch.setattr(chunks, "MOST_HOST_BYTES", host[0].nbytes + 8)
+    expected = [gp.largest_cluster(host, 0.41, backend="cpu")]
+    assert_always(lambda: [gp.largest_cluster(host, 0.41, backend="cuda")], expected, load)
