@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib.util
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -37,35 +36,26 @@ def _device() -> Iterator[Any]:
         yield cupy
 
 
-def _peers(cupy: Any) -> dict[str, Measure]:
-    from cupyx.scipy import ndimage
+def _ours(images: Any) -> Any:
+    return gp.largest_cluster(images, 0.5)
 
-    labellers = {"CuPy": lambda mask: ndimage.label(mask)[0]}
-    if importlib.util.find_spec("cucim"):
-        from cucim.skimage import measure
 
-        labellers["cuCIM"] = functools.partial(measure.label, connectivity=1)
-    if importlib.util.find_spec("cvcuda"):
-        import cvcuda
-
-        def with_cvcuda(mask: Any) -> Any:
-            # It labels regions of any one value, so the white ones are removed afterwards.
-            labels = cvcuda.label(cvcuda.as_tensor(mask.view(np.uint8), "HW"))[0]
-            return (cupy.asarray(labels.cuda()).reshape(mask.shape).astype(np.int32) + 1) * mask
-
-        labellers["CV-CUDA"] = with_cvcuda
-
-    def largest(label: Measure, images: Any) -> Any:
-        return cupy.stack(
-            [cupy.bincount(label(image >= 0.5).ravel(), minlength=2)[1:].max() for image in images]
-        )
-
-    return {name: functools.partial(largest, label) for name, label in labellers.items()}
+def _that_work(peers: dict[str, Measure], images: Any) -> dict[str, Measure]:
+    """Leave out, and name, the optional peers that fail or disagree with us on these images."""
+    working = {}
+    for name, measure in peers.items():
+        try:
+            if not np.array_equal(measure(images).get(), _ours(images).get()):
+                raise ValueError("its sizes differ from ours")
+            working[name] = measure
+        except Exception as error:  # Each library raises its own kinds.
+            print(f"{name} is left out: {error!r}")
+    return working
 
 
 def _cases(options: Namespace, pixels: float) -> Iterator[tuple[str, np.ndarray]]:
     for shape in [(70, 130)] if options.quick else [(450, 450), (1080, 1920)]:
-        count = max(1, int(pixels // np.prod(shape)))
+        count = 2 if options.quick else max(1, int(pixels // np.prod(shape)))
         noise = np.random.default_rng(0).normal(0, 1.8, (count, *shape)).astype(np.float32)
         yield f"{shape[0]}×{shape[1]} noise", noise
         yield (
@@ -88,9 +78,13 @@ def cuda(options: Namespace) -> None:
             end.synchronize()
             return cupy.cuda.get_elapsed_time(start, end) / 1e3
 
-        routes = {"ours": lambda images: gp.largest_cluster(images, 0.5), **_peers(cupy)}
+        from . import cuda_peers
+
+        sample = cupy.asarray(next(_cases(options, 1))[1])
+        routes = {"ours": _ours, "CuPy": cuda_peers.by_cupy}
+        routes |= _that_work(cuda_peers.optional(), sample)
         header("Gpixel/s", *routes, "only reading")
-        for name, host in _cases(options, 1 if _emulator() or options.quick else 1e8):
+        for name, host in _cases(options, 1 if _emulator() else 1e8):
             images = cupy.asarray(host)
             require_agreement({route: measure(images).get() for route, measure in routes.items()})
             contenders = {
@@ -119,10 +113,9 @@ def counts(options: Namespace) -> None:
         *(c.replace("_", " ") for c in counters),
     )
     with _device() as cupy:
-        routes = {
-            "ours": lambda images: gp.largest_cluster(images, 0.5),
-            "CuPy": _peers(cupy)["CuPy"],
-        }
+        from . import cuda_peers
+
+        routes = {"ours": _ours, "CuPy": cuda_peers.by_cupy}
         for name, host in _cases(options, 1):
             images, answers = cupy.asarray(host), {}
             for route, measure in routes.items():
