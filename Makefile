@@ -21,14 +21,13 @@ lint: .venv/.lint
 benchmark: .venv/.test .venv/.compiled
 	$(BIN)/python scripts/benchmark.py
 
-# On a real GPU. CUDA=12 suits older drivers.
+# On a real GPU. CUDA=12 suits older drivers. PyTorch is taken from $(PYTHON), if that has it.
 CUDA ?= 13
 gpu-check:
 	$(PYTHON) -m venv .venv-gpu
 	.venv-gpu/bin/python -m pip install --quiet "pip>=25.1"
 	.venv-gpu/bin/python -m pip install --quiet -e ".[all,cuda$(CUDA)]" --group test
-	.venv-gpu/bin/python scripts/benchmark.py cuda
-	.venv-gpu/bin/python -m pytest
+	.venv-gpu/bin/python scripts/gpu_check.py --torch-from $(PYTHON)
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
