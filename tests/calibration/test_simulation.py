@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import gpu_percolation as gp
+from gpu_percolation import _backends
 from gpu_percolation._backends import Lattice, cpu, oracle
 from gpu_percolation._calibration import simulation
 from tests.helpers import all_images, assert_rate_at_least, assert_rate_at_most
@@ -54,6 +55,13 @@ def test_every_backend_draws_the_same_images(backend, shape, p, connectivity, rn
         np.testing.assert_array_equal(
             gp.calibrate(shape, p, backend=backend, **options).sizes, expected
         )
+
+
+def test_trials_keep_their_numbers_across_chunks_and_past_32_bits(backend, monkeypatch):
+    if backend == "cuda":
+        monkeypatch.setattr("gpu_percolation._backends.cuda.chunks.MOST_TILES", 3)
+    job = _backends.Lattice((20, 30)), 2**31, 5, range(2**32 - 4, 2**32 + 4)
+    np.testing.assert_array_equal(_backends.load(backend).simulate(*job), oracle.simulate(*job))
 
 
 def test_threads_chunks_executors_and_length_change_nothing(monkeypatch):

@@ -34,6 +34,13 @@ def test_negative_strides(cupy, images):
     np.testing.assert_array_equal(gp.label(flipped, 0.5).get(), expected)
 
 
+@pytest.mark.parametrize("view", [np.s_[::2], np.s_[:5:-1], np.s_[3]])
+def test_thresholds_with_any_stride(view, cupy, images):
+    thresholds = np.linspace(0, 1, 12)
+    sizes = gp.largest_cluster(cupy.asarray(images), cupy.asarray(thresholds)[view])
+    np.testing.assert_array_equal(sizes.get(), sizes_of(images, thresholds[view]))
+
+
 @pytest.mark.parametrize("wrapper", [ThroughDLPack, ThroughArrayInterface])
 def test_an_array_on_the_second_gpu(wrapper, cupy, images):
     if cupy.cuda.runtime.getDeviceCount() < 2:
