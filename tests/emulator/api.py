@@ -119,7 +119,7 @@ def cudaMemcpyAsync(target: c_word, source: c_word, size: c_word, kind: c_int, s
     target_owner, source_owner = machine.owner_of(target, size), machine.owner_of(source, size)
     places = {None: "host", PINNED: "pinned"}
     route = f"{places.get(source_owner, 'device')} to {places.get(target_owner, 'device')}"
-    machine.note("copy", route, stream)
+    machine.note("copy", route, stream).size = size
     queue = machine.stream(stream)
     if source_owner is None:  # Pageable memory is staged before the call returns.
         machine.forbid_capture([queue])

@@ -18,13 +18,21 @@ class Schedule:
     seed: int = 0
     block_budget: int = 2_000_000_000
     count_sectors: bool = False
+    count_issues: bool = False
     strict: bool = False  # A data race, or a shuffle from an absent lane, is a fault.
 
 
 class Counts(ctypes.Structure):
     _fields_ = tuple(
         (name, c_uint64)
-        for name in ("instructions", "global_bytes", "sectors", "global_atomics", "shared_atomics")
+        for name in (
+            "instructions",
+            "global_bytes",
+            "sectors",
+            "global_atomics",
+            "shared_atomics",
+            "warp_issues",
+        )
     )
 
 
@@ -41,6 +49,7 @@ class _Launch(ctypes.Structure):
         ("allocations", c_void_p),
         ("allocation_count", c_uint32),
         ("count_sectors", c_uint32),
+        ("count_issues", c_uint32),
         ("strict", c_uint32),
         ("counts", Counts),
         ("fault", c_char * 256),
@@ -90,6 +99,7 @@ class Function:
             ctypes.addressof(allocations),
             len(ranges),
             schedule.count_sectors,
+            schedule.count_issues,
             schedule.strict,
         )
         _scheduler().run_launch(ctypes.byref(launch))

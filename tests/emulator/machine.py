@@ -58,6 +58,7 @@ class Call:
     stream: int | None = None
     blocks: int = 0
     counts: Counts | None = None  # Filled in when a launch has run.
+    size: int = 0  # of a copy, in bytes
 
 
 @dataclass
@@ -69,6 +70,13 @@ class Record:
 
     def total(self, counter: str) -> int:
         return sum(getattr(call.counts, counter) for call in self.of_kind("launch"))
+
+    def bytes_copied(self, *routes: str) -> int:
+        """Add up the copies on some routes, such as "host to device". The default is the bus."""
+        copies = self.of_kind("copy")
+        if routes:
+            return sum(call.size for call in copies if call.name in routes)
+        return sum(call.size for call in copies if call.name.count("device") == 1)
 
 
 class Machine:

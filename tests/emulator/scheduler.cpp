@@ -1,6 +1,7 @@
 // Runs one kernel launch: interleaves the threads of a few blocks, carries out their barriers and
 // warp operations, and checks and counts every memory access.
 #include <algorithm>
+#include <array>
 #include <cstdio>
 #include <cstring>
 #include <deque>
@@ -9,6 +10,7 @@
 #include <stdexcept>
 #include <string>
 #include <tuple>
+#include <unordered_map>
 #include <vector>
 
 #include "races.hpp"
@@ -19,7 +21,7 @@ struct Range {
   u64 start, size;
 };
 struct Counts {
-  u64 instructions, global_bytes, sectors, global_atomics, shared_atomics;
+  u64 instructions, global_bytes, sectors, global_atomics, shared_atomics, warp_issues;
 };
 enum class Order : u32 { random, round_robin, newest_first };
 struct Launch {
@@ -29,7 +31,7 @@ struct Launch {
   u64 seed, block_budget;
   u8* parameters;
   const Range* allocations;  // Sorted by start.
-  u32 allocation_count, count_sectors, strict;
+  u32 allocation_count, count_sectors, count_issues, strict;
   Counts counts;
   char fault[256];
 };
@@ -52,6 +54,8 @@ struct Block {
   // warp were converged. A request fetches each of its 32-byte sectors once.
   std::map<std::pair<u32, u32>, u32> visits;
   std::set<std::tuple<u32, u32, u32, u64>> sectors;
+  // For each warp, by site: how often each lane has passed it since the lanes last met.
+  std::vector<std::unordered_map<u32, std::array<u32, 32>>> passes;
 };
 
 namespace {
@@ -123,6 +127,14 @@ void* reach(Thread& t, u64 address, u32 size, Space space, Access access, u32 si
                                        : (void*)(kernel.constants + offset);
 }
 
+// A warp issues a run of instructions as often as its busiest lane needs it, even for one lane.
+// Lanes are taken to reconverge perfectly between their meetings, so this is a lower bound.
+void issue(Thread& t, u32 site, u32 instructions) {
+  std::array<u32, 32>& passes = t.block->passes[t.index / 32][site];
+  const u32 most = *std::max_element(passes.begin(), passes.end());
+  if (++passes[t.lane] > most) t.block->launch->counts.warp_issues += instructions;
+}
+
 class Scheduler {
  public:
   explicit Scheduler(Launch& launch)
@@ -175,6 +187,7 @@ class Scheduler {
     block.budget = launch.block_budget;
     block.visits.clear();
     block.sectors.clear();
+    block.passes.assign(block.live_lanes.size(), {});
     const u32 *size = launch.block, *grid = launch.grid;
     Thread t{};
     t.ctaid[0] = id % grid[0], t.ctaid[1] = id / grid[0] % grid[1];
@@ -182,6 +195,7 @@ class Scheduler {
     std::copy_n(size, 3, t.ntid);
     std::copy_n(grid, 3, t.nctaid);
     t.budget = &block.budget, t.block = &block, t.reach = reach;
+    t.issue = launch.count_issues ? issue : nullptr;
     for (u32 i = 0; i < thread_count; ++i) {
       t.tid[0] = i % size[0], t.tid[1] = i / size[0] % size[1], t.tid[2] = i / size[0] / size[1];
       t.index = i, t.lane = i % 32;
@@ -240,6 +254,7 @@ class Scheduler {
     if (block.at_barrier != block.live) return;
     block.at_barrier = 0;
     ++block.barriers;
+    for (auto& of_warp : block.passes) of_warp.clear();
     u32 votes = 0;
     for (Thread& t : block.threads) votes += block.pauses[t.index] == Pause::barrier && t.offered;
     for (Thread& t : block.threads) {
@@ -266,6 +281,7 @@ class Scheduler {
         }))
       return;
     block.waiting_lanes[warp] &= ~members;
+    block.passes[warp].clear();
     u32 ballot = lanes_where([](Thread& t) { return t.offered != 0; });
     for (u32 rest = members; rest; rest &= rest - 1) {
       Thread& t = lanes[__builtin_ctz(rest)];

@@ -112,6 +112,23 @@ def test_counts_tell_coalesced_from_scattered(cupy, machine):
         assert (record.total("global_bytes"), record.total("sectors")) == (128, sectors)
 
 
+def test_diverging_lanes_cost_a_whole_warp(cupy, machine):
+    def counts(turns):
+        with machine.scheduled(count_issues=True), machine.recording() as record:
+            run(cupy, "for (int i = a[t]; i--;) ((volatile int*)a)[t] = i;", turns)
+        return record.total("instructions"), record.total("warp_issues")
+
+    all_lanes, one_lane = counts(np.full(32, 400)), counts(np.r_[400, np.zeros(31)])
+    assert all_lanes[0] == 32 * all_lanes[1] and one_lane[0] < all_lanes[0] / 10
+    assert one_lane[1] == all_lanes[1]
+
+
+def test_copies_are_counted_in_bytes(cupy, machine):
+    with machine.recording() as record:
+        cupy.asarray(np.zeros(1000, np.int32)).copy()[:10].get()
+    assert (record.bytes_copied(), record.bytes_copied("device to host")) == (4040, 40)
+
+
 def test_a_missing_synchronisation_gives_stale_data(cupy, machine):
     array = cupy.zeros(4, np.int32)
     array.get()

@@ -41,6 +41,8 @@ struct Thread {
   u8* local;
   // Checks an access and returns where it lies in host memory. `site` names the instruction.
   void* (*reach)(Thread&, u64 address, u32 size, Space, Access, u32 site);
+  // Notes that a straight run of so many instructions has ended at `site`. Null unless counting.
+  void (*issue)(Thread&, u32 site, u32 instructions);
 };
 
 struct Kernel {

@@ -68,6 +68,7 @@ class Frame:
             uncharged += isinstance(item, Instruction)
             if uncharged and (isinstance(item, str) or item.opcode in ("bra", "ret", "exit")):
                 lines.append(f"if ((*t.budget -= {uncharged}) < 0) return Pause::over_budget;")
+                lines.append(f"if (t.issue) t.issue(t, {site}, {uncharged});")
                 uncharged = 0
             if isinstance(item, str):
                 lines.append(f"{item}:;")
