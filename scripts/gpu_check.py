@@ -129,7 +129,7 @@ def sanitizer(options: argparse.Namespace) -> Iterator[Outcome]:
         start = [program, "--tool", tool, *flags, sys.executable, "-m", "pytest"]
         outcome = run_tests(tool, [RACES, "--unpooled"], options.logs, start)
         log = (options.logs / f"{tool}.log").read_text(errors="replace")
-        said = re.findall(r"={9} (?!COMPUTE-SANITIZER)(\S.*)", log)
+        said = re.findall(r"(?<!=)={9} (?!COMPUTE-SANITIZER)(\S.*)", log)
         if outcome.verdict == "passed" and "ERROR SUMMARY: 0 errors" not in said:
             outcome.verdict = "FAILED"
         if outcome.verdict == "FAILED":

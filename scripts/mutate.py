@@ -97,6 +97,7 @@ def main() -> None:
     )
     parser.add_argument("words", nargs="*", metavar="WORD")
     parser.add_argument("--list", action="store_true", help="only name the mutants")
+    parser.add_argument("--tests-pass", action="store_true", help="skip the run with no bug")
     parser.add_argument("--jobs", type=int, default=2, help="mutants at a time (default: 2)")
     options = parser.parse_args()
     if options.jobs < 1:
@@ -108,8 +109,9 @@ def main() -> None:
         print("\n".join(f"{mutant.file}: {mutant.name}" for mutant in mutants))
         return
 
-    print("Running the CUDA tests with no bug planted", flush=True)
-    require_clean_run()
+    if not options.tests_pass:
+        print("Running the CUDA tests with no bug planted", flush=True)
+        require_clean_run()
     verdicts = []
     with ThreadPoolExecutor(options.jobs) as pool:
         for mutant, (verdict, detail) in zip(mutants, pool.map(judge, mutants), strict=True):

@@ -20,7 +20,7 @@ settings.load_profile("seeded")
 def _has_real_gpu():
     try:
         return ctypes.CDLL("libcuda.so.1").cuInit(0) == 0
-    except OSError:
+    except (OSError, AttributeError):  # The second is the emulator's driver.
         return False
 
 

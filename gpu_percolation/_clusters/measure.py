@@ -8,11 +8,12 @@ import numpy as np
 from .. import _backends
 from .._support import checks
 from .._support.arrays import Array, is_lazy, to_host
-from .._support.capture import capturable
+from .._support.capture import capturable, explains_capture
 from .lazy import map_images
 from .stack import Engine, Stack, thresholds_for
 
 
+@explains_capture
 def largest_cluster(
     images: Any,
     threshold: Any,
@@ -99,6 +100,7 @@ def _lazily(images: Any, threshold: Any, exclude: Any, options: dict[str, Any]) 
     return map_images(work, np.int32, images, *by_block.values())
 
 
+@explains_capture
 def label(
     images: Any,
     threshold: Any,

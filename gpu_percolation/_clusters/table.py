@@ -8,6 +8,7 @@ import numpy as np
 from .._backends import Batch
 from .._support import checks
 from .._support.arrays import Array, beside, device_of, namespace, to_host
+from .._support.capture import explains_capture
 from . import counting
 from .stack import CHUNK_PIXELS, Engine, Stack
 
@@ -173,6 +174,7 @@ def tabulate(
     return _with_brightness(table, photometry, (where // (height * width), *coordinates), row)
 
 
+@explains_capture
 def clusters(
     images: Any,
     threshold: Any,

@@ -15,7 +15,7 @@ from .._clusters.stack import Engine, Stack, as_images
 from .._clusters.table import Clusters, concatenated, no_clusters
 from .._support import archive, checks, misfit
 from .._support.arrays import Array, beside, device_of, is_lazy, namespace, on_device, to_host
-from .._support.capture import capturable
+from .._support.capture import capturable, explains_capture
 from .._support.misfit import Misfit
 from . import modes, saving
 from .channels import SizeChannel, darkness_of
@@ -293,6 +293,7 @@ class Detector:
         detected, size, p_value = (array[()] for array in arrays)
         return Detection(detected, size, p_value, self.method, self.approximate), misfits
 
+    @explains_capture
     def detect(self, images: Any) -> Detection:
         """Judge images of shape (H, W) or (..., H, W): on the host, on a GPU, or a Dask array.
 
@@ -334,6 +335,7 @@ class Detector:
         darkness = darkness_of(self._pipeline.channels)
         return found.table(darkness[0] if len(darkness) == 1 else None, engine, pixels)
 
+    @explains_capture
     def label(self, images: Any) -> Array:
         """Return label images of the detected clusters. Those of different scales are joined."""
         stack, engine, check = self._prepare(images)
@@ -345,6 +347,7 @@ class Detector:
                 labels[found.number] = beside(found.labels, labels)
             return labels.reshape(stack.images.shape)
 
+    @explains_capture
     def clusters(self, images: Any, *, pixels: bool = False) -> Clusters:
         """Return the table of the detected clusters, numbered as by `label`: the paper's Step 2."""
         stack, engine, check = self._prepare(images)

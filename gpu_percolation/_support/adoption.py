@@ -10,6 +10,7 @@ from . import loans
 from .arrays import Array, on_device
 
 _DLPACK_ON_GPU = (2, 13)  # kDLCUDA and kDLCUDAManaged
+_NO_SYNCHRONISATION = -1  # as DLPack's stream
 _FOREIGN_MEMORY = ("DLPackMemory", "UnownedMemory")  # CuPy's names for what it did not allocate
 
 
@@ -23,11 +24,17 @@ def adopt(value: Any, name: str) -> Array:
         return value if np.ma.isMaskedArray(value) else np.asarray(value)
     if getattr(value, "requires_grad", False):
         value = value.detach()
+    if hasattr(value, "resolve_neg"):  # PyTorch may keep a sign beside the data, and not export it.
+        value = value.resolve_neg()
     array = _as_cupy_array(value, name)
     if array is not None:
         _check_layout(array, name)
         is_foreign = type(array.data.mem).__name__ in _FOREIGN_MEMORY
         return loans.borrow(array) if is_foreign else array
+    if isinstance(value, list | tuple) and value and is_on_gpu(value[0]):
+        raise TypeError(
+            f"{name} is a list of arrays on a GPU; join them there, as cupy.stack or torch.stack do"
+        )
     try:
         return np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -37,15 +44,39 @@ def adopt(value: Any, name: str) -> Array:
         ) from None
 
 
+def _offers_dlpack(value: Any) -> bool:
+    return hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_ON_GPU
+
+
+def is_on_gpu(value: Any) -> bool:
+    """Tell whether this is any library's device array."""
+    return _offers_dlpack(value) or hasattr(value, "__cuda_array_interface__")
+
+
+class _Unordered:
+    """An array whose producer is asked not to order its stream with ours.
+
+    A capture cannot wait for work outside it. Whoever launches the graph orders that.
+    """
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+        self.__dlpack_device__ = array.__dlpack_device__
+
+    def __dlpack__(self, **options: Any) -> Any:
+        return self.array.__dlpack__(**options | {"stream": _NO_SYNCHRONISATION})
+
+
 def _as_cupy_array(value: Any, name: str) -> Array | None:
     """Return None for what is not on a GPU."""
     if on_device(value):
         return value
-    if hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_ON_GPU:
+    if _offers_dlpack(value):
         cupy = _cupy_for(name)
         # DLPack orders the producer's work before the current stream of the array's device.
         with cupy.cuda.Device(value.__dlpack_device__()[1]):
-            return cupy.from_dlpack(value)
+            capturing = cupy.cuda.get_current_stream().is_capturing()
+            return cupy.from_dlpack(_Unordered(value) if capturing else value)
     if hasattr(value, "__cuda_array_interface__"):
         return _from_cuda_array_interface(value, name)
     return None
@@ -95,7 +126,8 @@ def _from_cuda_array_interface(value: Any, name: str) -> Array:
             "that its buffer has not been freed, or pass a host array"
         )
     with cupy.cuda.Device(holder) as device:
-        if (producer := interface.get("stream")) is not None:
+        producer = interface.get("stream")
+        if producer is not None and not cupy.cuda.get_current_stream().is_capturing():
             ready = cupy.cuda.Event(disable_timing=True)
             cupy.cuda.runtime.eventRecord(ready.ptr, producer)
             cupy.cuda.get_current_stream().wait_event(ready)

@@ -1,8 +1,9 @@
 """Memory for CUDA graphs, which use the same addresses at every replay."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from . import driver
 from .arithmetic import ceil_div
@@ -12,9 +13,25 @@ from .loans import view_owned_by
 _ALIGNMENT = 512  # bytes, as in CuPy's pool
 _WHAT_CAN_BE_CAPTURED = (
     "This call was being captured in a CUDA graph, which cannot wait for the host or copy from it. "
-    "Only largest_cluster, label, and detect with known noise and no check can be captured. Call "
-    "warm_up first, and put masks and per-image thresholds on the device."
+    "Only largest_cluster, label, and Detector.detect with known noise and no check can be "
+    "captured. Call warm_up first, and put images, masks and thresholds on the device."
 )
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def explains_capture(function: Function) -> Function:
+    """Add the cure to the errors that CUDA and CuPy raise when a call cannot be captured."""
+
+    @functools.wraps(function)
+    def explaining(*arguments: Any, **options: Any) -> Any:
+        try:
+            return function(*arguments, **options)
+        except RuntimeError as error:
+            if "captur" in str(error).lower() and not hasattr(error, "__notes__"):
+                error.add_note(_WHAT_CAN_BE_CAPTURED)
+            raise
+
+    return cast(Function, explaining)
 
 
 def _aligned(size: int) -> int:
@@ -91,10 +108,6 @@ def capturable(
         if not cuda.get_current_stream().is_capturing():
             return compute()
         memory = _GraphMemory(reads, reserve and reserve.take(images), cuda.get_allocator())
-        try:
-            with driver.outside_of_graphs(), cuda.using_allocator(memory):
-                results = compute()
-        except RuntimeError as error:
-            error.add_note(_WHAT_CAN_BE_CAPTURED)
-            raise
+        with driver.outside_of_graphs(), cuda.using_allocator(memory):
+            results = compute()
         return [view_owned_by(result, memory) if result.size else result for result in results]

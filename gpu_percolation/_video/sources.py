@@ -17,7 +17,7 @@ from .. import _files
 from .._files.grey import check_size, from_colour
 from .._files.paths import is_image_name
 from .._support import checks
-from .._support.adoption import adopt
+from .._support.adoption import adopt, is_on_gpu
 from .._support.arrays import device_of, wait_for
 from .decoding import Decoder
 from .frames import Frame, VideoError
@@ -126,6 +126,8 @@ def open_source(source: Any, timeout: float, fps: float) -> Source:
                 return open_source([name], timeout, fps)
         decoder = Decoder(name, timeout, fps)
         return Source(decoder, decoder.live, decoder.total)
+    if is_on_gpu(source):
+        source = adopt(source, "source")
     if not np.iterable(source):
         raise TypeError(
             "source must be a file, a URL, a camera's number or an iterable of arrays, not "

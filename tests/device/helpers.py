@@ -40,10 +40,13 @@ def stall(stream):
 
 @contextlib.contextmanager
 def without_waiting():
-    """Fail if the block waits for the device. Only the emulator can tell."""
+    """Fail if the block waits for the device. The current stream must be behind a `stall`."""
+    import cupy
+
     with emulator.machine.recording() as record:
         yield record
     assert not record.of_kind("synchronisation")
+    assert not cupy.cuda.get_current_stream().done  # A real GPU keeps no record.
 
 
 def sizes_of(images, threshold=0.5, **options):

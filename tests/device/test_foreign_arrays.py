@@ -99,6 +99,14 @@ def test_what_kernels_would_misread_is_refused(cause, cupy, images):
     np.testing.assert_array_equal(gp.largest_cluster(frames, 0.5).get(), sizes_of(images))
 
 
+@pytest.mark.parametrize("wrapper", [ThroughDLPack, ThroughArrayInterface])
+def test_lists_and_clips(wrapper, cupy, stream):
+    clip = cupy.zeros((3, 24, 40), np.uint8)
+    with pytest.raises(TypeError, match="join them there"):
+        gp.largest_cluster([wrapper(frame, stream) for frame in clip], 1)
+    assert len(list(gp.screen(wrapper(clip, stream), empty=wrapper(clip, stream)))) == 3
+
+
 def test_an_empty_array_has_no_address(cupy):
     nothing = ThroughArrayInterface(cupy.empty((0, *SHAPE), np.float32))
     assert gp.largest_cluster(nothing, 0.5).shape == (0,)

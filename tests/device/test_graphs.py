@@ -10,6 +10,7 @@ import gpu_percolation as gp
 from tests import emulator
 from tests.device.helpers import (
     ThroughArrayInterface,
+    ThroughDLPack,
     masked_detector,
     overwrite_free_memory,
     sizes_of,
@@ -84,9 +85,11 @@ def test_capture_allocates_nothing_after_warm_up(on_its_own_stream, cupy, stream
     detector.warm_up(frames)
     cupy.get_default_memory_pool().free_all_blocks()
     capturing = cupy.cuda.Stream(non_blocking=True) if on_its_own_stream else stream
+    before = cupy.get_default_memory_pool().total_bytes()
     with emulator.machine.recording() as record:
         graph, result = captured(capturing, lambda: detector.detect(frames))
     assert not record.of_kind("allocation")
+    assert cupy.get_default_memory_pool().total_bytes() == before  # A real GPU keeps no record.
     graph.launch()
     np.testing.assert_array_equal(result.p_value.get(), detector.detect(images).p_value)
 
@@ -121,17 +124,34 @@ def test_held_inputs_do_not_spoil_a_capture(cupy, stream, images):
     np.testing.assert_array_equal(sizes.get(other), sizes_of(images))
 
 
-def test_a_call_that_must_wait_says_what_can_be_captured(cupy, stream, images):
-    detector, frames = gp.Detector(images.shape[1:], check=False), cupy.asarray(images[:1])
+@pytest.mark.parametrize("wrapper", [ThroughDLPack, ThroughArrayInterface])
+def test_an_array_of_another_stream_can_be_captured(wrapper, cupy, stream, images):
+    detector, frames = masked_detector(), cupy.asarray(images, blocking=True)
     detector.warm_up(frames)
+    foreign = wrapper(frames, cupy.cuda.Stream(non_blocking=True))
+    graph, result = captured(stream, lambda: detector.detect(foreign))
+    graph.launch()
+    np.testing.assert_array_equal(result.size.get(), detector.detect(images).size)
+
+
+CANNOT_BE_CAPTURED = {
+    "the model check": lambda frames: masked_detector(check=True).detect(frames),
+    "no warm-up": lambda frames: masked_detector().detect(frames),
+    "clusters": lambda frames: gp.clusters(frames, 0.5),
+    "outlines": lambda frames: gp.Detector(frames.shape[1:], noise=1.8).label(frames),
+}
+
+
+@pytest.mark.parametrize("name", CANNOT_BE_CAPTURED)
+def test_a_call_that_must_wait_says_what_can_be_captured(name, cupy, stream, images):
+    frames = cupy.asarray(images[:1])
+    CANNOT_BE_CAPTURED[name](frames)
     stream.begin_capture(GLOBAL)
     with pytest.raises(RuntimeError) as raised:
-        detector.detect(frames)
+        CANNOT_BE_CAPTURED[name](frames)
     try:
         stream.end_capture()
     except cupy.cuda.runtime.CUDARuntimeError as error:
         assert "Invalidated" in str(error)
-    assert "known noise" in raised.value.__notes__[0]
-    np.testing.assert_array_equal(
-        detector.detect(frames).size.get(), detector.detect(images[:1]).size
-    )
+    assert "Call warm_up first" in raised.value.__notes__[0]
+    np.testing.assert_array_equal(gp.largest_cluster(frames, 0.5).get(), sizes_of(images[:1]))

@@ -96,3 +96,5 @@ def test_tensors_on_the_host(images):
     np.testing.assert_array_equal(
         gp.Detector(SHAPE, noise=1.8).detect(tensor).size, sizes_of(images)
     )
+    negated = torch.complex(tensor, -tensor).conj().imag  # The sign is a flag on the tensor.
+    np.testing.assert_array_equal(gp.largest_cluster(negated, 0.5), sizes_of(images))

@@ -177,6 +177,8 @@ def cudaStreamQuery(stream: c_word):
 
 
 def cudaStreamWaitEvent(stream: c_word, event: c_word, flags: c_uint):
+    if not machine.objects[event].captured:  # A graph cannot depend on work outside it.
+        machine.forbid_capture([machine.stream(stream)], "StreamCaptureIsolation")
     machine.enqueue(machine.stream(stream), None, machine.objects[event].work)
 
 

@@ -30,6 +30,7 @@ ERRORS = {
     "cudaErrorNotSupported": 801,
     "cudaErrorStreamCaptureUnsupported": 900,
     "cudaErrorStreamCaptureInvalidated": 901,
+    "cudaErrorStreamCaptureIsolation": 905,
     "cudaErrorStreamCaptureImplicit": 906,
     "cudaErrorCapturedEvent": 907,
 }
