@@ -20,12 +20,33 @@ DEVICE int warp() { return threadIdx.x / 32; }
 // A mask of bit 0 up to and including this bit.
 DEVICE u32 through(int bit) { return FULL_WARP >> (31 - bit); }
 
-DEVICE int warp_max(int value) {
+DEVICE int ceil_div(int dividend, int divisor) { return (dividend + divisor - 1) / divisor; }
+
+// The hash of _noise/dither.py.
+DEVICE u32 scrambled(u32 number) {
+  number = (number ^ (number >> 16)) * 0x85EBCA6Bu;
+  number = (number ^ (number >> 13)) * 0xC2B2AE35u;
+  return number ^ (number >> 16);
+}
+
+template <class T>
+DEVICE T warp_max(T value) {
   for (int step = 16; step; step /= 2) value = max(value, __shfl_xor_sync(FULL_WARP, value, step));
   return value;
 }
 
-DEVICE int warp_sum(int value) {
+template <class T>
+DEVICE T warp_sum(T value) {
   for (int step = 16; step; step /= 2) value += __shfl_xor_sync(FULL_WARP, value, step);
   return value;
+}
+
+// The sum over the lanes before this one.
+DEVICE int warp_sum_before(int value) {
+  int total = value;
+  for (int step = 1; step < 32; step *= 2) {
+    const int earlier = __shfl_up_sync(FULL_WARP, total, step);
+    if (lane() >= step) total += earlier;
+  }
+  return total - value;
 }

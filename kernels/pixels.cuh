@@ -31,6 +31,18 @@ struct Rule {
     return Bits((bits ^ flip) - Bits(low));
   }
   DEVICE bool holds(Bits bits) const { return offset(bits) <= Bits(span); }
+
+  // The same, with -0.0 taken as 0.0.
+  DEVICE Bits offset_with_one_zero(Bits bits) const {
+    const Bits minus_zero = fold ? Bits(1) << (8 * PIXEL_BYTES - 1) : 0;
+    return offset(bits == minus_zero ? 0 : bits);
+  }
+
+  // The pixel whose key lies so far above `low`.
+  DEVICE Bits bits_at(Bits offset) const {
+    const Bits key = offset + Bits(low);
+    return key >> (8 * PIXEL_BYTES - 1) ? key ^ Bits(fold) : key;
+  }
 };
 
 struct Batch {
@@ -38,6 +50,10 @@ struct Batch {
   Strided exclude;    // data is null without a mask
   const Rule* rules;  // one for each image, or null to use `rule` for all
   Rule rule;
+
+  DEVICE bool is_excluded(int image, int y, int x) const {
+    return exclude.data && __ldg(exclude.at(image, y, x));
+  }
 };
 
 DEVICE Bits read_pixel(const char* address) { return __ldg((const Bits*)address); }

@@ -1,60 +1,141 @@
-// An order statistic of each image by radix selection, one byte of the key per pair of launches.
-// The batch's rule accepts every value but NaN, so its offsets are ordered as the values are.
-#include "pixels.cuh"
+// Order statistics of each image by radix selection: one launch for each digit of the key, from the
+// top, which serves all the cuts at once. A pixel's offset from the least key orders it.
+#include "rows.cuh"
 
-constexpr int DIGITS = 256;
+constexpr int BINS = 2048;  // shared among the cuts after the first digit
+constexpr int MOST_CUTS = 8;
 
-struct Search {
-  i64 offset;  // the bytes found so far
-  i64 less, equal, usable;
+struct Cuts {
+  double shares[MOST_CUTS];
 };
 
-// A block owns every n-th stretch of 128 pixels in one image. Counts meet only in atomics.
-KERNEL count_digits(Batch batch, u32 width, u32 pixels, u32 blocks_per_image, int shift,
-                    const Search* searches, int* counts) {
-  __shared__ int tally[DIGITS];
-  const u32 image = blockIdx.x / blocks_per_image;
-  for (int digit = threadIdx.x; digit < DIGITS; digit += THREADS) tally[digit] = 0;
-  __syncthreads();
-  const u64 prefix = u64(searches[image].offset) >> shift >> 8;
-  const u32 first = blockIdx.x % blocks_per_image * THREADS + threadIdx.x;
-  for (u32 index = first; index < pixels; index += blocks_per_image * THREADS) {
-    const int y = index / width, x = index % width;
-    if (batch.exclude.data && *batch.exclude.at(image, y, x)) continue;
-    const Bits bits = read_pixel(batch.pixels.at(image, y, x));
-    const u64 upper = u64(batch.rule.offset(bits)) >> shift;
-    if (batch.rule.holds(bits) && upper >> 8 == prefix) atomicAdd(tally + upper % DIGITS, 1);
+struct Pass {
+  int shift, bits;  // where this launch's digit lies in the key
+  int cuts, dark, white_only, blocks_per_image;
+
+  DEVICE bool is_first() const { return shift + bits == 8 * PIXEL_BYTES; }
+};
+
+struct Search {
+  u64 offset;  // the digits found so far
+  i64 less, usable;
+};
+
+// One image's working memory, which starts at zero.
+struct Progress {
+  Search searches[MOST_CUTS];
+  int counts[BINS];
+  int blocks_done, padding;
+};
+
+struct Results {
+  Bits* values;                    // [image][cut]
+  i64 *beyond, *reached, *usable;  // likewise
+};
+
+// Returns the rule for the values that are ranked: all but NaN, or only the white ones of those.
+DEVICE Rule ranked_values(const Batch& batch, Rule all, const Pass& pass, int image) {
+  const Rule black = batch.rules ? batch.rules[image] : batch.rule;
+  if (!pass.white_only || !black.any) return all;
+  const u64 black_keys = u64(black.span) + 1;
+  const i64 low = pass.dark ? all.low + black_keys : all.low;
+  return {low, i64(all.span - black_keys), all.fold, black.span != all.span};
+}
+
+// Cuts that agree so far share the bins of the first of them.
+DEVICE int first_with(const Bits* prefixes, int cuts, Bits prefix) {
+  int cut = 0;
+#pragma unroll 1
+  while (cut < cuts && prefixes[cut] != prefix) ++cut;
+  return cut;
+}
+
+// Counts the digits of the pixels whose earlier digits are some cut's.
+DEVICE void count(const Batch& batch, const Rows& rows, const Rule& rule, const Pass& pass,
+                  const Bits* prefixes, int* tally) {
+  const int above = pass.shift + pass.bits, digit_mask = (1 << pass.bits) - 1;
+  if (pass.is_first()) {
+    rows.for_each_usable(batch, [&](Bits bits) {
+      const Bits offset = rule.offset_with_one_zero(bits);
+      if (offset <= Bits(rule.span)) atomicAdd(tally + int(offset >> pass.shift), 1);
+    });
+    return;
   }
-  __syncthreads();
-  for (int digit = threadIdx.x; digit < DIGITS; digit += THREADS) {
-    if (tally[digit]) atomicAdd(counts + i64(image) * DIGITS + digit, tally[digit]);
+  if constexpr (PIXEL_BYTES > 1) {
+    u64 sieve = 0;  // A bit for each prefix's last six bits turns most pixels away at once.
+    for (int cut = 0; cut < pass.cuts; ++cut) sieve |= 1ull << (prefixes[cut] & 63);
+    const bool single = pass.cuts == 1;
+    const Bits only = prefixes[0];
+    rows.for_each_usable(batch, [&](Bits bits) {
+      const Bits offset = rule.offset_with_one_zero(bits), prefix = offset >> above;
+      if (single ? prefix != only : !(sieve >> (prefix & 63) & 1)) return;
+      const int cut = single ? 0 : first_with(prefixes, pass.cuts, prefix);
+      if (cut == pass.cuts || offset > Bits(rule.span)) return;
+      atomicAdd(tally + (cut << pass.bits) + (int(offset >> pass.shift) & digit_mask), 1);
+    });
   }
 }
 
-// A thread owns an image. It leaves the counts at zero for the next byte.
-KERNEL choose_digit(int images, double share, int dark, int shift, Search* searches, int* counts) {
-  const int image = blockIdx.x * THREADS + threadIdx.x;
-  if (image >= images) return;
-  Search search = searches[image];
-  counts += i64(image) * DIGITS;
-  if (shift == 8 * (PIXEL_BYTES - 1)) {
-#pragma unroll 4
-    for (int digit = 0; digit < DIGITS; ++digit) search.usable += counts[digit];
-  }
+// A warp finds one cut's digit in its bins, and a lane looks through a stretch of them.
+DEVICE void choose(const int* bins, double share, const Rule& rule, const Pass& pass,
+                   volatile Search& search, Results results, i64 at) {
+  const int length = ceil_div(1 << pass.bits, 32), first = lane() * length;
+  const int last = min(first + length, 1 << pass.bits);
+  int own = 0;
+  for (int digit = first; digit < last; ++digit) own += bins[digit];
+  const int total = warp_sum(own);
+  const i64 usable = pass.is_first() ? total : search.usable;
   // A fused multiply-add could round differently from the host.
-  const i64 wanted = max(1ll, i64(__dadd_rn(__dmul_rn(share, double(search.usable)), 0.5)));
-  const i64 index = dark ? wanted - 1 : search.usable - wanted;
-  i64 passed = search.less;
-#pragma unroll 4
-  for (int digit = 0; digit < DIGITS; ++digit) {
-    const int count = counts[digit];
-    if (passed <= index && index < passed + count) {
-      search.offset |= i64(u64(digit) << shift);
-      search.less = passed;
-      search.equal = count;
-    }
-    passed += count;
-    counts[digit] = 0;
+  const i64 wanted = max(1ll, i64(__dadd_rn(__dmul_rn(share, double(usable)), 0.5)));
+  const i64 index = pass.dark ? wanted - 1 : usable - wanted;
+  const u64 found_before = search.offset;
+  i64 less = search.less;
+  less += warp_sum_before(own);  // Its shuffles also keep every lane's reads before the writes.
+  if (usable ? index < less || index >= less + own : lane() > 0) return;
+  int digit = first;
+  for (; usable && less + bins[digit] <= index; ++digit) less += bins[digit];
+  const u64 offset = found_before | u64(digit) << pass.shift;
+  search.offset = offset;
+  search.less = less;
+  search.usable = usable;
+  if (pass.shift) return;
+  const i64 equal = bins[digit], beyond = pass.dark ? less : usable - less - equal;
+  results.values[at] = rule.bits_at(offset);
+  results.beyond[at] = beyond;
+  results.reached[at] = beyond + equal;
+  results.usable[at] = usable;
+}
+
+// A block owns some rows of one image. Counts meet only in atomics. The image's last block to
+// finish sees them all, chooses the digits, and leaves the counts at zero for the next launch.
+KERNEL count_digits(Batch batch, int height, int width, Rule all, const __grid_constant__ Cuts cuts,
+                    Pass pass, Progress* progress, Results results) {
+  __shared__ int tally[BINS];
+  __shared__ Bits prefixes[MOST_CUTS];
+  const Rows rows(height, width, pass.blocks_per_image);
+  progress += rows.image;
+  volatile Search* searches = progress->searches;
+  const int bins = (pass.is_first() ? 1 : pass.cuts) << pass.bits;
+  for (int bin = threadIdx.x; bin < bins; bin += THREADS) tally[bin] = 0;
+  if (threadIdx.x < pass.cuts) {
+    prefixes[threadIdx.x] = searches[threadIdx.x].offset >> pass.shift >> pass.bits;
   }
-  searches[image] = search;
+  __syncthreads();
+  const Rule rule = ranked_values(batch, all, pass, rows.image);
+  if (rule.any) count(batch, rows, rule, pass, prefixes, tally);
+  __syncthreads();
+  for (int bin = threadIdx.x; bin < bins; bin += THREADS) {
+    if (tally[bin]) atomicAdd(progress->counts + bin, tally[bin]);
+  }
+  if (!is_last_block(&progress->blocks_done, pass.blocks_per_image)) return;
+
+  for (int bin = threadIdx.x; bin < bins; bin += THREADS) {
+    tally[bin] = atomicExch(progress->counts + bin, 0);
+  }
+  __syncthreads();
+  for (int cut = warp(); cut < pass.cuts; cut += WARPS) {
+    const int* own_bins = tally + (first_with(prefixes, pass.cuts, prefixes[cut]) << pass.bits);
+    const i64 at = i64(rows.image) * pass.cuts + cut;
+    choose(own_bins, cuts.shares[cut], rule, pass, searches[cut], results, at);
+  }
 }

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_percolation._clusters.stack import Engine
+from gpu_percolation._clusters.engine import Engine
 from gpu_percolation._detection import mass_nulls
 from gpu_percolation._detection.modes.adaptive import CALIBRATED_SCALES, SCALES
 from gpu_percolation._steps import Prepared
@@ -35,7 +35,7 @@ def cluster_masses(images: int, seed: int) -> list[np.ndarray]:
         batch = Prepared(scores, exclude=nowhere, background=~nowhere, blatant=nowhere)
         for masses, scale in zip(found, ALL_SCALES, strict=True):
             channels = [scale.channel(dark) for dark in (False, True)]
-            fields = channels[0].smoothing(batch)
+            fields = channels[0].smoothing(batch, engine)
             for channel in channels:
                 measured = channel.each_cluster(channel.black_pixels(fields, engine), engine)[1]
                 masses.append(measured.measure[1:].astype(np.float32))

@@ -107,6 +107,15 @@ def scheduled_backend(request):
         yield name
 
 
+@pytest.fixture(params=["cpu", "cuda"])
+def compiled(request):
+    """The backends that have compiled forms of the steps. On the emulator, a race is a fault."""
+    if request.param == "cuda":
+        request.getfixturevalue("cupy")
+    with emulator.machine.scheduled(strict=True):
+        yield request.param
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(20)

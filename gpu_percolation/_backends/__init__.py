@@ -7,6 +7,8 @@ import os
 import sys
 from typing import cast
 
+import numpy as np
+
 from .._support import driver
 from .._support.arrays import Array, on_device
 from .protocol import CRITICAL_P, NO_STOP, Backend, Batch, Lattice, Ranked
@@ -14,6 +16,7 @@ from .protocol import CRITICAL_P, NO_STOP, Backend, Batch, Lattice, Ranked
 __all__ = ["CRITICAL_P", "NO_STOP", "Backend", "Batch", "Lattice", "Ranked"]
 
 _MODULES = {"cuda": "cuda", "cpu": "cpu", "numpy": "oracle"}
+CPU_PIXELS = 1 << 16  # The CPU labels so many in the 50 µs that it takes to launch and wait.
 _INSTALL = "pip install 'gpu-percolation[cuda13]' (or [cuda12], to match the driver)"
 
 
@@ -77,6 +80,8 @@ def resolve(name: str, images: Array = None) -> str:
     """Return the name of the backend that will run, or say why the chosen one cannot."""
     if check_name(name) in ("cpu", "numpy"):
         return name
+    if name == "auto" and isinstance(images, np.ndarray) and images.size <= CPU_PIXELS:
+        return "cpu"
     # A device array shows that CUDA works, and the self-test would synchronise.
     problem = None if on_device(images) else cuda_problem()
     if problem and name == "cuda":

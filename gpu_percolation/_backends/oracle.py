@@ -1,5 +1,7 @@
 """The "numpy" backend: plain NumPy and SciPy, short enough to check by eye."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
@@ -14,9 +16,13 @@ NEIGHBOURS = {
 }
 
 
-def _labels(batch: Batch, index: int, connectivity: int) -> Array:
+def _black(batch: Batch, index: int) -> Array:
     threshold = batch.threshold[index] if batch.per_image else batch.threshold
-    pixels = black(batch.images[index], threshold, batch.dark)
+    return black(batch.images[index], threshold, batch.dark)
+
+
+def _labels(batch: Batch, index: int, connectivity: int) -> Array:
+    pixels = _black(batch, index)
     if batch.exclude is not None:
         pixels &= ~batch.exclude[index]
     return ndimage.label(pixels, NEIGHBOURS[connectivity], output=np.int32)[0]
@@ -32,18 +38,19 @@ def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
     return np.minimum(sizes, stop_at).astype(np.int32)
 
 
-def rank(batch: Batch, share: float) -> Ranked:
-    count = len(batch.images)
-    value = np.zeros(count, batch.images.dtype.newbyteorder("="))
-    beyond, reached, usable = np.zeros((3, count), np.int64)
+def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ranked:
+    shape = len(batch.images), len(shares)
+    value = np.zeros(shape, batch.images.dtype.newbyteorder("="))
+    beyond, reached, usable = np.zeros((3, *shape), np.int64)
     for i, image in enumerate(batch.images):
-        values = image.ravel() if batch.exclude is None else image[~batch.exclude[i]]
-        values = np.sort(values[values == values])
-        if len(values):
+        kept = image == image if batch.exclude is None else (image == image) & ~batch.exclude[i]
+        values = np.sort(image[kept & ~_black(batch, i) if white_only else kept])
+        usable[i] = len(values)
+        for j, share in enumerate(shares if len(values) else ()):
             k = max(1, int(share * len(values) + 0.5))
-            value[i] = values[k - 1 if batch.dark else -k]
-            usable[i], reached[i] = len(values), black(values, value[i], batch.dark).sum()
-            beyond[i] = reached[i] - (values == value[i]).sum()
+            value[i, j] = values[k - 1 if batch.dark else -k]
+            reached[i, j] = black(values, value[i, j], batch.dark).sum()
+            beyond[i, j] = reached[i, j] - (values == value[i, j]).sum()
     return Ranked(value, beyond, reached, usable)
 
 

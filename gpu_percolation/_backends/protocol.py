@@ -1,6 +1,7 @@
 """What every backend is given, and what it must provide."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -76,7 +77,10 @@ class Lattice:
 
 
 class Ranked(NamedTuple):
-    """Per image, the k-th most extreme usable value, with k = max(1, round(share × usable))."""
+    """The k-th most extreme usable value, with k = max(1, round(share × usable)).
+
+    Each array has a row for each image and a column for each share. The two zeros are equal.
+    """
 
     value: Array  # of the images' dtype; arbitrary where no pixel is usable
     beyond: Array  # pixels more extreme than the value
@@ -117,7 +121,7 @@ class Lesson(NamedTuple):
 
 
 class Backend(Protocol):
-    """Each result lies where the images lie, on the host or on their device."""
+    """Each result lies where the images lie. Only `largest` and `label` take them from anywhere."""
 
     def largest(self, batch: Batch, connectivity: int, stop_at: int) -> Array:
         """Return min(largest cluster, stop_at) for each image, as int32."""
@@ -125,8 +129,8 @@ class Backend(Protocol):
     def label(self, batch: Batch, connectivity: int) -> Array:
         """Return int32 labels, numbered in each image in raster order."""
 
-    def rank(self, batch: Batch, share: float) -> Ranked:
-        """Find each image's order statistic, on the host. -0.0 may count as less than 0.0."""
+    def rank(self, batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ranked:
+        """Find up to eight order statistics of each image, or of its pixels that are not black."""
 
     def simulate(self, lattice: Lattice, level: int, seed: int, trials: range) -> Array:
         """Return these trials' largest clusters on the host. Black has chance level / 2³²."""

@@ -48,6 +48,14 @@ def rule_for_all(dtype: np.dtype[Any]) -> tuple[int, int, int, int]:
     return least, as_int64(greatest - least), fold_of(dtype), 1
 
 
+def rule_for_white(rule: Array, dtype: np.dtype[Any], dark: bool) -> tuple[int, int, int, int]:
+    """Return the rule that accepts every value but NaN and those that another rule accepts."""
+    least, greatest = key_range(dtype)
+    black_keys = int(rule[SPAN]) % 2**64 + 1 if rule[ANY] else 0
+    span = greatest - least - black_keys
+    return as_int64(least + dark * black_keys), as_int64(span), fold_of(dtype), int(span >= 0)
+
+
 def values_of(keys: Array, dtype: np.dtype[Any]) -> Array:
     keys = keys.astype(key_dtype(dtype))
     if dtype.kind == "b":
@@ -93,6 +101,12 @@ def _same_float_type(threshold: Array, dark: bool) -> Array:
     return _assemble(dtype, low, high - low, threshold == threshold)
 
 
+def _same_integer_type(threshold: Array, dark: bool) -> Array:
+    (least, greatest), keys = key_range(threshold.dtype), threshold.astype(np.int64)
+    low, high = (np.full_like(keys, least), keys) if dark else (keys, greatest)
+    return _assemble(threshold.dtype, low, high - low, True)
+
+
 def _assemble(dtype: np.dtype[Any], low: Array, span: Array, any_black: Array) -> Array:
     rules = np.empty((len(low), 4), np.int64)
     rules[:, LOW], rules[:, SPAN], rules[:, ANY] = low, span, any_black
@@ -112,4 +126,6 @@ def rules_for(batch: Batch) -> Array:
         return _for_scalar(dtype, batch.threshold, batch.dark)
     if dtype.kind == "f" and batch.threshold.dtype == dtype:
         return _same_float_type(batch.threshold, batch.dark)
+    if dtype.kind in "iu" and dtype.itemsize < 8 and batch.threshold.dtype == dtype:
+        return _same_integer_type(batch.threshold, batch.dark)
     return _search(dtype, batch.threshold, batch.dark)

@@ -7,8 +7,7 @@ import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from .._clusters.engine import Engine
 from .._clusters.stack import Stack
 from .._detection import Detector
 from .._detection.model_check import MISSED_SPOT, ModelCheck
@@ -104,7 +103,8 @@ class Detectors:
         exclude = checks.fixed_mask(self.options["exclude"], stack.shape[1:])
         batch = Stack.of(stack).excluding(exclude).in_one_batch()
         check = ModelCheck(checks.darkness(self.options["polarity"] or "bright", either=True))
-        misfits = {one.image: one for one in check.look(batch, batch, np.zeros(len(stack), bool))}
+        engine = Engine("numpy" if self.options["backend"] == "numpy" else "cpu", connectivity=4)
+        misfits = {one.image: one for one in check.look(batch, engine)}
         verdicts: dict[int, Verdict] = {}
         doubts: list[str] = []
 

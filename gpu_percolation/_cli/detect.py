@@ -63,7 +63,9 @@ def _inspector(options: Namespace) -> Inspector:
     }
     check, fixed = False if options.no_check else None, None
     if options.detector:
-        fixed = Detector.load(options.detector, backend=options.backend, check=check)
+        fixed = Detector.load(
+            options.detector, backend=options.backend, check=check, cache=common.cache_folder()
+        )
     elif options.empty:
         fixed = Detector.from_empty(_files.read_frames([options.empty]), check=check, **shared)
     detectors = Detectors(

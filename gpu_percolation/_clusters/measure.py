@@ -9,8 +9,9 @@ from .. import _backends
 from .._support import checks
 from .._support.arrays import Array, is_lazy, to_host
 from .._support.capture import capturable, explains_capture
+from .engine import Engine
 from .lazy import map_images
-from .stack import Engine, Stack, thresholds_for
+from .stack import Stack, thresholds_for
 
 
 @explains_capture

@@ -4,18 +4,16 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .. import _backends
-from .._backends import Backend, Batch
+from .._backends import Batch
 from .._support import checks, threads
 from .._support.adoption import adopt
 from .._support.arrays import Array, beside, is_lazy, namespace, on_device, to_host
-from .counting import sizes_by_label
 
 CHUNK_PIXELS = 1 << 22  # Bounds the temporary arrays of steps that work on whole images.
 
@@ -144,50 +142,3 @@ class Stack:
             return xp.zeros(shape, dtype)
         joined = parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts)
         return beside(joined, self.images).reshape(shape)
-
-
-@dataclass(frozen=True)
-class Engine:
-    """A backend that takes batches from wherever they lie, and leaves its results there."""
-
-    name: str
-    connectivity: int
-
-    @classmethod
-    def choose(cls, backend: str, images: Array, connectivity: Any) -> "Engine":
-        connectivity = checks.connectivity(connectivity)
-        return cls(_backends.resolve(backend, images), connectivity)
-
-    def _run(self, batch: Batch, call: Callable[[Backend, Batch], Any]) -> Any:
-        reachable = batch.on_host() if self.name != "cuda" and on_device(batch.images) else batch
-        return call(_backends.load(self.name), reachable)
-
-    def largest(self, batch: Batch, stop_at: int = _backends.NO_STOP) -> Array:
-        sizes = self._run(batch, lambda backend, b: backend.largest(b, self.connectivity, stop_at))
-        return beside(sizes, batch.images)
-
-    def label(self, batch: Batch) -> Array:
-        labels = self._run(batch, lambda backend, b: backend.label(b, self.connectivity))
-        return beside(labels, batch.images)
-
-    def in_large_clusters(self, image: Batch, least: int) -> Array:
-        """Return where a batch of one image has clusters of at least this size."""
-        labels = self.label(image)[0]
-        return (sizes_by_label(labels) >= least)[labels]
-
-    def rank(self, batch: Batch, share: float) -> _backends.Ranked:
-        ranked: _backends.Ranked = self._run(batch, lambda backend, b: backend.rank(b, share))
-        if ranked.value.dtype.kind == "f":
-            for index in np.flatnonzero((ranked.value == 0) & (ranked.usable > 0)).tolist():
-                ranked.beyond[index], ranked.reached[index] = _counts_at_zero(batch, index)
-        return ranked
-
-
-def _counts_at_zero(batch: Batch, index: int) -> tuple[int, int]:
-    """Kernels rank -0.0 below 0.0, and rounding makes both, but a threshold takes them as one."""
-    image = batch.images[index]
-    beyond, level = image < 0 if batch.dark else image > 0, image == 0
-    if batch.exclude is not None:
-        kept = ~beside(batch.exclude[index], image)
-        beyond, level = beyond & kept, level & kept
-    return int(beyond.sum()), int((beyond | level).sum())

@@ -10,7 +10,8 @@ from .._support import checks
 from .._support.arrays import Array, beside, device_of, namespace, to_host
 from .._support.capture import explains_capture
 from . import counting
-from .stack import CHUNK_PIXELS, Engine, Stack
+from .engine import Engine
+from .stack import CHUNK_PIXELS, Stack
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,19 +1,19 @@
 """Channels: a smoothing, a threshold, a polarity, and a measure of the clusters that result."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from .._backends import Batch
 from .._clusters.counting import sizes_by_label
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._noise import ranks
 from .._steps import Prepared
 from .._support.arrays import Array, to_host
 
 
 class BlackPixels(NamedTuple):
-    """A channel's thresholded images, and on the host what null tables must know of each."""
+    """A channel's thresholded images, and beside them what null tables must know of each."""
 
     batch: Batch
     black_count: Array = None
@@ -21,8 +21,10 @@ class BlackPixels(NamedTuple):
     roughness: Array = None  # of a smoothed field
 
     def of_image(self, index: int) -> "BlackPixels":
+        """Return one image's, with the numbers on the host."""
         one = slice(index, index + 1)
-        return BlackPixels(self.batch.part(one), *(a if a is None else a[one] for a in self[1:]))
+        numbers = (array if array is None else to_host(array[one]) for array in self[1:])
+        return BlackPixels(self.batch.part(one), *numbers)
 
 
 class Measured(NamedTuple):
@@ -38,7 +40,7 @@ class Smoothing(Protocol):
     @property
     def width(self) -> float: ...
 
-    def __call__(self, batch: Prepared) -> Any: ...
+    def __call__(self, batch: Prepared, engine: Engine) -> Any: ...
 
 
 class Channel(Protocol):
@@ -69,8 +71,11 @@ class BoxSums:
 
     width: int
 
-    def __call__(self, batch: Prepared) -> Batch:
-        return Batch(ranks.box_sums(batch.images, max(1, self.width)), exclude=batch.exclude)
+    def __call__(self, batch: Prepared, engine: Engine) -> Batch:
+        sums = batch.images
+        if self.width > 1:
+            sums = engine.form(ranks.box_sums, sums)(sums, self.width)
+        return Batch(sums, exclude=batch.exclude)
 
 
 @dataclass(frozen=True)
@@ -93,15 +98,13 @@ class SizeChannel:
         return self.threshold is not None and not self.counted
 
     def black_pixels(self, smoothed: Batch, engine: Engine) -> BlackPixels:
-        batch = replace(smoothed, threshold=self.threshold, dark=self.dark)
+        batch = Batch(smoothed.images, self.threshold, smoothed.exclude, self.dark)
         if self.threshold is None:
             return BlackPixels(*ranks.own_threshold(batch, self.share, engine))
         return BlackPixels(batch, *ranks.counts_at(batch)) if self.counted else BlackPixels(batch)
 
     def largest(self, black: BlackPixels, engine: Engine) -> Measured:
         size = engine.largest(black.batch)
-        if black.black_count is not None:  # An image whose pixels are all alike has no cluster.
-            size = to_host(size) * (black.black_count != black.usable)
         return Measured(size, size)
 
     def each_cluster(self, black: BlackPixels, engine: Engine) -> tuple[Array, Measured]:

@@ -1,6 +1,5 @@
 """The detector that users hold."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Iterator
@@ -10,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from .. import _backends
+from .._clusters.engine import Engine
 from .._clusters.lazy import map_images
-from .._clusters.stack import Engine, Stack, as_images
+from .._clusters.stack import Stack, as_images
 from .._clusters.table import Clusters, concatenated, no_clusters
 from .._support import archive, checks, misfit
 from .._support.arrays import Array, beside, device_of, is_lazy, namespace, on_device, to_host
@@ -225,10 +225,18 @@ class Detector:
 
     @classmethod
     def load(
-        cls, path: archive.PathLike, *, backend: str = "auto", check: bool | None = None
+        cls,
+        path: archive.PathLike,
+        *,
+        backend: str = "auto",
+        check: bool | None = None,
+        cache: archive.PathLike | None = None,
     ) -> "Detector":
-        """Read a saved detector, or raise `SavedFileError` with the reason."""
-        return cls._around(saving.read(path), backend, check)
+        """Read a saved detector, or raise `SavedFileError` with the reason.
+
+        `cache` is a folder for any tables that images with ties still need, as in `calibrate`.
+        """
+        return cls._around(saving.read(path, cache), backend, check)
 
     def save(self, path: archive.PathLike) -> None:
         """Write the detector to a file, atomically."""
@@ -275,8 +283,14 @@ class Detector:
     def _prepare(self, images: Any) -> tuple[Stack, Engine, bool]:
         """Return the checked images, the backend for them, and whether to check the model."""
         stack, connectivity = self._pipeline.stack(images), self._pipeline.lattice.connectivity
-        queued = on_device(stack.images) and self._pipeline.is_queued
-        check = not queued if self._check is None else self._check
+        unchecked = on_device(stack.images) and self._pipeline.only_labels
+        check = not unchecked if self._check is None else self._check
+        if not self._pipeline.runs_on_device:
+            return (
+                stack,
+                Engine("numpy" if self._backend == "numpy" else "cpu", connectivity),
+                check,
+            )
         return stack, Engine.choose(self._backend, stack.images, connectivity), check
 
     def _judge(self, images: Any) -> tuple[Detection, list[Misfit]]:
@@ -297,8 +311,8 @@ class Detector:
     def detect(self, images: Any) -> Detection:
         """Judge images of shape (H, W) or (..., H, W): on the host, on a GPU, or a Dask array.
 
-        With known noise and device input, the call is queued on the current stream and does not
-        synchronise once `warm_up` has run.
+        With device input, the call is queued on the current stream once `warm_up` has run. Only
+        the model check waits, once. The adaptive test copies the images to the host.
         """
         if is_lazy(images):
             self._pipeline.check_shape(images.shape)
@@ -313,17 +327,29 @@ class Detector:
         return self._around(self._pipeline, self._backend, check=False)
 
     def warm_up(self, example: Any = None) -> None:
-        """Compile and upload what `detect` needs for images of this dtype, in this kind of memory.
+        """Simulate, compile and upload all that `detect` needs for images like the example.
 
-        Without an example, that is float32 on the host. Where `detect` can be captured in a CUDA
-        graph, this also sets aside the memory for one capture of a batch like the example.
+        Its dtype and its kind of memory matter. Without one, that is float32 on the host. Where
+        `detect` can be captured in a CUDA graph, this also sets aside the memory for one capture
+        of a batch like the example.
         """
         if example is None:
             example = np.random.default_rng(0).random(self.shape, np.float32)
         images = example if is_lazy(example) else as_images(example)
-        for_graphs = on_device(images) and self._pipeline.is_queued
-        with self._pipeline.reserve.measuring(images) if for_graphs else contextlib.nullcontext():
-            to_host(self._unchecked().detect(images).size)
+        self._pipeline.simulate_all()
+        if is_lazy(images):
+            return
+        if (
+            self._backend == "auto"
+            and not on_device(images)
+            and images.size <= _backends.CPU_PIXELS
+        ):
+            # A larger batch would go to a GPU, if there is one.
+            self._around(self._pipeline, _backends.resolve("auto"), self._check)._judge(images)
+        self._judge(images)  # Its doubts are dropped: an example need not be noise.
+        if on_device(images) and self._pipeline.runs_on_device:
+            with self._pipeline.reserve.measuring(images):
+                self._unchecked().detect(images)
 
     def _found(self, stack: Stack, engine: Engine, check: bool) -> Iterator[Found]:
         """Yield the objects of each detected image, and then warn of any doubts."""

@@ -1,21 +1,22 @@
 """The model check of a test that was calibrated on empty frames: are the images still like them?"""
 
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._backends import Batch
-from .._clusters.stack import Engine
-from .._noise import dependence, extremes, levels, robust
-from .._noise.levels import Level
+from .._clusters.engine import Engine
+from .._noise import extremes
 from .._noise.pixels import as_floats
-from .._noise.tiles import SIDE, Tiles, quantiles, tile_values
+from .._noise.signs import Survey, by_name
+from .._noise.tiles import SIDE, tile_values
 from .._steps import Prepared
 from .._support.arrays import Array, to_host
 from .._support.misfit import Misfit
-from .model_check import ADAPTIVE_CURE, MISSED_SPOT, first_of, in_spans, spatial_signs
-from .pipeline import Judged
+from .model_check import ADAPTIVE_CURE, MISSED_SPOT, first_of, signs_of
+from .verdicts import Judged
 
 _GAIN = "the scene is {} than in the empty images, as after a change of gain or exposure"
 _CHANGES = {
@@ -37,7 +38,6 @@ _CHANCE = 1e-4  # that a sign passes its limit, if it varies as a Gaussian does
 _SKEW_MARGIN = 1.5  # The signs' upper tails are longer than that.
 _SPOT_MARGIN = 2.0
 _LEAST_FRAMES = 3
-_GAUSSIAN_MEDIAN_SQUARE = 0.455
 
 
 def tile_pattern(pattern: Array | None) -> Array | None:
@@ -51,22 +51,16 @@ def tile_pattern(pattern: Array | None) -> Array | None:
     return (means - means.mean()) / (means.std() or 1)
 
 
-def _signs(
-    given: Batch, tiles: Tiles, pattern: Array | None, darkness: tuple[bool, ...]
-) -> dict[str, Array]:
-    """Return the signs' strengths, with errors that allow for the noise's own correlation."""
-    steps, known = dependence.tile_steps(tiles, 1 if tiles.count.shape[1] > 1 else 2)
-    squares = np.where(known, steps**2, np.nan).reshape(len(steps), -1)
-    noisier = robust.medians(squares) / _GAUSSIAN_MEDIAN_SQUARE if squares.size else np.ones(1)
-    level = Level.of(tiles, np.fmax(noisier, 1)[:, None, None])
-    signs = {name: one for name, one in spatial_signs(tiles, level).items() if name in _CHANGES}
-    signs["constant"] = 2.0 * extremes.constant_at_edge(given, tile_values(given))
-    if len(darkness) == 1:
-        signs["opposite"] = levels.opposite_region(level, darkness[0]).clip(0)
-    if pattern is not None:
-        signs["brighter"] = levels.share_of_pattern(level, pattern) / _PATTERN_ERRORS
-        signs["dimmer"] = -signs["brighter"]
-    return signs
+def _strengths(signs: Array, survey: Survey) -> dict[str, Array]:
+    """Return the strengths of the changes that this survey can show."""
+    named = by_name(signs.astype(np.float64))
+    strengths = {name: named[name] for name in _CHANGES if name in named and name != "opposite"}
+    if len(survey.darkness) == 1:
+        strengths["opposite"] = named["opposite"].clip(0)
+    if survey.pattern is not None:
+        strengths["brighter"] = named["pattern"] / _PATTERN_ERRORS
+        strengths["dimmer"] = -strengths["brighter"]
+    return strengths
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,17 +79,19 @@ class DriftCheck:
         pattern: Array | None,
         darkness: tuple[bool, ...],
         spots: bool,
+        engine: Engine,
     ) -> "DriftCheck | None":
         """Take chunks of empty frames with their residuals. Too few give no check."""
         from scipy.special import stdtrit
 
         seen, height, by_tile = [], 0.0, tile_pattern(pattern)
+        survey = Survey(darkness, correlated=True, pattern=by_tile)
         for given, residual in samples:
             if min(given.images.shape[1:]) < SIDE:
                 return None
-            with np.errstate(all="ignore"):
-                seen.append(_signs(given, Tiles.of(residual), by_tile, darkness))
-                if spots:
+            seen.append(_strengths(to_host(signs_of(survey, given, residual, engine)), survey))
+            if spots:
+                with np.errstate(all="ignore"):
                     images = as_floats(residual.on_host())
                     height = max(height, *(extremes.highest_spot(images, d) for d in darkness))
         signs = {name: np.concatenate([one[name] for one in seen]) for name in seen[0]}
@@ -113,25 +109,21 @@ class DriftCheck:
         """Return the check for a test that copes with every other change by itself."""
         return replace(self, limits={name: self.limits[name] for name in ("brighter", "dimmer")})
 
-    def _look(self, given: Batch, residual: Batch, detected: Array) -> list[Misfit]:
-        tiles = Tiles.of(residual)
-        # Only a detection is doubted, and most images have none.
-        signs = _signs(given, tiles, self.pattern, self.darkness) if detected.any() else {}
-        messages = {
-            f"{text}, {_CURE}": (signs[name] > self.limits[name]) & detected
-            for name, text in _CHANGES.items()
-            if name in signs and name in self.limits
-        }
-        if self.spot_height is not None and not detected.all():
-            middle, height = quantiles(tiles.ordered, 0.5), self.spot_height
-            spots = [
-                extremes.has_spot(residual, middle - height if dark else middle + height, dark)
-                for dark in self.darkness
-            ]
-            messages[MISSED_SPOT] = np.any(spots, axis=0) & ~detected
-        return first_of(messages) if messages else []
+    @functools.cached_property
+    def _survey(self) -> Survey:
+        height = self.spot_height
+        return Survey(
+            self.darkness, height is not None, height, correlated=True, pattern=self.pattern
+        )
 
-    def misfits(
-        self, given: Batch, batch: Prepared, judged: Judged, engine: Engine
-    ) -> list[Misfit]:
-        return in_spans(self._look, given, batch.residual_batch, to_host(judged.detected))
+    def signs(self, given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
+        return signs_of(self._survey, given, batch.residual_batch, engine)
+
+    def misfits(self, signs: Array, detected: Array) -> list[Misfit]:
+        strengths = _strengths(signs, self._survey)
+        shown = {
+            f"{text}, {_CURE}": (strengths[name] > self.limits[name]) & detected
+            for name, text in _CHANGES.items()
+            if name in strengths and name in self.limits
+        }
+        return first_of(shown | {MISSED_SPOT: (by_name(signs)["spot"] > 1) & ~detected})

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._backends import Batch
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._clusters.table import Clusters, Photometry, background_levels, tabulate
 from .._steps import Prepared
 from .._support.arrays import Array, beside, namespace

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import Batch
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._noise import robust
 from .._noise.windows import gaussian_taps, smoothed
 from .._steps import Prepared, each_image
@@ -82,7 +82,7 @@ class GaussianField:
         roughness = (max(slopes, 1.0) / sigma) ** 2
         return field, np.count_nonzero(judged), roughness
 
-    def __call__(self, batch: Prepared) -> Fields:
+    def __call__(self, batch: Prepared, engine: Engine) -> Fields:
         return Fields(
             *each_image(self._field, batch.images, batch.exclude, batch.background, batch.blatant)
         )

@@ -5,21 +5,18 @@ already allows for the detector's other channels, so an image's p-value is its c
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._backends import Lattice
-from .._calibration.result import RESOLVED, first_at_most, sampled_p_values
+from .._calibration.result import first_at_most, sampled_p_values
 from .._calibration.simulation import remembered
 from .._support import archive
-from .._support.arithmetic import ceil_div
-from .._support.arrays import Array, namespace
-from .._support.resident import Resident
+from .._support.arrays import Array
 from .channels import BlackPixels
 
-_SHARE_STEPS = 256
 _CPU_PIXELS = 4e9  # A smaller simulation is over before a GPU's kernels would be compiled.
 
 
@@ -37,20 +34,45 @@ class NullTable(Protocol):
 
 
 class SizeTable:
-    """One table for all images. It judges device arrays on their device."""
+    """One table for all images."""
 
     def __init__(self, by_size: Array) -> None:
-        self.by_size = Resident(by_size)
+        self.by_size = by_size
 
     def p_values(self, measure: Array, black: BlackPixels) -> Array:
-        table = self.by_size.beside(measure)
-        return table[namespace(measure).minimum(measure, len(table) - 1)]
+        return self.by_size.take(measure, mode="clip")
 
     def doubts(self, black: BlackPixels) -> list[str]:
         return []
 
     def critical_size(self, alpha: float) -> int | None:
-        return first_at_most(self.by_size.host, alpha)
+        return first_at_most(self.by_size, alpha)
+
+
+class StepTable(NamedTuple):
+    """A table that keeps only the sizes at which the p-value changes, which are few."""
+
+    sizes: Array  # rising, from 0
+    p_values: Array
+
+    @classmethod
+    def of(cls, by_size: Array) -> "StepTable":
+        sizes = np.flatnonzero(np.diff(by_size, prepend=np.inf))
+        return cls(sizes, by_size[sizes].astype(np.float64))
+
+    def at(self, sizes: Array) -> Array:
+        return self.p_values[self.sizes.searchsorted(sizes, side="right") - 1]
+
+    def by_size(self) -> Array:
+        return self.at(np.arange(self.sizes[-1] + 1))
+
+    def mean(self) -> float:
+        """Return the mean size of the largest cluster: the sum of the chances of sizes from 1."""
+        return max(1.0, float(self.p_values[:-1] @ np.diff(self.sizes)) - 1)
+
+    def critical_size(self, alpha: float) -> int | None:
+        step = first_at_most(self.p_values, alpha)
+        return None if step is None else int(self.sizes[step])
 
 
 @dataclass(frozen=True)
@@ -80,72 +102,6 @@ class Simulator:
         return np.minimum(1, calibration._p_values(level) * self.channels), calibration._method(
             level
         )
-
-
-@dataclass
-class CountTables:
-    """Tables given the number of black pixels, simulated when first needed.
-
-    More black pixels make larger clusters, so rounding a count up to a coarse grid is safe. The
-    grid passes through the count that the detector aims for, which is therefore exact.
-    """
-
-    simulator: Simulator
-    share: float | None
-    known: dict[int, Array] = field(default_factory=dict)
-
-    @property
-    def aim(self) -> int:
-        sites = self.simulator.lattice.sites
-        return 0 if self.share is None else min(sites, max(1, int(self.share * sites + 0.5)))
-
-    def levels(self, black: Array, usable: Array) -> Array:
-        """Return the counts to simulate. Gaps only break clusters, so shares carry over."""
-        sites = self.simulator.lattice.sites
-        count = ceil_div(black * sites, np.maximum(usable, 1))
-        if self.share is not None:
-            count = np.where(black == (self.share * usable + 0.5).astype(np.int64), self.aim, count)
-        # Few black pixels need a finer grid.
-        step = 2 ** np.floor(np.log2(np.clip(count / 16, 1, max(1, sites / _SHARE_STEPS)))).astype(
-            np.int64
-        )
-        rounded = np.minimum(sites, self.aim - (self.aim - count) // step * step)
-        return np.where((black == 0) | (black == usable), -1, rounded)
-
-    def table(self, count: int) -> Array:
-        if count < 0:  # All pixels are alike, which is no evidence of anything.
-            return np.ones(1)
-        if count not in self.known:
-            simulator = self.simulator
-            resolving = math.ceil(RESOLVED * simulator.channels / simulator.alpha)
-            fewer = min(simulator.trials, max(simulator.trials // 4, resolving))
-            trials = simulator.trials if count == self.aim else fewer
-            self.known[count] = simulator.table(
-                count / simulator.lattice.sites, count, trials, False
-            )[0]
-        return self.known[count]
-
-    def p_values(self, measure: Array, black: BlackPixels) -> Array:
-        levels = np.broadcast_to(self.levels(black.black_count, black.usable), measure.shape)
-        p_value = np.empty(len(measure))
-        for level in np.unique(levels).tolist():
-            which = levels == level
-            p_value[which] = self.table(level).take(measure[which], mode="clip")
-        return p_value
-
-    def doubts(self, black: BlackPixels) -> list[str]:
-        levels = np.unique(self.levels(black.black_count, black.usable)).tolist()
-        if all(self.table(one)[-1] <= self.simulator.alpha for one in levels if one >= 0):
-            return []
-        return [
-            "so many pixels of an image are black that no size is significant at this alpha; "
-            "use more trials, or a threshold that leaves fewer pixels black"
-        ]
-
-    def critical_size(self, alpha: float) -> int | None:
-        if not self.aim:
-            return None
-        return first_at_most(self.table(self.aim), alpha) or self.simulator.lattice.sites + 1
 
 
 def joint_tables(sizes: Array) -> list[SizeTable]:

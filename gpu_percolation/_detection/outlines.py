@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends import Batch
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._noise import robust
 from .._noise.windows import padded, smoothed, widened
 from .._steps import Prepared

@@ -1,25 +1,30 @@
 """Run a detector: steps, then channels, then each channel's null table."""
 
-import itertools
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeVar
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .._backends import Batch, Lattice
-from .._clusters.stack import CHUNK_PIXELS, Engine, Stack
+from .._clusters.engine import Engine
+from .._clusters.stack import Stack
 from .._steps import Prepared, Step, prepare
 from .._support import threads
 from .._support.arrays import Array, beside, namespace, on_device, to_host
 from .._support.capture import Reserve
 from .._support.misfit import Misfit
 from .._support.resident import Resident
-from .channels import BlackPixels, Channel, SizeChannel
+from .channels import Channel, SizeChannel
+from .count_tables import BLIND, CountTables
 from .found import NOT_FOUND, Evidence, Found, Outlines, thresholded_outlines
+from .measuring import all_fixed, measure_channels
 from .nulls import NullTable
+from .verdicts import ChannelResult, Criterion, Judged
 
-Result = TypeVar("Result")
+# Chunks bound the temporary arrays. On the CPU they also stay in its cache from step to step.
+_HOST_CHUNK_PIXELS, _DEVICE_CHUNK_PIXELS = 1 << 21, 1 << 25
 
 
 class Verdicts(NamedTuple):
@@ -31,76 +36,32 @@ class Verdicts(NamedTuple):
     misfits: list[Misfit]
 
 
-class ChannelResult(NamedTuple):
-    """What one channel made of a batch: the size and p-value of each image's largest cluster."""
+class Check(Protocol):
+    """Looks for signs that the null tables do not describe the images."""
 
-    channel: Channel
-    table: NullTable
-    black: BlackPixels
-    size: Array
-    p_value: Array
+    def signs(self, given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
+        """Return a row for each image, beside the images and without waiting for a device.
+
+        It takes a batch as the caller gave it and as the steps left it, and its verdicts.
+        """
+
+    def misfits(self, signs: Array, detected: Array) -> list[Misfit]:
+        """Read those rows, on the host."""
 
 
-class Judged(NamedTuple):
-    """A batch's verdicts, and the channels' results that they came from."""
+class _Rows(NamedTuple):
+    """What is kept of a chunk: one row for each image, and the null tables' doubts."""
 
     detected: Array
     size: Array
     p_value: Array
-    channels: list[ChannelResult]
+    blind: Array | None
+    signs: Array | None
+    doubts: list[str]
 
 
-class Check(Protocol):
-    """Looks for signs that the null tables do not describe the images."""
-
-    def misfits(
-        self, given: Batch, batch: Prepared, judged: Judged, engine: Engine
-    ) -> list[Misfit]:
-        """Take a batch as the caller gave it and as the steps left it, and its verdicts."""
-
-
-def for_each_channel(
-    batch: Prepared,
-    channels: Sequence[Channel],
-    engine: Engine,
-    work: Callable[[int, BlackPixels], Result],
-) -> list[Result]:
-    """Call `work` with each channel's number and black pixels. Each smoothing is done once."""
-    results: dict[int, Result] = {}
-
-    def threshold(job: tuple[int, Any]) -> None:
-        number, smoothed = job
-        results[number] = work(number, channels[number].black_pixels(smoothed, engine))
-
-    # One frame's histogram is one thread's work, so its polarities go side by side.
-    one_large_frame = len(batch.images) == 1 and batch.images.size > threads.JOB_PIXELS
-    on_cpu = engine.name == "cpu" and not on_device(batch.images)
-    side_by_side = one_large_frame and on_cpu and not _all_fixed(channels)
-    for smoothing, group in itertools.groupby(
-        range(len(channels)), lambda n: channels[n].smoothing
-    ):
-        jobs = list(zip(group, itertools.repeat(smoothing(batch))))
-        if side_by_side:
-            threads.run_all(threshold, jobs)
-        else:
-            for job in jobs:
-                threshold(job)
-    return [results[number] for number in range(len(channels))]
-
-
-def largest_measures(
-    batch: Batch, steps: Sequence[Step], channels: Sequence[Channel], engine: Engine
-) -> Array:
-    """Return the measure of the largest cluster, with images in rows and channels in columns."""
-
-    def measure(number: int, black: BlackPixels) -> Array:
-        return to_host(channels[number].largest(black, engine).measure)
-
-    return np.stack(for_each_channel(prepare(batch, steps, engine), channels, engine, measure), 1)
-
-
-def _all_fixed(channels: Sequence[Channel]) -> bool:
-    return all(isinstance(one, SizeChannel) and one.is_fixed for one in channels)
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts)
 
 
 @dataclass(eq=False)
@@ -120,12 +81,23 @@ class Pipeline:
 
     def __post_init__(self) -> None:
         self._exclude = Resident(self.lattice.exclude)
+        self._criterion = Criterion(self.channels, self.tables, self.alpha, self.min_size)
         self.reserve = Reserve()
 
-    @property
-    def is_queued(self) -> bool:
-        """Tell whether the pixels go straight to the labelling, with no wait and no copy."""
-        return not self.steps and _all_fixed(self.channels)
+    @functools.cached_property
+    def only_labels(self) -> bool:
+        """Tell whether the pixels go straight to the labelling."""
+        return not self.steps and all_fixed(self.channels)
+
+    @functools.cached_property
+    def runs_on_device(self) -> bool:
+        """Tell whether a device can do all the work. Clusters are weighed only on the host."""
+        return all(isinstance(one, SizeChannel) for one in self.channels)
+
+    def simulate_all(self) -> None:
+        """Make every null table that any image could need."""
+        if isinstance(self.tables[0], CountTables):
+            self.tables[0].complete()
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         wanted = self.lattice.shape
@@ -136,77 +108,123 @@ class Pipeline:
             )
 
     def stack(self, images: Any) -> Stack:
-        """Return the caller's images, checked and with the detector's mask."""
+        """Return the caller's images, checked."""
         stack = Stack.of(images)
         self.check_shape(stack.images.shape)
-        return stack.excluding(self._exclude.beside(stack.images))
+        return stack
 
-    def is_significant(self, size: Array, p_value: Array) -> Array:
-        return p_value <= self.alpha if self.min_size is None else size >= self.min_size
+    def _masked(self, batch: Batch, like: Array) -> Batch:
+        """Add the detector's own mask, in the kind of memory that holds `like`."""
+        if self.lattice.exclude is None:
+            return batch
+        mask = namespace(like).broadcast_to(self._exclude.beside(like), batch.images.shape)
+        return replace(
+            batch, exclude=mask if batch.exclude is None else mask | beside(batch.exclude, like)
+        )
 
-    def _judge(self, batch: Prepared, engine: Engine) -> Judged:
-        """Give each image the size and the p-value of its best channel."""
+    def _judge(self, batch: Batch, engine: Engine) -> tuple[Prepared, Judged]:
+        prepared = prepare(batch, self.steps, engine)
+        return prepared, self._criterion.judge(measure_channels(prepared, self.channels, engine))
 
-        def judge_channel(number: int, black: BlackPixels) -> ChannelResult:
-            channel, table = self.channels[number], self.tables[number]
-            size, measure = channel.largest(black, engine)
-            p_value = beside(table.p_values(measure, black), batch.images)
-            return ChannelResult(channel, table, black, beside(size, batch.images), p_value)
+    def _rows(
+        self, given: Batch, batch: Prepared, judged: Judged, engine: Engine, check: bool
+    ) -> _Rows:
+        signs = self.check.signs(given, batch, judged, engine) if check and self.check else None
+        on_host = judged.channels if judged.blind is None else []
+        doubts = [doubt for one in on_host for doubt in one.table.doubts(one.black)]
+        return _Rows(judged.detected, judged.size, judged.p_value, judged.blind, signs, doubts)
 
-        results = for_each_channel(batch, self.channels, engine, judge_channel)
-        xp, size, p_value = namespace(batch.images), results[0].size, results[0].p_value
-        for other in results[1:]:
-            better = other.size > size
-            if self.min_size is None:
-                better = (other.p_value < p_value) | ((other.p_value == p_value) & better)
-            size = xp.where(better, other.size, size)
-            p_value = xp.where(better, other.p_value, p_value)
-        return Judged(self.is_significant(size, p_value), size, p_value, results)
+    def _judge_chunk(self, chunk: Batch, engine: Engine, check: bool) -> list[_Rows]:
+        if self.only_labels and engine.name == "cuda" and not on_device(chunk.images):
+            # The labelling streams host images up by itself, and the check can read them here.
+            given = self._masked(chunk, chunk.images)
+            batch, judged = self._judge(self._masked(chunk, engine.nothing()), engine)
+            return [self._rows(given, replace(batch, exclude=given.exclude), judged, engine, check)]
+        try:
+            given = engine.take(chunk)
+            given = self._masked(given, given.images)
+            return [self._rows(given, *self._judge(given, engine), engine, check)]
+        except MemoryError as error:
+            if engine.name != "cuda":
+                raise
+            reason = str(error)
+        # Outside the handler, so that the failed attempt's arrays are free again.
+        given, half = chunk, len(chunk.images) // 2
+        if not half:
+            raise MemoryError(
+                f"the GPU has too little free memory for even one image ({reason}); "
+                "free some, or pass backend='cpu'"
+            )
+        halves = chunk.part(slice(half)), chunk.part(slice(half, None))
+        return [rows for part in halves for rows in self._judge_chunk(part, engine, check)]
 
-    def _judged_chunks(
-        self, stack: Stack, engine: Engine, check: bool, misfits: list[Misfit]
-    ) -> Iterator[tuple[int, Batch, Prepared, Judged]]:
-        """Yield each chunk with its first image's number, and add the doubts to `misfits`."""
-        # Chunks bound the temporary arrays, of which a queued call has none.
-        whole = self.is_queued and not check
-        chunk, done = None if whole else CHUNK_PIXELS if self.steps else 4 * CHUNK_PIXELS, 0
-        for given in stack.batches(chunk):
-            batch = prepare(given, self.steps, engine)
-            judged = self._judge(batch, engine)
-            for one in judged.channels:
-                misfits += [Misfit(None, doubt) for doubt in one.table.doubts(one.black)]
-            if check and self.check:
-                for image, message in self.check.misfits(given, batch, judged, engine):
-                    misfits.append(Misfit(None if image is None else done + image, message))
-            yield done, given, batch, judged
-            done += len(given.images)
+    def _misfits(self, chunks: list[_Rows], may_wait: bool) -> list[Misfit]:
+        """Return the doubts about consecutive chunks. Those on a device come in one copy."""
+        misfits = [Misfit(None, doubt) for rows in chunks for doubt in rows.doubts]
+        if not chunks or (chunks[0].signs is None and (chunks[0].blind is None or not may_wait)):
+            return misfits
+        detected = _joined([rows.detected for rows in chunks])
+        signs = None if chunks[0].signs is None else _joined([rows.signs for rows in chunks])
+        if on_device(detected):
+            columns = [detected[:, None], _joined([rows.blind for rows in chunks])[:, None]]
+            columns += [] if signs is None else [signs]
+            table = to_host(namespace(detected).concatenate(columns, axis=1))
+            detected, signs = table[:, 0] > 0, None if signs is None else table[:, 2:]
+            misfits += [Misfit(None, BLIND)] if table[:, 1].any() else []
+        return misfits + (
+            self.check.misfits(signs, detected) if self.check and signs is not None else []
+        )
+
+    def _chunks(self, stack: Stack, engine: Engine, check: bool) -> list[Batch]:
+        if self.only_labels and (not check or stack.images.size <= threads.JOB_PIXELS):
+            return list(stack.batches())
+        if engine.name == "cuda":
+            return list(stack.batches(_DEVICE_CHUNK_PIXELS))
+        if stack.images.size <= threads.JOB_PIXELS:
+            return list(stack.batches())
+        fair = max(threads.JOB_PIXELS, stack.images.size // (2 * threads.available()))
+        return list(stack.batches(min(_HOST_CHUNK_PIXELS, fair)))
 
     def verdicts(self, stack: Stack, engine: Engine, check: bool) -> Verdicts:
-        detected, sizes, p_values, misfits = [], [], [], list[Misfit]()
-        for *_, judged in self._judged_chunks(stack, engine, check, misfits):
-            detected.append(judged.detected)
-            sizes.append(judged.size)
-            p_values.append(judged.p_value)
+        chunks = self._chunks(stack, engine, check)
+        judged: list[list[_Rows]] = [[] for _ in chunks]
+
+        def work(number: int) -> None:
+            judged[number] = self._judge_chunk(chunks[number], engine, check)
+
+        # Another thread would be on another stream. Too few chunks each share out their own work.
+        in_host_memory = engine.name != "cuda" and not on_device(stack.images)
+        if len(chunks) > 1 and in_host_memory and len(chunks) >= threads.available():
+            threads.run_all(work, range(len(chunks)))
+        else:
+            for number in range(len(chunks)):
+                work(number)
+        rows = [part for parts in judged for part in parts]
         return Verdicts(
-            detected=stack.gather(detected, bool),
-            size=stack.gather(sizes, np.int32),
-            p_value=stack.gather(p_values, np.float64),
-            misfits=misfits,
+            detected=stack.gather([part.detected for part in rows], bool),
+            size=stack.gather([part.size for part in rows], np.int32),
+            p_value=stack.gather([part.p_value for part in rows], np.float64),
+            misfits=self._misfits(rows, may_wait=check or not on_device(stack.images)),
         )
 
     def _evidence(self, result: ChannelResult, index: int, engine: Engine) -> Evidence:
         black = result.black.of_image(index)
         labels, (size, measure) = result.channel.each_cluster(black, engine)
         p_values = result.table.p_values(measure, black)
-        p_values = np.where(self.is_significant(size, p_values), p_values, NOT_FOUND)
+        p_values = np.where(self._criterion.is_significant(size, p_values), p_values, NOT_FOUND)
         return Evidence(result.channel, result.table, black, labels, p_values)
 
     def found(
         self, stack: Stack, engine: Engine, check: bool, misfits: list[Misfit]
     ) -> Iterator[Found]:
         """Yield the objects of each image that is detected, and add the doubts to `misfits`."""
-        for first, given, batch, judged in self._judged_chunks(stack, engine, check, misfits):
-            speaks = [to_host(self.is_significant(r.size, r.p_value)) for r in judged.channels]
+        chunks, first, is_significant = [], 0, self._criterion.is_significant
+        for chunk in stack.batches(_HOST_CHUNK_PIXELS):
+            given = engine.take(chunk)
+            given = self._masked(given, given.images)
+            batch, judged = self._judge(given, engine)
+            chunks.append(self._rows(given, batch, judged, engine, check))
+            speaks = [to_host(is_significant(one.size, one.p_value)) for one in judged.channels]
             for index in np.flatnonzero(to_host(judged.detected)).tolist():
                 speaking = [r for r, s in zip(judged.channels, speaks, strict=True) if s[index]]
                 evidence = [self._evidence(result, index, engine) for result in speaking]
@@ -214,3 +232,5 @@ class Pipeline:
                 p_values = self.outlines(image, evidence, self.alpha, engine)
                 labels = engine.label(Batch((p_values < NOT_FOUND)[None], 1))[0]
                 yield Found(first + index, given.images[index], image, p_values, labels)
+            first += len(given.images)
+        misfits += self._misfits(chunks, may_wait=True)

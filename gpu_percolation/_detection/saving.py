@@ -14,12 +14,13 @@ from .._steps import Flatten, RankScores, Step, SubtractPattern
 from .._support import archive, checks
 from .._support.arrays import Array
 from .channels import Channel, SizeChannel, darkness_of
+from .count_tables import CountTables
 from .drift_check import DriftCheck, tile_pattern
 from .mass import MassChannel
 from .mass_nulls import RateTable, SampleTable
 from .model_check import ModelCheck
 from .modes.adaptive import adaptive_steps
-from .nulls import CountTables, NullTable, Simulator, SizeTable
+from .nulls import NullTable, Simulator, SizeTable, StepTable
 from .outlines import half_height_outlines
 from .pipeline import Check, Pipeline
 from .texture import TextureCheck
@@ -46,11 +47,12 @@ def _table_parts(tables: tuple[NullTable, ...]) -> tuple[Fields, Arrays]:
     if isinstance(first := tables[0], CountTables):
         simulator = first.simulator
         counted = {"share": first.share, "trials": simulator.trials, "seed": simulator.seed}
-        return {"counted": counted}, {f"table_{n}": one for n, one in dict(first.known).items()}
+        known = dict(first.known).items()  # Another thread may be adding to it.
+        return {"counted": counted}, {f"table_{n}": table.by_size() for n, table in known}
     arrays = {}
     for number, table in enumerate(tables):
         if isinstance(table, SizeTable):
-            arrays[f"table_{number}"] = table.by_size.host
+            arrays[f"table_{number}"] = table.by_size
         if isinstance(table, SampleTable):
             arrays["empties"], table = table.empties, table.rates
         if isinstance(table, RateTable):
@@ -136,7 +138,11 @@ def _adaptive(
 
 
 def _exact(
-    base: Pipeline, fields: Fields, arrays: Arrays, pattern: SubtractPattern | None
+    base: Pipeline,
+    fields: Fields,
+    arrays: Arrays,
+    pattern: SubtractPattern | None,
+    cache: archive.PathLike | None,
 ) -> Pipeline:
     counted = fields["counted"]
     channels = tuple(SizeChannel(**one, counted=bool(counted)) for one in fields["channels"])
@@ -147,9 +153,10 @@ def _exact(
     tables: list[NullTable]
     if counted:
         simulator = Simulator(
-            base.lattice, base.alpha, len(channels), counted["trials"], counted["seed"]
+            base.lattice, base.alpha, len(channels), counted["trials"], counted["seed"], cache=cache
         )
-        tables = [CountTables(simulator, counted["share"], numbered)] * len(channels)
+        known = {count: StepTable.of(table) for count, table in numbered.items()}
+        tables = [CountTables(simulator, counted["share"], known)] * len(channels)
     else:
         tables = [SizeTable(numbered[number]) for number in range(len(channels))]
     check: Check | None = _drift_check(fields, channels, pattern)
@@ -159,7 +166,7 @@ def _exact(
     return replace(base, steps=tuple(steps), channels=channels, tables=tuple(tables), check=check)
 
 
-def read(path: archive.PathLike) -> Pipeline:
+def read(path: archive.PathLike, cache: archive.PathLike | None = None) -> Pipeline:
     with archive.reading(path, "detector") as (fields, arrays):
         exclude, pattern = arrays.pop("exclude", None), arrays.pop("pattern", None)
         lattice = Lattice.checked(fields["shape"], fields["connectivity"], exclude)
@@ -176,5 +183,7 @@ def read(path: archive.PathLike) -> Pipeline:
             method=fields["method"],
             approximate=fields["approximate"],
         )
-        complete = _adaptive if fields.get("adaptive") else _exact
-        return complete(base, fields, arrays, None if pattern is None else SubtractPattern(pattern))
+        step = None if pattern is None else SubtractPattern(pattern)
+        if fields.get("adaptive"):
+            return _adaptive(base, fields, arrays, step)
+        return _exact(base, fields, arrays, step, cache)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._backends import Batch
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._noise.windows import padded
 from .._steps import Prepared
 from .._steps.plain_objects import skew_of
@@ -13,7 +13,7 @@ from .._support.arrays import Array
 from .._support.misfit import Misfit
 from .channels import darkness_of
 from .mass import MassChannel
-from .pipeline import Judged
+from .verdicts import Judged
 
 _MANY_CLUSTERS, _COMPARABLE = 3, 4.0
 _OUTWEIGHS = 2.0  # Chance hardly ever doubles a mass that is itself significant.
@@ -118,8 +118,10 @@ class TextureCheck:
             )
         return None
 
-    def misfits(
-        self, given: Batch, batch: Prepared, judged: Judged, engine: Engine
-    ) -> list[Misfit]:
-        doubts = (self._doubt(batch, judged, index, engine) for index in range(len(batch.images)))
-        return [Misfit(index, doubt) for index, doubt in enumerate(doubts) if doubt]
+    def signs(self, given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
+        """Return each image's doubt itself, or None. This test runs on the host."""
+        doubts = [self._doubt(batch, judged, index, engine) for index in range(len(batch.images))]
+        return np.array(doubts, object)
+
+    def misfits(self, signs: Array, detected: Array) -> list[Misfit]:
+        return [Misfit(index, doubt) for index, doubt in enumerate(signs) if doubt]

@@ -12,17 +12,18 @@ from .._support.arrays import Array
 from . import robust
 from .tiles import SIDE, Tiles, over_tile
 
-_EDGE_TILE = 2.3  # A tile whose correlation is so many errors from the typical one holds an edge.
-_STRONG = 0.3  # a correlation of neighbours that no sampling error explains
-_LEAST_TILES = 8
-_FAINT_EDGES = 0.008  # what the edges that were not left out may add to the correlation
-_LEAST_CORRELATION = 0.02  # Less than this hardly raises the false-alarm rate.
-_LEAST_ALTERNATION = 0.1
-_ERRORS = 4.0
-_ONE_PAIR = 0.15  # In sparse counts a single pair of neighbours matters, and adds twice this.
-_RAGGED_OBJECTS = 1.5  # Their edges lie in many tiles, so blotches need so much more evidence.
-_LEAST_ROWS, _LEAST_ROW_LENGTH = 24, 24
-_CLIP, _CLIPPED_MEAN, _CLIPPED_SPREAD = 1.5, 0.778, 0.83  # of min(z², 1.5²) for Gaussian z
+EDGE_TILE = 2.3  # A tile whose correlation is so many errors from the typical one holds an edge.
+STRONG = 0.3  # a correlation of neighbours that no sampling error explains
+LEAST_TILES = 8
+FAINT_EDGES = 0.008  # what the edges that were not left out may add to the correlation
+LEAST_CORRELATION = 0.02  # Less than this hardly raises the false-alarm rate.
+LEAST_ALTERNATION = 0.1
+ERRORS = 4.0
+ONE_PAIR = 0.15  # In sparse counts a single pair of neighbours matters, and adds twice this.
+RAGGED_OBJECTS = 1.5  # Their edges lie in many tiles, so blotches need so much more evidence.
+LEAST_ROWS, LEAST_ROW_LENGTH = 24, 24
+CLIP, CLIPPED_MEAN, CLIPPED_SPREAD = 1.5, 0.778, 0.83  # of min(z², 1.5²) for Gaussian z
+GAUSSIAN_MEDIAN_SQUARE = 0.455
 
 
 class Correlation(NamedTuple):
@@ -53,27 +54,27 @@ def correlation(tiles: Tiles) -> Correlation:
         (near, near_pairs), (far, far_pairs) = (_at_lag(tiles, axis, lag) for lag in (1, 2))
         own = np.where(varied, 1 - near / np.where(varied, tiles.variance, 1), np.nan)
         typical = np.nan_to_num(robust.medians(own.reshape(images, -1)))
-        kept = np.abs(own - typical[:, None, None]) < _EDGE_TILE / np.sqrt(near_pairs)
+        kept = np.abs(own - typical[:, None, None]) < EDGE_TILE / np.sqrt(near_pairs)
         total = np.maximum((tiles.variance * kept).sum(axis=(1, 2)), 1e-6)
         squares = tiles.variance**2 * kept * (1 / near_pairs + 1 / far_pairs)
         excesses.append(((far - near) * kept).sum(axis=(1, 2)) / total)
-        errors.append((np.sqrt(squares.sum(axis=(1, 2))) + _ONE_PAIR) / total)
+        errors.append((np.sqrt(squares.sum(axis=(1, 2))) + ONE_PAIR) / total)
         typicals.append(typical)
     error = np.hypot(*errors) / 2
-    limit = np.maximum(_FAINT_EDGES + _ERRORS * error, _LEAST_CORRELATION)
+    limit = np.maximum(FAINT_EDGES + ERRORS * error, LEAST_CORRELATION)
     # Wide blur makes pixels two apart nearly as alike as neighbours.
-    wide = np.max(typicals, axis=0) / (_STRONG + 1 / np.sqrt(count + 1))
-    smeared, enough = np.maximum(np.mean(excesses, axis=0) / limit, wide), count >= _LEAST_TILES
-    alternating = -np.min(excesses, axis=0) / (_LEAST_ALTERNATION + _ERRORS * 2**0.5 * error)
+    wide = np.max(typicals, axis=0) / (STRONG + 1 / np.sqrt(count + 1))
+    smeared, enough = np.maximum(np.mean(excesses, axis=0) / limit, wide), count >= LEAST_TILES
+    alternating = -np.min(excesses, axis=0) / (LEAST_ALTERNATION + ERRORS * 2**0.5 * error)
     return Correlation(smeared * enough, alternating * enough)
 
 
 def _overdispersion(steps: Array, known: Array) -> Array:
     """Tell how far some steps, in standard errors, exceed them. A few large ones count little."""
     count = np.maximum(known.sum(axis=1), 1)
-    excess = (np.minimum(steps**2, _CLIP**2) * known).sum(axis=1) / count - _CLIPPED_MEAN
+    excess = (np.minimum(steps**2, CLIP**2) * known).sum(axis=1) / count - CLIPPED_MEAN
     # Steps that share a value are correlated, which widens the error by a quarter.
-    return excess / (1.25 * _ERRORS * _CLIPPED_SPREAD / np.sqrt(count) + 0.05)
+    return excess / (1.25 * ERRORS * CLIPPED_SPREAD / np.sqrt(count) + 0.05)
 
 
 def bands(tiles: Tiles) -> Array:
@@ -89,8 +90,8 @@ def bands(tiles: Tiles) -> Array:
         totals, counts = (
             one.transpose(1, 2, 0).reshape(len(variance), -1) for one in (totals, counts)
         )
-        if totals.shape[1] >= _LEAST_ROWS and length * SIDE >= _LEAST_ROW_LENGTH:
-            known, counts = counts >= _LEAST_ROW_LENGTH / 2, np.maximum(counts, 1)
+        if totals.shape[1] >= LEAST_ROWS and length * SIDE >= LEAST_ROW_LENGTH:
+            known, counts = counts >= LEAST_ROW_LENGTH / 2, np.maximum(counts, 1)
             error = np.sqrt(variance * (1 / counts[:, 1:] + 1 / counts[:, :-1]))
             steps = np.diff(totals / counts, axis=1) / error
             strength = np.maximum(strength, _overdispersion(steps, known[:, 1:] & known[:, :-1]))
@@ -115,4 +116,12 @@ def blotches(tiles: Tiles) -> Array:
         np.concatenate([one.reshape(len(tiles.count), -1) for one in both], axis=1)
         for both in zip(tile_steps(tiles, 1), tile_steps(tiles, 2), strict=True)
     )
-    return _overdispersion(steps, known) / _RAGGED_OBJECTS
+    return _overdispersion(steps, known) / RAGGED_OBJECTS
+
+
+def noisier(tiles: Tiles) -> Array:
+    """Return the variance of a tile's mean over what independent pixels give, as (N, 1, 1)."""
+    steps, known = tile_steps(tiles, 1 if tiles.count.shape[1] > 1 else 2)
+    squares = np.where(known, steps**2, np.nan).reshape(len(steps), -1)
+    ratio = robust.medians(squares) / GAUSSIAN_MEDIAN_SQUARE if squares.size else np.ones(1)
+    return np.fmax(ratio, 1)[:, None, None]

@@ -12,10 +12,11 @@ from .tiles import SIDE, Tiles, over_tile
 
 _QUARTILES = (15, 48)  # among a tile's 64 sorted pixels
 QUARTILE_SHARES = (np.array(_QUARTILES) + 1) / 65
-_LEAST_TILES, _MOST_TILES = 8, 256
-_ERRORS = 4.0
+LEAST_TILES, MOST_TILES = 8, 256
+ERRORS = 4.0
+SPREAD_MARGIN, SPREAD_ERRORS = 0.12, 1.3  # in the log of the ratio: always, and for a single tile
 # Faint, thin objects add a little to the black share. Too few black pixels only cost power.
-_MORE_BLACK, _LESS_BLACK = 0.008, 0.05
+MORE_BLACK, LESS_BLACK = 0.008, 0.05
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Expectation:
     def spread_ratio(self, tiles: Tiles) -> Array:
         """Return how much wider each image's noise is than stated, or NaN where it agrees."""
         values = tiles.values.reshape(SIDE**2, len(tiles.count), -1)
-        values = values[:, :, :: 1 + values.shape[2] // _MOST_TILES]
+        values = values[:, :, :: 1 + values.shape[2] // MOST_TILES]
         if not self.spread:
             return np.full(len(tiles.count), np.nan)
         ordered = np.sort(np.ascontiguousarray(values.transpose(1, 2, 0)), axis=2)
@@ -38,8 +39,8 @@ class Expectation:
         low, high = np.moveaxis(np.take_along_axis(ordered, places, axis=2), 2, 0)
         known = count[..., 0] >= SIDE**2 * 3 / 4
         ratio = robust.medians(np.where(known, high - low, np.nan)) / self.spread
-        tolerance = 0.12 + 1.3 / np.sqrt(np.maximum(known.sum(axis=1), 1))
-        wrong = (known.sum(axis=1) >= _LEAST_TILES) & (np.abs(np.log(ratio)) > tolerance)
+        tolerance = SPREAD_MARGIN + SPREAD_ERRORS / np.sqrt(np.maximum(known.sum(axis=1), 1))
+        wrong = (known.sum(axis=1) >= LEAST_TILES) & (np.abs(np.log(ratio)) > tolerance)
         return np.where(wrong, ratio, np.nan)
 
     def wrong_share(self, tiles: Tiles, level: Level) -> Array:
@@ -47,6 +48,6 @@ class Expectation:
         blacks = over_tile(black(tiles.values, self.threshold, self.dark)) * level.background
         pixels = np.maximum((tiles.count * level.background).sum(axis=(1, 2)), 1)
         share, stated = blacks.sum(axis=(1, 2)) / pixels, self.black_share
-        error = _ERRORS * (np.sqrt(stated * (1 - stated) / pixels) + 1 / pixels)
-        wrong = (share > stated + _MORE_BLACK + error) | (share < stated - _LESS_BLACK - error)
-        return np.where(wrong & (pixels >= _LEAST_TILES * SIDE**2), share, np.nan)
+        error = ERRORS * (np.sqrt(stated * (1 - stated) / pixels) + 1 / pixels)
+        wrong = (share > stated + MORE_BLACK + error) | (share < stated - LESS_BLACK - error)
+        return np.where(wrong & (pixels >= LEAST_TILES * SIDE**2), share, np.nan)

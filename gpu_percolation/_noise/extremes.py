@@ -3,13 +3,12 @@
 import numpy as np
 
 from .._backends import Batch
-from .._support.arrays import Array, beside, to_host
+from .._support.arrays import Array
 from . import robust
-from .pixels import per_image
 from .tiles import SIDE, Tiles, evenly, picked, quantiles
 
-_LINE_SAMPLES = 48
-_CHANCE = 1e-4  # that noise shows either sign in an image
+LINE_SAMPLES = 48
+CHANCE = 1e-4  # that noise shows either sign in an image
 
 
 def _constant(values: Array, axis: int | tuple[int, ...], least: Array) -> Array:
@@ -28,22 +27,27 @@ def constant_at_edge(batch: Batch, values: Array) -> Array:
     noisy = (same < pairs) & (values[0, 0] == values[0, 0])
     ties = (same * noisy).sum(axis=(1, 2)) / np.maximum(pairs * noisy.sum(axis=(1, 2)), 1)
     # The commonest value has a chance of at most √ties, and a run of it must be rarer than this.
-    least = 1 + 2 * np.log(_CHANCE / (height + width)) / np.log(ties.clip(1e-2, 0.99))
+    least = 1 + 2 * np.log(CHANCE / (height + width)) / np.log(ties.clip(1e-2, 0.99))
     least = np.maximum(least, 2 * SIDE)[:, None]
     rim = np.concatenate(
         [values[:, :, :, i] for i in (0, -1)] + [values[..., i] for i in (0, -1)], 3
     )
     found = _constant(rim, (0, 1), least).any(axis=1)
-    rows = picked(batch, None, evenly(width, min(width, _LINE_SAMPLES))).swapaxes(1, 2)
-    columns = picked(batch, evenly(height, min(height, _LINE_SAMPLES)), None)
+    rows = picked(batch, None, evenly(width, min(width, LINE_SAMPLES))).swapaxes(1, 2)
+    columns = picked(batch, evenly(height, min(height, LINE_SAMPLES)), None)
     for lines in (np.ascontiguousarray(rows), columns):
         found |= _constant(lines, 1, least).any(axis=1)
     return found & (noisy.reshape(images, -1).mean(axis=1) > 1 / 4)
 
 
+def rare_share(pixels: int) -> float:
+    """Return a share so small that independent noise has no 2×2 pixels from it."""
+    return float((CHANCE / pixels) ** (1 / 4))
+
+
 def rare_value(tiles: Tiles, pixels: int, dark: bool) -> Array:
     """Return for each image a value that independent noise does not pass in 2×2 pixels."""
-    share = (_CHANCE / pixels) ** (1 / 4)
+    share = rare_share(pixels)
     return quantiles(tiles.ordered, share if dark else 1 - share)
 
 
@@ -54,12 +58,12 @@ def has_spot(batch: Batch, limits: Array, dark: bool) -> Array:
         kind = np.iinfo(images.dtype)
         whole = (np.ceil if dark else np.floor)(np.nan_to_num(limits.astype(np.float64)))
         limits = whole.clip(kind.min, np.nextafter(kind.max + 1.0, 0)).astype(images.dtype)
-    limit = per_image(limits, images)
+    limit = limits[:, None, None]
     beyond = images < limit if dark else images > limit
     if batch.exclude is not None:
-        beyond &= ~beside(batch.exclude, images)
+        beyond &= ~batch.exclude
     beyond = beyond[:, 1:] & beyond[:, :-1]
-    return to_host((beyond[:, :, 1:] & beyond[:, :, :-1]).any(axis=(1, 2))) & known
+    return (beyond[:, :, 1:] & beyond[:, :, :-1]).any(axis=(1, 2)) & known
 
 
 def highest_spot(images: Array, dark: bool) -> float:

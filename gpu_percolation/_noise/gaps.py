@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from .._backends import Batch
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._support.arrays import Array
 from . import robust
 from .windows import all_in_window, covered_by, padded, smoothed, widened

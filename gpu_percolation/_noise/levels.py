@@ -10,14 +10,14 @@ from . import robust
 from .dependence import tile_steps
 from .tiles import Tiles
 
-_APART = 3.0  # standard errors, by which a tile and its neighbours are no longer background
-_PLAIN = 4.8  # standard errors that no patch of an empty image reaches
-_ROUNDS = 3
-_CURVED_CHI_SQUARE = 30.0  # for the five terms of a quadratic
-_NEARLY_ALL, _CLEARLY_MORE = 0.85, 0.15  # shares of the tiles
-_MOST_OBJECT, _MOST_WITH_RIM = 0.55, 0.65  # shares of the tiles
-_LEAST_SHIFT = 0.012  # in σ. Less hardly raises the false-alarm rate.
-_STEP_ERRORS, _LEAST_HALF = 3.5, 4
+APART = 3.0  # standard errors, by which a tile and its neighbours are no longer background
+PLAIN = 4.8  # standard errors that no patch of an empty image reaches
+ROUNDS = 3
+CURVED_CHI_SQUARE = 30.0  # for the five terms of a quadratic
+NEARLY_ALL, CLEARLY_MORE = 0.85, 0.15  # shares of the tiles
+MOST_OBJECT, MOST_WITH_RIM = 0.55, 0.65  # shares of the tiles
+LEAST_SHIFT = 0.012  # in σ. Less hardly raises the false-alarm rate.
+STEP_ERRORS, LEAST_HALF = 3.5, 4
 
 
 def _total(values: Array) -> Array:
@@ -65,8 +65,8 @@ class Level(NamedTuple):
         nearby = _around(means * weights) / nearby_weights
         marked = np.where(weights > 0, nearby, np.nan).reshape(len(means), -1)
         level = np.nan_to_num(robust.medians(marked))[:, None, None]
-        reach = _APART / np.sqrt(nearby_weights)
-        for _ in range(_ROUNDS):
+        reach = APART / np.sqrt(nearby_weights)
+        for _ in range(ROUNDS):
             kept = weights * (np.abs(nearby - level) <= reach)
             level = level + _total(kept * (means - level)) / np.maximum(_total(kept), 1e-6)
         return cls(means - level, weights, kept > 0)
@@ -89,16 +89,16 @@ def unevenness(level: Level) -> Array:
     gentle = _total(level.weights * level.background * level.fitted(terms, level.background) ** 2)
     # A steep background leaves few tiles at one level, but a surface through all takes them in.
     on_surface = level.share(
-        np.abs(level.significance(level.offsets - level.fitted(terms, True))) <= _APART
+        np.abs(level.significance(level.offsets - level.fitted(terms, True))) <= APART
     )
-    steep = (on_surface > _NEARLY_ALL) * (on_surface - level.share(level.background))
-    apart = level.share(level.offsets**2 * level.weights > _APART**2)
+    steep = (on_surface > NEARLY_ALL) * (on_surface - level.share(level.background))
+    apart = level.share(level.offsets**2 * level.weights > APART**2)
     patch = 9 / level.offsets[0].size  # Chance can set one tile and its neighbours apart.
     strengths = [
-        gentle.ravel() / _CURVED_CHI_SQUARE,
-        steep / (_CLEARLY_MORE + patch),
-        apart / _MOST_OBJECT,
-        level.share(~level.background) / (_MOST_WITH_RIM + patch),
+        gentle.ravel() / CURVED_CHI_SQUARE,
+        steep / (CLEARLY_MORE + patch),
+        apart / MOST_OBJECT,
+        level.share(~level.background) / (MOST_WITH_RIM + patch),
     ]
     return np.max(strengths, axis=0)
 
@@ -107,10 +107,10 @@ def opposite_region(level: Level, dark: bool) -> Array:
     """Tell whether a region of the other polarity takes so many ranks that the rest stands out."""
     offsets = -level.offsets if dark else level.offsets
     significance = level.significance(offsets)
-    against = -level.share(offsets * (significance < -_APART))
-    objects = level.share(offsets * (significance > _APART))
-    plain = -significance.min(axis=(1, 2)) / _PLAIN
-    return np.minimum(plain, (against - objects / 2) / _LEAST_SHIFT)
+    against = -level.share(offsets * (significance < -APART))
+    objects = level.share(offsets * (significance > APART))
+    plain = -significance.min(axis=(1, 2)) / PLAIN
+    return np.minimum(plain, (against - objects / 2) / LEAST_SHIFT)
 
 
 def straight_step(tiles: Tiles) -> Array:
@@ -119,7 +119,7 @@ def straight_step(tiles: Tiles) -> Array:
     for axis in (1, 2):
         steps = tile_steps(tiles, axis, lag=2)[0]  # An edge within a tile is split in two steps.
         half = steps.shape[2] // 2
-        if half < _LEAST_HALF or not steps.size:
+        if half < LEAST_HALF or not steps.size:
             continue
         starts = np.arange(3) * half // 3
         lengths = np.diff(starts, append=half)
@@ -130,17 +130,17 @@ def straight_step(tiles: Tiles) -> Array:
             # An object's side makes a step too, but not all the way from the edge.
             even = np.minimum(thirds.min(axis=2), outermost) > thirds.max(axis=2) / 2
             weakest = (thirds * np.sqrt(lengths)).min(axis=2) * even
-            strength = np.maximum(strength, weakest.max(axis=1) / _STEP_ERRORS)
+            strength = np.maximum(strength, weakest.max(axis=1) / STEP_ERRORS)
     return strength
 
 
 def share_of_pattern(level: Level, pattern: Array) -> Array:
     """Return how much of a pattern, given for each tile, is in the images, in standard errors."""
     terms = np.stack([np.ones(pattern.size), pattern.ravel()])
-    reach = _APART / np.sqrt(np.maximum(level.weights, 1e-6))
+    reach = APART / np.sqrt(np.maximum(level.weights, 1e-6))
     fit = level._replace(offsets=level.offsets.clip(-reach, reach)).fitted(terms, True)
-    for _ in range(_ROUNDS):  # An object lies on only a part of the pattern, and is left out.
-        kept = np.abs(level.significance(level.offsets - fit)) <= _APART
+    for _ in range(ROUNDS):  # An object lies on only a part of the pattern, and is left out.
+        kept = np.abs(level.significance(level.offsets - fit)) <= APART
         fit = level.fitted(terms, kept)
     weights = level.weights * kept
     centred = pattern - _total(weights * pattern) / np.maximum(_total(weights), 1e-6)

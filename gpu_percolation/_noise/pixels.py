@@ -1,17 +1,21 @@
 """Small operations on a batch's pixels, on the host or on their device."""
 
+from typing import Any
+
 import numpy as np
 
 from .._backends import Batch
 from .._support.arrays import Array, beside, namespace
 
 
+def float_type(dtype: np.dtype[Any]) -> type[np.floating[Any]]:
+    """Return the type that holds every value of a dtype exactly enough."""
+    return np.float32 if dtype.itemsize < 4 or dtype.char == "f" else np.float64
+
+
 def as_floats(batch: Batch) -> Array:
-    """Return a floating copy that holds every value exactly enough, with NaN where excluded."""
-    dtype = batch.images.dtype
-    floats = batch.images.astype(
-        np.float32 if dtype.itemsize < 4 or dtype.char == "f" else np.float64, order="C"
-    )
+    """Return a floating copy, with NaN where excluded."""
+    floats = batch.images.astype(float_type(batch.images.dtype), order="C")
     if batch.exclude is None:
         return floats
     return namespace(floats).where(beside(batch.exclude, floats), floats.dtype.type("nan"), floats)

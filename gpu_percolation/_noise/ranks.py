@@ -4,14 +4,12 @@ They depend on the pixels' values but not on where those lie. So in any independ
 distributed noise, every arrangement of the black pixels or the scores is equally likely.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._backends import Batch, Ranked
 from .._backends.rule import black
-from .._clusters.stack import Engine
-from .._support.arrays import Array, beside, namespace, to_host
+from .._clusters.engine import Engine
+from .._support.arrays import Array, beside, namespace
 from .pixels import usable_pixels
 
 # A pixel's score is the number of these shares of brightest pixels that it belongs to, less 4.
@@ -21,27 +19,36 @@ SCORES = np.arange(-4, 5)
 SCORE_CHANCES = np.diff([0, *SCORE_SHARES, 1])
 
 
-def own_threshold(batch: Batch, share: float, engine: Engine) -> tuple[Batch, Array, Array]:
-    """Make about `share` of each image black. Return that batch, and black and usable counts."""
-    value, beyond, reached, usable = engine.rank(batch, share)
+def split_at(ranked: Ranked, share: float, dark: bool) -> tuple[Array, Array]:
+    """Return thresholds that take or leave all ties at one order statistic, and black counts."""
+    value, beyond, reached, usable = (column[:, 0] for column in ranked)
     wanted = np.maximum(1, (share * usable + 0.5).astype(np.int64))
     # Of two ways to split ties, the one with too many black pixels does more harm.
-    strict = (beyond > 0) & (reached - wanted > (wanted - beyond) / 4)
+    strict = (beyond > 0) & (4 * (reached - wanted) > wanted - beyond)
+    if not strict.any():
+        return value, reached
     if value.dtype.kind == "f":
-        stricter = np.nextafter(value, value.dtype.type(-np.inf if batch.dark else np.inf))
+        stricter = np.nextafter(value, value.dtype.type(-np.inf if dark else np.inf))
     elif value.dtype.kind == "b":
         stricter = ~value
     else:
-        stricter = value - 1 if batch.dark else value + 1
-    cut = replace(batch, threshold=np.where(strict, stricter, value))
-    return cut, np.where(strict, beyond, reached), usable
+        stricter = value - 1 if dark else value + 1
+    return np.where(strict, stricter, value), np.where(strict, beyond, reached)
+
+
+def own_threshold(batch: Batch, share: float, engine: Engine) -> tuple[Batch, Array, Array]:
+    """Make about `share` of each image black. Return that batch, and black and usable counts."""
+    ranked = engine.ranks(batch, [share])
+    threshold, black_count = engine.form(split_at, ranked.value)(ranked, share, batch.dark)
+    cut = Batch(batch.images, threshold, batch.exclude, batch.dark)
+    return cut, black_count, ranked.usable[:, 0]
 
 
 def counts_at(batch: Batch) -> tuple[Array, Array]:
     """Return each image's numbers of black and of usable pixels at the batch's threshold."""
     usable = usable_pixels(batch)
     is_black = black(batch.images, batch.threshold, batch.dark) & usable
-    return to_host(is_black.sum(axis=(1, 2))), to_host(usable.sum(axis=(1, 2)))
+    return is_black.sum(axis=(1, 2)), usable.sum(axis=(1, 2))
 
 
 def dither(images: Array, ranked: list[Ranked]) -> Array:

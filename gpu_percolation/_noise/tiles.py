@@ -6,25 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends import Batch
-from .._support.arrays import Array, beside, to_host
+from .._support.arrays import Array
 from .pixels import as_floats
 
 SIDE = 8  # pixels
 _MOST_A_SIDE = 26  # So many tiles show an offset of 0.01σ.
 _MOST_ORDERED = 8192
 # A pixel's score is the number of these quantiles that it passes. Outliers cannot pull it.
-_LOW_SHARES, _HIGH_SHARES = (0.12, 0.37), (0.63, 0.88)
+LOW_SHARES, HIGH_SHARES = (0.12, 0.37), (0.63, 0.88)
 
 
 def picked(batch: Batch, rows: Array | None, columns: Array | None) -> Array:
-    """Copy some rows and columns to the host, or all for None, with NaN where excluded."""
+    """Copy some rows and columns, or all for None, with NaN where excluded."""
 
     def pick(images: Array) -> Array:
         if rows is not None:
-            images = images[:, beside(rows, images)]
+            images = images[:, rows]
         if columns is not None:
-            images = images[:, :, beside(columns, images)]
-        return to_host(images)
+            images = images[:, :, columns]
+        return images
 
     mask = None if batch.exclude is None else pick(batch.exclude)
     return as_floats(Batch(pick(batch.images), exclude=mask))
@@ -35,13 +35,23 @@ def evenly(length: int, count: int) -> Array:
     return np.arange(count) * (length - 1) // max(1, count - 1)
 
 
+def tile_grid(height: int, width: int) -> tuple[int, int]:
+    """Return how many tiles are taken down and across."""
+    return min(height // SIDE, _MOST_A_SIDE), min(width // SIDE, _MOST_A_SIDE)
+
+
+def ordered_step(tiles: int) -> int:
+    """Return the step through each tile's pixels for the quantiles. Odd, to take all columns."""
+    return 1 + 2 * (tiles * SIDE**2 // (2 * _MOST_ORDERED))
+
+
 def tile_values(batch: Batch) -> Array:
     """Return tiles from edge to edge, with the axes (row, column, image, down, across).
 
     With a tile's own axes first, sums over its pixels are sums of long, contiguous arrays.
     """
     lengths = batch.images.shape[1:]
-    down, across = (min(length // SIDE, _MOST_A_SIDE) for length in lengths)
+    down, across = tile_grid(*lengths)
     rows, columns = (
         np.add.outer(np.arange(SIDE), evenly(length - SIDE + 1, count)).ravel()
         for length, count in zip(lengths, (down, across), strict=True)
@@ -77,12 +87,12 @@ class Tiles:
     def of(cls, batch: Batch) -> "Tiles":
         values = tile_values(batch)
         by_image = values.reshape(SIDE**2, len(batch.images), -1)
-        step = 1 + 2 * (by_image[:, 0].size // (2 * _MOST_ORDERED))  # Odd, to take all columns.
+        step = ordered_step(by_image.shape[2])
         ordered = np.sort(by_image[::step].swapaxes(0, 1).reshape(len(batch.images), -1), axis=1)
         scores = np.zeros(values.shape, np.int8)
-        for share in _LOW_SHARES:
+        for share in LOW_SHARES:
             scores += (values >= quantiles(ordered, share)[:, None, None]).view(np.int8)
-        for share in _HIGH_SHARES:
+        for share in HIGH_SHARES:
             scores += (values > quantiles(ordered, share)[:, None, None]).view(np.int8)
         usable = values == values
         count, total = over_tile(usable), over_tile(scores)

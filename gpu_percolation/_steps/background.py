@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._noise import robust
 from .._noise.windows import widened
 from .._support.arrays import Array

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._backends import Batch
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._noise.pixels import as_floats, per_image
 from .._noise.ranks import dither
 from .._support.arrays import Array, beside, namespace, to_host

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._noise import robust
 from .._support.arrays import Array
 from .step import Prepared, each_image

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._noise import robust
 from .._noise.windows import smoothed, widened
 from .._support.arrays import Array

@@ -1,13 +1,15 @@
 """Subtract what every empty frame of a camera shows."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._backends import Batch
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._noise.pixels import as_floats
-from .._support.arrays import Array, beside
+from .._support.arrays import Array
+from .._support.resident import Resident
 from .step import Prepared
 
 
@@ -16,6 +18,10 @@ class SubtractPattern:
     """Takes a fixed image away from every image."""
 
     pattern: Array
+
+    @functools.cached_property
+    def _resident(self) -> Resident:
+        return Resident(self.pattern)
 
     @classmethod
     def median_of(cls, frames: Batch) -> "SubtractPattern":
@@ -31,5 +37,5 @@ class SubtractPattern:
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
         images = as_floats(Batch(batch.images))
         with np.errstate(invalid="ignore"):
-            images -= beside(self.pattern, images)
+            images -= self._resident.beside(images)
         return replace(batch, images=images, residual=images)

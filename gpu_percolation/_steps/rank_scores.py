@@ -4,11 +4,46 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._clusters.stack import Engine
-from .._noise.pixels import per_image, usable_pixels
-from .._noise.ranks import SCORE_SHARES, SCORES, dither
-from .._support.arrays import namespace
+from .._backends import Batch, Ranked
+from .._clusters.engine import Engine
+from .._noise.dither import CHANCE_BITS, chances, scrambled
+from .._noise.pixels import usable_pixels
+from .._noise.ranks import SCORE_SHARES, SCORES
+from .._support.arrays import Array
 from .step import Prepared
+
+_PIXELS_FOR_A_TIE = 4000  # Fewer ties than one in so many pixels hardly move a score's chance.
+
+
+def can_have_gaps(batch: Batch) -> bool:
+    return batch.exclude is not None or batch.images.dtype.kind == "f"
+
+
+def tie_rules(cuts: Ranked) -> tuple[Array, Array, Array]:
+    """Return for each image how ties are split, and whether its pixels vary at all.
+
+    A pixel that equals a cut passes it if its chance is below that cut's luck. The chances come
+    from a salt, which differs between images, yet repeats for the same image.
+    """
+    equal = cuts.reached - cuts.beyond
+    tied = (_PIXELS_FOR_A_TIE * (equal - 1) > cuts.usable).any(axis=1, keepdims=True)
+    lucky_share = (SCORE_SHARES * cuts.usable - cuts.beyond) / np.maximum(1, equal)
+    luck = (np.where(tied, lucky_share.clip(0, 1), 1) * 2**CHANCE_BITS).astype(np.int32)
+    salt = scrambled(((cuts.beyond + 2 * equal) @ np.arange(1, len(SCORES))).astype(np.uint32))
+    return luck, salt, equal[:, 0] < cuts.usable[:, 0]
+
+
+def rank_scores(batch: Batch, cuts: Ranked) -> tuple[Array, Array | None]:
+    """Return the scores, and the pixels that are not usable, or None if there can be none."""
+    scores, usable = np.full(batch.images.shape, SCORES[0], np.int8), usable_pixels(batch)
+    for image, own, values, luck, salt, varied in zip(
+        batch.images, scores, cuts.value, *tie_rules(cuts), strict=True
+    ):
+        chance = chances(image.shape, salt)
+        for value, lucky_below in zip(values, luck, strict=True):
+            own += (image > value) | ((image == value) & (chance < lucky_below))
+        own *= varied
+    return scores * usable, ~usable if can_have_gaps(batch) else None
 
 
 @dataclass(frozen=True)
@@ -16,21 +51,6 @@ class RankScores:
     """Gives int8 scores with chances SCORE_CHANCES, ties split at random, and 0 where unusable."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        images, xp = batch.images, namespace(batch.images)
-        cuts = [engine.rank(batch, share) for share in SCORE_SHARES]
-        tied = np.any([cut.reached - cut.beyond > 1 + cut.usable / 4000 for cut in cuts], axis=0)
-        chance = dither(images, cuts) if tied.any() else None
-        scores = xp.full(images.shape, SCORES[0], np.int8)
-        for share, cut in zip(SCORE_SHARES, cuts, strict=True):
-            value = per_image(cut.value, images)
-            if chance is None:
-                scores += images >= value
-            else:
-                lacking = share * cut.usable - cut.beyond
-                lucky_share = np.where(tied, lacking / np.maximum(1, cut.reached - cut.beyond), 1)
-                lucky = chance < per_image(lucky_share.astype(np.float32), images)
-                scores += (images > value) | ((images == value) & lucky)
-        usable = usable_pixels(batch)
-        varied = (cuts[0].beyond > 0) | (cuts[0].reached < cuts[0].usable)
-        scores *= usable & per_image(varied, images)
-        return replace(batch, images=scores, exclude=~usable)
+        cuts = engine.ranks(batch, SCORE_SHARES.tolist())
+        scores, unusable = engine.form(rank_scores, batch.images)(batch, cuts)
+        return replace(batch, images=scores, exclude=unusable)

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from .._backends import Batch
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._support import threads
 from .._support.arrays import Array
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._noise import robust
 from .._noise.gaps import is_sparse
 from .._noise.pixels import usable_pixels

@@ -2,7 +2,9 @@
 
 import contextlib
 import hashlib
+import os
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +18,9 @@ _REVISION = 1  # Raise this whenever a simulation's results change.
 _MOST_BYTES_IN_MEMORY = 64 << 20
 _recent: OrderedDict[str, Array] = OrderedDict()
 _lock = threading.Lock()
+_making: weakref.WeakValueDictionary[str, threading.Lock] = weakref.WeakValueDictionary()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_making.clear)  # No thread there would release them.
 
 
 def _digest(key: tuple[object, ...]) -> str:
@@ -39,6 +44,13 @@ def fetch(
 ) -> Array:
     """Return the array for a key. A cache that is damaged or cannot be written only costs time."""
     name = _digest(key)
+    with _lock:
+        making = _making.setdefault(name, threading.Lock())
+    with making:  # Threads that want the same array wait for the first, and then find it.
+        return _fetch(name, folder, make)
+
+
+def _fetch(name: str, folder: archive.PathLike | None, make: Callable[[], Array]) -> Array:
     path = None if folder is None else Path(folder, f"{name}.npz")
     stored = None if path is None else _from_folder(path)
     value = _recent.get(name) if stored is None else stored

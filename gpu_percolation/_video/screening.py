@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _backends
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._detection import Detector
 from .._support import archive, checks, progress
 from .._support.arrays import Array, device_of, namespace, on_device, to_host
@@ -243,7 +243,9 @@ def screen(
         )
     else:
         judge = _Fixed(
-            detector if isinstance(detector, Detector) else Detector.load(detector, backend=backend)
+            detector
+            if isinstance(detector, Detector)
+            else Detector.load(detector, backend=backend, cache=cache)
         )
     opened = sources.open_source(source, timeout, fps)
     return _rows(opened, judge, opened.live if live is None else live, pictures)

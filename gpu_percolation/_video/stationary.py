@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._backends import Batch
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._detection import Detector
 from .._detection.model_check import is_independent_noise
 from .._support import archive
@@ -48,7 +48,7 @@ class FaintTest:
 
     def _look(self) -> None:
         mask = None if self.exclude is None else self.exclude[None]
-        fits = is_independent_noise(Batch(self.residual[None], exclude=mask))
+        fits = is_independent_noise(Batch(self.residual[None], exclude=mask), self.engine)
         # A look can fail by chance, so look again at once before believing it.
         self.doubts = 0 if fits else self.doubts + 1
         self.active = fits or (self.active and self.doubts < 3)

@@ -9,7 +9,7 @@ import numpy as np
 from .. import _backends
 from .._backends import Batch
 from .._backends.protocol import Exposure, Lesson, Scene
-from .._clusters.stack import Engine
+from .._clusters.engine import Engine
 from .._support import archive
 from .._support.arrays import Array, beside, namespace, to_host, wait_for
 from . import lighting, review, warm_up

@@ -35,15 +35,17 @@ def test_no_spills_and_half_occupancy(loader, architecture):
 
     most_threads, most_blocks, shared_kib = LIMITS[architecture]
     for path in loader.KERNELS.glob("*.cu"):
-        for pixel_bytes in (1, 2, 4, 8):
-            source = loader.source_of(path.name)
+        source = loader.source_of(path.name)
+        # Kernels that add pixels are long, and differ only in whether they add floats or doubles.
+        pixels = map(np.dtype, ["f4", "f8"]) if "using Real" in source else (1, 2, 4, 8)
+        for pixel in pixels:
             program = nvrtc.createProgram(source, path.name, [], [])
             verbose = [f"-arch=sm_{architecture}", "--ptxas-options=-v", "-ftz=true", "--no-cache"]
-            nvrtc.compileProgram(program, [*loader.options_for(pixel_bytes), *verbose])
+            nvrtc.compileProgram(program, [*loader.options_for(pixel), *verbose])
             log = nvrtc.getProgramLog(program)
             uses = re.findall(r"Used (\d+) registers(?:.*?(\d+) bytes smem)?", log)
             assert len(uses) == source.count("\nKERNEL ")
-            assert set(re.findall(r"(\d+) bytes (?:spill|stack)", log)) == {"0"}
+            assert set(re.findall(r"(\d+) bytes (?:spill|stack)", log)) == {"0"}, log
             for registers, shared in uses:
                 by_registers = 65536 // (-(-int(registers) // 8) * 8 * loader.THREADS)
                 blocks = min(

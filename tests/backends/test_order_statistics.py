@@ -1,30 +1,49 @@
 import numpy as np
 import pytest
 
-from gpu_percolation._backends import Batch
-from gpu_percolation._clusters.stack import Engine
+from gpu_percolation._backends import Batch, Ranked, load
+from gpu_percolation._support.arrays import to_host
 from tests.backends.test_agreement import DTYPES, extremes
 
 
-def check(backend, batch, share):
-    ranked = Engine(backend, 4).rank(batch, share)
+def check(backend, batch, *shares, white_only=False):
+    ranked = Ranked(*map(to_host, load(backend).rank(batch, shares, white_only)))
     for i, image in enumerate(batch.images):
-        values = image.ravel() if batch.exclude is None else image[~batch.exclude[i]]
-        ordered = sorted((v for v in values.tolist() if v == v), reverse=not batch.dark)
-        assert ranked.usable[i] == len(ordered)
-        if ordered:
+        kept = np.ones(image.shape, bool) if batch.exclude is None else ~batch.exclude[i]
+        if white_only:
+            threshold = batch.threshold[i] if batch.per_image else batch.threshold
+            kept &= ~(image <= threshold if batch.dark else image >= threshold)
+        ordered = sorted((v for v in image[kept].tolist() if v == v), reverse=not batch.dark)
+        assert (ranked.usable[i] == len(ordered)).all()
+        for j, share in enumerate(shares if ordered else ()):
             value = ordered[max(1, int(share * len(ordered) + 0.5)) - 1]
-            assert ranked.value[i] == value
-            assert ranked.beyond[i] == ordered.index(value)
-            assert ranked.reached[i] == ordered.index(value) + ordered.count(value)
+            assert ranked.value[i, j] == value
+            assert ranked.beyond[i, j] == ordered.index(value)
+            assert ranked.reached[i, j] == ordered.index(value) + ordered.count(value)
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 @pytest.mark.parametrize("dark", [False, True])
 def test_extreme_values_and_ties(backend, dtype, dark, rng):
     images = rng.choice(extremes(dtype), (3, 50, 53))
-    for share in (0.001, 0.3, 0.5, 0.999):
-        check(backend, Batch(images, exclude=rng.random(images.shape) < 0.3, dark=dark), share)
+    for shares in ([0.3], [0.001, 0.3, 0.31, 0.5, 0.999]):
+        check(backend, Batch(images, exclude=rng.random(images.shape) < 0.3, dark=dark), *shares)
+
+
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+@pytest.mark.parametrize("dark", [False, True])
+def test_among_the_white_pixels(backend, dtype, dark, rng):
+    thresholds = extremes(dtype)[extremes(dtype) == extremes(dtype)]
+    images = rng.choice(extremes(dtype), (len(thresholds), 9, 33))
+    for threshold in (thresholds, 1, -np.inf, np.inf):
+        check(backend, Batch(images, threshold, dark=dark), 0.5, white_only=True)
+
+
+@pytest.mark.parametrize("shape", [(1, 2500), (300, 1), (40, 170)])
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_eight_cuts_at_once(backend, shape, offset, rng):
+    images = rng.normal(offset, 1, (2, *shape)).astype(np.float32)
+    check(backend, Batch(images), *np.linspace(0.07, 0.93, 8))
 
 
 def test_images_that_differ_from_the_one_before(backend, rng):

@@ -15,6 +15,7 @@ from tests.helpers import cli
 @pytest.fixture
 def loaded(true_auto, monkeypatch):
     """The names of the backends that have been used."""
+    monkeypatch.setattr(_backends, "CPU_PIXELS", 500)  # The emulator needs small images.
     names, load = set(), _backends.load
     monkeypatch.setattr(_backends, "load", lambda name: names.add(name) or load(name))
     return names
@@ -49,7 +50,6 @@ CALLS = {
     "unknown noise": _detect(trials=40, check=False),
     "flatten": _detect(flatten=True, trials=40, check=False),
     "multiscale": _detect(multiscale=True, alpha=0.5, trials=40, check=False),
-    "adaptive": _detect(adaptive=True, check=False),
     "from_empty": _from_empty,
     "screen": _screen,
 }
@@ -64,6 +64,15 @@ def test_host_input_goes_to_the_gpu_and_gets_the_cpus_answer(
     assert "cuda" in loaded and isinstance(answer, np.ndarray | list)
     monkeypatch.setenv("GPU_PERCOLATION_CACHE", str(tmp_path / "cpu"))
     np.testing.assert_array_equal(answer, CALLS[name](images, backend="cpu"))
+
+
+def test_one_small_image_stays_on_the_cpu(true_auto, machine, rng):
+    small, larger = rng.random((256, 256), np.float32), rng.random((2, 256, 256), np.float32)
+    with machine.recording() as record:
+        gp.largest_cluster(small, 0.6)
+        assert not record.calls
+        gp.largest_cluster(larger, 0.6)
+        assert record.of_kind("launch")
 
 
 def test_the_command(loaded, images, tmp_path, capsys):

@@ -82,8 +82,8 @@ def test_blocks_that_leave_early(cupy, load, rng):
 @pytest.mark.parametrize("dtype", [np.uint8, np.float32])
 def test_order_statistics(cupy, dtype, load, rng):
     host = rng.normal(100, 3, (load.images, *load.shape)).astype(dtype)
-    images, expected = cupy.asarray(host), _backends.load("cpu").rank(Batch(host), 0.39)
-    assert_always(lambda: _backends.load("cuda").rank(Batch(images), 0.39), expected, load)
+    images, expected = cupy.asarray(host), _backends.load("cpu").rank(Batch(host), [0.1, 0.39])
+    assert_always(lambda: _backends.load("cuda").rank(Batch(images), [0.1, 0.39]), expected, load)
 
 
 def test_simulation(cupy, load):

@@ -19,6 +19,7 @@ from ..._support.progress import on_terminal
 Function = TypeVar("Function", bound=Callable[..., Any])
 Pointer: TypeAlias = Any
 
+_PACKAGE = __name__.partition(".")[0]
 I1, I8, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 
 
@@ -28,7 +29,7 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
     said = False
 
     def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith(str(__package__))
+        ours = started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE)
         if ours and not self.said and on_terminal():
             self.said = True
             print("Compiling for this CPU. That takes a few seconds, once.", file=sys.stderr)
@@ -53,6 +54,12 @@ def helper(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
     options = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options)(function))
+
+
+def summing(function: Function) -> Function:
+    """Compile a helper whose sums may be taken in any order, so that they are vectorised."""
+    options = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(fastmath={"reassoc", "contract"}, **options)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -96,6 +103,14 @@ def _advance(typing_context: Any, pointer: Any, count: Any) -> Any:
     return pointer(pointer, types.int64), generate
 
 
+def _items_at(typing_context: Any, like: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
+        return builder.inttoptr(values[1], context.get_value_type(signature.return_type))
+
+    return types.CPointer(like.dtype)(like, types.int64), generate
+
+
+items_at: Callable[[Any, int], Pointer] = intrinsic(_items_at)  # of the dtype of the array `like`
 raw: Callable[[Any], Pointer] = intrinsic(_address_of)
 advance: Callable[[Pointer, int], Pointer] = intrinsic(_advance)
 

@@ -6,6 +6,7 @@ only costs another pass. Keys are handled as places: their distance from the lea
 top bit flipped so that signed comparison orders them.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from ..._support import threads
 from ..._support.arrays import Array
 from ..protocol import Batch, Ranked
-from ..rule import rule_for_all, values_of
+from ..rule import ANY, black, rule_for_all, rule_for_white, rules_for, values_of
 from .jit import (
     Pointer,
     advance,
@@ -27,6 +28,7 @@ from .jit import (
     shift_down,
     trailing_zeros,
 )
+from .packing import memory_of
 from .scratch import scratch
 from .vectors import key_above, test_1, test_64
 
@@ -191,20 +193,41 @@ def _in_one_piece(images: Array) -> Array:
     return np.ascontiguousarray(images, images.dtype.newbyteorder("="))
 
 
-def rank(batch: Batch, share: float) -> Ranked:
+def _counts_at_zero(batch: Batch, index: int, white_only: bool) -> tuple[int, int]:
+    """Keys put -0.0 below 0.0, and rounding makes both, but a threshold takes them as one."""
+    one = batch.part(slice(index, index + 1))
+    beyond, level = one.images < 0 if batch.dark else one.images > 0, one.images == 0
+    for left_out in (
+        one.exclude,
+        black(one.images, one.threshold, one.dark) if white_only else None,
+    ):
+        if left_out is not None:
+            beyond, level = beyond & ~left_out, level & ~left_out
+    return int(np.count_nonzero(beyond)), int(np.count_nonzero(beyond | level))
+
+
+def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ranked:
     count, height, width = batch.images.shape
-    dtype = batch.images.dtype.newbyteorder("=")
-    keys = rule_for_all(dtype)[:3]
-    found = np.empty((count, 4), np.int64)
+    dtype, length = batch.images.dtype.newbyteorder("="), height * width
+    found = np.zeros((len(shares), count, 4), np.int64)
 
     def work(span: slice) -> None:
+        rule = rule_for_all(dtype)
+        if white_only:
+            rule = rule_for_white(rules_for(batch.part(span))[0], dtype, batch.dark)
         images = _in_one_piece(batch.images[span])
         mask = None if batch.exclude is None else _in_one_piece(batch.exclude[span])
-        mask_memory = (0, 0) if mask is None else (mask.ctypes.data, mask.strides[0])
-        memory = (images.ctypes.data, images.strides[0], *mask_memory)
-        places = scratch("places", _BUCKETS + height * width + 1, np.int64)
-        pixel = (0,) * dtype.itemsize
-        _rank(pixel, memory, height * width, keys, float(share), batch.dark, places, found[span])
+        memory = *memory_of(images)[:2], *memory_of(mask)[:2]
+        places, pixel = scratch("places", _BUCKETS + length + 1, np.int64), (0,) * dtype.itemsize
+        for share, rows in zip(shares if rule[ANY] else (), found, strict=False):
+            _rank(pixel, memory, length, rule[:3], float(share), batch.dark, places, rows[span])
 
-    threads.run_all(work, threads.shares(count, height * width))
-    return Ranked(values_of(found[:, 0], dtype), *found[:, 1:].T)
+    own_rules = white_only and batch.per_image
+    threads.run_all(work, threads.spans(count, 1) if own_rules else threads.shares(count, length))
+    keys, beyond, reached, usable = found.T
+    values = values_of(keys, dtype)
+    if dtype.kind == "f" and not values.all():
+        for index in np.flatnonzero((values == 0).any(axis=1) & (usable[:, 0] > 0)).tolist():
+            at_zero = index, values[index] == 0
+            beyond[at_zero], reached[at_zero] = _counts_at_zero(batch, index, white_only)
+    return Ranked(values, beyond, reached, usable)

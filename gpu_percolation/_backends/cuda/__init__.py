@@ -6,21 +6,22 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..._support.arrays import Array, to_host
-from ..protocol import NO_STOP, Batch, Exposure, Lattice, Lesson, Ranked, Scene
-from ..rule import LOW, rule_for_all, values_of
+from ..._support.arrays import Array
+from ..protocol import NO_STOP, Batch, Exposure, Lattice, Lesson, Scene
 from . import arguments, chunks
-from .loader import THREADS, blocks_for, launch
+from .loader import WARPS, blocks_for, launch
+from .ranking import rank
+
+__all__ = ["compare", "label", "largest", "learn", "rank", "simulate"]
 
 _RIM_BYTES, _BORDER_CLUSTERS = 256, 128  # for each tile, as in largest.cu
-_WARPS = THREADS // 32
 
 
 def _measure(
     kernel: str, source: tuple[Any, ...], grid: Array, tiles: int, out: Array, size: int
 ) -> None:
     """Run one of the two tile kernels, then merge across the tiles if an image has several."""
-    run = functools.partial(launch, "largest.cu", pixel_bytes=size)
+    run = functools.partial(launch, "largest.cu", pixel=size)
     total, exporting = tiles * len(out), tiles * len(out) if tiles > 1 else 0
     scratch = cupy.empty(exporting * (_RIM_BYTES + 8 * _BORDER_CLUSTERS), np.uint8)
     parent = scratch.data.ptr + exporting * _RIM_BYTES
@@ -29,7 +30,7 @@ def _measure(
     run(kernel, total, *source, grid, borders, out)
     if exporting:
         run("join_borders", total, grid, borders, out)
-        run("sum_borders", -(-total // _WARPS), grid, borders, np.int32(total), out)
+        run("sum_borders", -(-total // WARPS), grid, borders, np.int32(total), out)
 
 
 def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
@@ -46,13 +47,13 @@ def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
 def label(batch: Batch, connectivity: int) -> Array:
     shape = batch.images.shape[1:]
     grid, tiles = arguments.grid(shape, connectivity), arguments.tiles_in(shape)
-    run = functools.partial(launch, "label.cu", pixel_bytes=batch.images.itemsize)
+    run = functools.partial(launch, "label.cu", pixel=batch.images.itemsize)
     blocks = blocks_for(shape[0] * shape[1])
     extent = np.uint32(shape[0] * shape[1]), np.uint32(blocks)
 
     def work(part: Batch, out: Array) -> None:
         source, _rules = arguments.batch_struct(part)
-        roots, counts = cupy.empty((2, len(out) * blocks * _WARPS), np.int32)
+        roots, counts = cupy.empty((2, len(out) * blocks * WARPS), np.int32)
         run("label_tiles", len(out) * tiles, source, grid, out)
         run("join_seams", len(out) * tiles, grid, out)
         run("mark_roots", len(out) * blocks, out, *extent, roots, counts)
@@ -60,26 +61,6 @@ def label(batch: Batch, connectivity: int) -> Array:
         run("number_pixels", len(out) * blocks, out, *extent, roots, running_counts)
 
     return chunks.run(batch, shape, np.int32, work)
-
-
-def rank(batch: Batch, share: float) -> Ranked:
-    _, height, width = batch.images.shape
-    dtype = batch.images.dtype.newbyteorder("=")
-    run = functools.partial(launch, "rank.cu", pixel_bytes=dtype.itemsize)
-    blocks, everything = blocks_for(-(-height * width // 64)), rule_for_all(dtype)
-    extent = np.uint32(width), np.uint32(height * width), np.uint32(blocks)
-
-    def work(part: Batch, out: Array) -> None:
-        source, _ = arguments.batch_struct(part, everything)
-        counts = cupy.zeros((len(out), 256), np.int32)
-        wanted = np.int32(len(out)), np.float64(share), np.int32(part.dark)
-        for shift in np.arange(dtype.itemsize, dtype=np.int32)[::-1] * 8:
-            run("count_digits", len(out) * blocks, source, *extent, shift, out, counts)
-            run("choose_digit", blocks_for(len(out)), *wanted, shift, out, counts)
-
-    offset, less, equal, usable = to_host(chunks.run(batch, (4,), np.int64, work)).T
-    beyond = less if batch.dark else usable - less - equal
-    return Ranked(values_of(offset + everything[LOW], dtype), beyond, beyond + equal, usable)
 
 
 def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Array:
@@ -112,9 +93,7 @@ def compare(
 ) -> None:
     results = np.uint32(salt), changed, np.uint64(0) if residual is None else residual
     shared = _scene_arguments(frame, scene, exposure)
-    launch(
-        "scene.cu", "compare", blocks_for(frame.size), *shared, *results, pixel_bytes=frame.itemsize
-    )
+    launch("scene.cu", "compare", blocks_for(frame.size), *shared, *results, pixel=frame.itemsize)
 
 
 def learn(frame: Array, scene: Scene, exposure: Exposure, lesson: Lesson) -> None:
@@ -128,7 +107,7 @@ def learn(frame: Array, scene: Scene, exposure: Exposure, lesson: Lesson) -> Non
             np.int32(lesson.row_step),
             arguments.struct(np.float32, *lesson[2:]),
         )
-        launch("scene.cu", "learn", rows, *shared, *which, pixel_bytes=frame.itemsize)
+        launch("scene.cu", "learn", rows, *shared, *which, pixel=frame.itemsize)
 
 
 def self_test() -> None:

@@ -5,16 +5,32 @@ from typing import Any
 import cupy
 import numpy as np
 
+from ..._support.arithmetic import ceil_div
 from ..._support.arrays import Array, on_device
 from ..protocol import NO_STOP, Batch
 from ..rule import rule_for_all, rules_for
 from .loader import blocks_for, launch
 
 TILE = 64  # As in tile.cuh.
+_PIXELS_A_BLOCK = 8192
 
 
 def struct(field_type: Any, *fields: float) -> Array:
     return np.array(fields, field_type).view([("fields", field_type, len(fields))])
+
+
+def address(array: Array | None) -> int:
+    return 0 if array is None else int(array.data.ptr)
+
+
+def addresses(*arrays: Array | None) -> Array:
+    """Return a struct of pointers. Keep the arrays until the launch is queued."""
+    return struct(np.int64, *map(address, arrays))
+
+
+def blocks_for_rows(height: int, width: int) -> int:
+    """Return how many blocks share an image in rows.cuh."""
+    return int(ceil_div(height * max(width, 32), _PIXELS_A_BLOCK))
 
 
 def tiles_in(shape: tuple[int, ...]) -> int:
@@ -51,5 +67,10 @@ def batch_struct(batch: Batch, rule: Any = None) -> tuple[Array, Array | None]:
         rule = (0, 0, 0, 0)
     elif rule is None:
         rule = rules_for(batch)[0]
-    address = 0 if rules is None else rules.data.ptr
-    return struct(np.int64, *strided(batch.images), *strided(batch.exclude), address, *rule), rules
+    pixels = *strided(batch.images), *strided(batch.exclude)
+    return struct(np.int64, *pixels, address(rules), *rule), rules
+
+
+def unthresholded(batch: Batch) -> Array:
+    """Return the struct of a batch whose threshold is not used."""
+    return batch_struct(batch, rule=(0, 0, 0, 0))[0]

@@ -10,7 +10,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..._support.arrays import Array, beside, device_of, on_device
+from ..._support.arrays import Array, beside, device_of, on_device, wait_for
 from ..protocol import Batch
 from .arguments import tiles_in
 
@@ -49,6 +49,17 @@ def _mask_beside(batch: Batch) -> Array | None:
         return mask
     moved = beside(mask[:1] if mask.strides[0] == 0 else mask, batch.images)
     return cupy.broadcast_to(moved, batch.images.shape)
+
+
+def upload(batch: Batch) -> Batch:
+    """Return the batch with its images and its mask on the device."""
+    if not on_device(batch.images):
+        native = np.ascontiguousarray(batch.images, batch.images.dtype.newbyteorder("="))
+        images = cupy.empty(native.shape, native.dtype)
+        images.set(native, cupy.cuda.get_current_stream())  # CUDA stages it before this returns.
+        batch = replace(batch, images=images)
+    with device_of(batch.images):
+        return replace(batch, exclude=_mask_beside(batch))
 
 
 def _pinned(shape: tuple[int, ...], dtype: Any) -> Array:
@@ -108,6 +119,7 @@ def _two_lanes() -> Iterator[list[_Lane]]:
 
 def _from_host(batch: Batch, out: Array, step: int, work: Work) -> None:
     """While one lane's chunk is copied and labelled, the host fills the other lane's buffer."""
+    wait_for(batch.exclude)  # The lanes' streams will read a mask that is on the device.
     free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
     step = min(step, min(MOST_HOST_BYTES, free // 8) // (batch.images[0].nbytes + out[0].nbytes))
     with _two_lanes() as lanes:
@@ -125,7 +137,7 @@ def run(batch: Batch, item_shape: tuple[int, ...], dtype: Any, work: Work) -> Ar
     shape, step = (len(batch.images), *item_shape), MOST_TILES // tiles_in(batch.images.shape)
     if not on_device(batch.images):
         out = np.empty(shape, dtype)
-        _from_host(batch.on_host(), out, step, work)
+        _from_host(batch, out, step, work)
         return out
     with device_of(batch.images):
         out = cupy.zeros(shape, dtype)

@@ -4,16 +4,19 @@ import functools
 import re
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import cupy
+import numpy as np
 
-THREADS = 128  # As in basics.cuh.
+THREADS, WARPS = 128, 4  # As in basics.cuh.
 _PACKAGE = Path(__file__).parents[2]
 # A wheel carries the kernels inside the package; a checkout has them beside it.
 KERNELS = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 _compiling = threading.Lock()
+# Kernels that only compare pixels need their width in bytes. Those that add them need their dtype.
+Pixel: TypeAlias = int | np.dtype[Any]
 
 
 def source_of(file: str) -> str:
@@ -31,24 +34,25 @@ def source_of(file: str) -> str:
     return expand(file).encode("ascii", "replace").decode()
 
 
-def options_for(pixel_bytes: int) -> tuple[str, ...]:
-    return ("--std=c++17", f"-DPIXEL_BYTES={pixel_bytes}")
+def options_for(pixel: Pixel) -> tuple[str, ...]:
+    size, kind = (pixel, "u") if isinstance(pixel, int) else (pixel.itemsize, pixel.kind)
+    return ("--std=c++17", f"-DPIXEL_BYTES={size}", f"-DPIXEL_KIND={ord(kind)}")
 
 
 @functools.cache
-def _module(file: str, pixel_bytes: int) -> Any:
-    return cupy.RawModule(code=source_of(file), options=options_for(pixel_bytes))
+def _module(file: str, pixel: Pixel) -> Any:
+    return cupy.RawModule(code=source_of(file), options=options_for(pixel))
 
 
 @functools.cache
-def _kernel(file: str, name: str, pixel_bytes: int, device: int) -> Any:
+def _kernel(file: str, name: str, pixel: Pixel, device: int) -> Any:
     with _compiling:
-        return _module(file, pixel_bytes).get_function(name)
+        return _module(file, pixel).get_function(name)
 
 
-def launch(file: str, name: str, blocks: int, *arguments: Any, pixel_bytes: int = 1) -> None:
+def launch(file: str, name: str, blocks: int, *arguments: Any, pixel: Pixel = 1) -> None:
     """Queue a kernel on the current stream of the current device."""
-    kernel = _kernel(file, name, pixel_bytes, cupy.cuda.runtime.getDevice())
+    kernel = _kernel(file, name, pixel, cupy.cuda.runtime.getDevice())
     kernel((blocks,), (THREADS,), arguments)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import Batch
-from ..._clusters.stack import Engine
+from ..._clusters.engine import Engine
 from ..._noise.pixels import as_floats
 from ..._steps import (
     EvenMosaic,
@@ -26,10 +26,11 @@ from ..channels import BlackPixels
 from ..drift_check import DriftCheck
 from ..mass import MassChannel
 from ..mass_nulls import RateTable, SampleTable
+from ..measuring import for_each_channel
 from ..nulls import trials_needed
 from ..options import Options
 from ..outlines import half_height_outlines
-from ..pipeline import Pipeline, for_each_channel
+from ..pipeline import Pipeline
 from ..texture import TextureCheck
 from .empty_frames import EMPTY_FRAMES, LEAST_PATTERN_FRAMES, chunks_of, pattern_frames
 
@@ -136,7 +137,8 @@ def _shared_pattern(frames: Batch, count: int, statistic: _Statistic) -> Subtrac
 def adaptive_from_empty_frames(options: Options, frames: Batch) -> Pipeline:
     """Rank each image's rarest cluster among those of the user's empty images."""
     channels, rates = _channels_and_rates(options, CALIBRATED_SCALES)
-    engine = Engine.choose(options.backend, frames.images, options.lattice.connectivity)
+    engine = Engine.choose(options.backend, frames.images, options.lattice.connectivity).on_host()
+    frames = engine.take(frames)
     statistic = _Statistic(channels, rates, engine)
     needed = trials_needed(options.alpha, channels=1)
     for_pattern = pattern_frames(options, frames, needed)
@@ -157,7 +159,9 @@ def adaptive_from_empty_frames(options: Options, frames: Batch) -> Pipeline:
             residuals.append((chunk, batch.residual_batch))
     check = None
     if pattern:  # Only a scene that is subtracted can drift: the rest is fitted in each image.
-        check = DriftCheck.fitted(residuals, pattern.pattern, options.darkness, spots=False)
+        check = DriftCheck.fitted(
+            residuals, pattern.pattern, options.darkness, spots=False, engine=engine
+        )
     empties = np.sort(np.concatenate(rarest))
     return options.pipeline(
         steps,

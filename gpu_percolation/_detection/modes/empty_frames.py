@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._backends import Batch
-from ..._clusters.stack import CHUNK_PIXELS, Engine
+from ..._clusters.engine import Engine
+from ..._clusters.stack import CHUNK_PIXELS
 from ..._noise.pixels import as_floats
 from ..._noise.surrogates import Surrogates
 from ..._steps import Step, SubtractPattern, prepare
@@ -13,9 +14,10 @@ from ..._support import threads
 from ..._support.arithmetic import ceil_div
 from ..._support.arrays import Array
 from ..drift_check import DriftCheck
+from ..measuring import largest_measures
 from ..nulls import joint_tables, trials_needed
 from ..options import Options
-from ..pipeline import Pipeline, largest_measures
+from ..pipeline import Pipeline
 from .independent import model_free_channels, model_free_steps
 from .sampling import IMAGE_BUDGET, image_trials, sampled_sizes
 
@@ -61,18 +63,21 @@ def _drift_check(
 ) -> DriftCheck | None:
     few = samples.part(slice(None, None, ceil_div(len(samples.images), _MOST_CHECKED_FRAMES)))
     steps = [*([pattern] if pattern else []), *model_free_steps(replace(options, multiscale=False))]
+    chunks = map(engine.take, chunks_of(few))
     return DriftCheck.fitted(
-        ((chunk, prepare(chunk, steps, engine).residual_batch) for chunk in chunks_of(few)),
+        ((chunk, prepare(chunk, steps, engine).residual_batch) for chunk in chunks),
         pattern and pattern.pattern,
         options.darkness,
         spots=options.min_size is None,
+        engine=engine,
     )
 
 
 def _surrogate_sizes(options: Options, samples: Batch, steps: list[Step], engine: Engine) -> Array:
     """Measure simulated noise that has the spectrum and the histogram of the samples' residual."""
     few = samples.part(slice(None, None, ceil_div(len(samples.images), _MOST_SPECTRA)))
-    surrogates = Surrogates(as_floats(prepare(few, steps, engine).residual_batch.on_host()))
+    residual = prepare(engine.take(few), steps, engine).residual_batch
+    surrogates = Surrogates(as_floats(residual.on_host()))
     channels, on_cpu = model_free_channels(options), Engine("cpu", engine.connectivity)
     scoring = model_free_steps(replace(options, flatten=False))
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..._backends import Batch
 from ..._calibration.result import MONTE_CARLO, RESOLVED, TAIL_BOUND
 from ..._calibration.simulation import checked_trials
-from ..._clusters.stack import Engine
+from ..._clusters.engine import Engine
 from ..._noise import ranks
 from ..._noise.expectation import QUARTILE_SHARES, Expectation
 from ..._noise.thresholds import Contrast
@@ -16,10 +16,12 @@ from ..._steps import Flatten, RankScores, Step
 from ..._support import cache, checks
 from ..._support.arrays import Array
 from ..channels import SizeChannel
+from ..count_tables import CountTables
+from ..measuring import largest_measures
 from ..model_check import ModelCheck
-from ..nulls import CountTables, Simulator, SizeTable, joint_tables
+from ..nulls import Simulator, SizeTable, StepTable, joint_tables
 from ..options import Options
-from ..pipeline import Pipeline, largest_measures
+from ..pipeline import Pipeline
 from .sampling import IMAGE_BUDGET, image_trials, sampled_sizes
 
 # (box width, black share) beside the unsmoothed test. The high shares follow thin or wide, faint
@@ -106,9 +108,10 @@ def for_unknown_noise(options: Options) -> Pipeline:
     method = MONTE_CARLO if resolved else TAIL_BOUND
     if tables.aim:
         share = tables.aim / options.lattice.sites
-        tables.known[tables.aim], method = simulator.table(
+        table, method = simulator.table(
             share, tables.aim, simulator.trials, strict=options.min_size is None
         )
+        tables.known[tables.aim] = StepTable.of(table)
     return options.pipeline(
         model_free_steps(options),
         channels,

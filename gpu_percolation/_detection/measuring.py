@@ -1,0 +1,91 @@
+"""Measure the largest cluster of each image in each of a detector's channels."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._backends import Batch
+from .._clusters.engine import Engine
+from .._steps import Prepared, Step, prepare
+from .._support import threads
+from .._support.arrays import Array, namespace, on_device, to_host
+from .channels import BlackPixels, Channel, Measured, SizeChannel
+
+Result = TypeVar("Result")
+
+
+class Measures(NamedTuple):
+    """The arrays have channels in rows and images in columns, and lie where the images lie."""
+
+    black: list[BlackPixels]
+    size: Array
+    measure: Array
+
+    def on_host(self) -> Measured:
+        """An image whose pixels are all alike has no cluster, though all of them are black."""
+        size, measure = to_host(self.size), to_host(self.measure)
+        if self.black[0].black_count is None:
+            return Measured(size, measure)
+        varied = np.array([to_host(one.black_count != one.usable) for one in self.black])
+        return Measured(size * varied, measure * varied)
+
+
+def stacked(rows: list[Array]) -> Array:
+    return rows[0][None] if len(rows) == 1 else namespace(rows[0]).stack(rows)
+
+
+def all_fixed(channels: Sequence[Channel]) -> bool:
+    return all(isinstance(one, SizeChannel) and one.is_fixed for one in channels)
+
+
+def for_each_channel(
+    batch: Prepared,
+    channels: Sequence[Channel],
+    engine: Engine,
+    work: Callable[[int, BlackPixels], Result],
+) -> list[Result]:
+    """Call `work` with each channel's number and black pixels. Each smoothing is done once."""
+    results: dict[int, Result] = {}
+
+    def threshold(job: tuple[int, Any]) -> None:
+        number, smoothed = job
+        results[number] = work(number, channels[number].black_pixels(smoothed, engine))
+
+    # One frame's histogram is one thread's work, so its polarities go side by side.
+    one_large_frame = len(batch.images) == 1 and batch.images.size > threads.JOB_PIXELS
+    side_by_side = one_large_frame and engine.name == "cpu" and not all_fixed(channels)
+    for smoothing, group in itertools.groupby(
+        range(len(channels)), lambda n: channels[n].smoothing
+    ):
+        jobs = list(zip(group, itertools.repeat(smoothing(batch, engine))))
+        if side_by_side:
+            threads.run_all(threshold, jobs)
+        else:
+            for job in jobs:
+                threshold(job)
+    return [results[number] for number in range(len(channels))]
+
+
+def measure_channels(batch: Prepared, channels: Sequence[Channel], engine: Engine) -> Measures:
+    if on_device(batch.images):
+        from . import boxes_cuda
+
+        if boxes_cuda.can_take(channels):
+            return Measures(*boxes_cuda.measure_channels(batch, channels, engine))
+
+    def measure(number: int, black: BlackPixels) -> tuple[BlackPixels, Array, Array]:
+        return black, *channels[number].largest(black, engine)
+
+    black, sizes, measures = zip(*for_each_channel(batch, channels, engine, measure), strict=True)
+    size = stacked(list(sizes))
+    return Measures(list(black), size, size if measures[0] is sizes[0] else stacked(list(measures)))
+
+
+def largest_measures(
+    batch: Batch, steps: Sequence[Step], channels: Sequence[Channel], engine: Engine
+) -> Array:
+    """Return on the host the largest measures, with images in rows and channels in columns."""
+    prepared = prepare(engine.take(batch), steps, engine)
+    return measure_channels(prepared, channels, engine).on_host().measure.T

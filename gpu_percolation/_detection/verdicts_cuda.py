@@ -1,0 +1,74 @@
+"""`verdicts.py` on the device: all of a detector's tables lie there, so nothing waits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import cast
+
+import cupy
+import numpy as np
+
+from .._backends.cuda import arguments
+from .._backends.cuda.loader import blocks_for, launch
+from .._support.resident import Resident
+from .count_tables import CountTables
+from .measuring import Measures, stacked
+from .nulls import NullTable, SizeTable, StepTable
+from .verdicts import ChannelResult, Criterion, Judged
+
+
+def _packed(tables: Sequence[StepTable]) -> list[Resident]:
+    bounds = np.cumsum([0, *(len(table.sizes) for table in tables)], dtype=np.int32)
+    sizes = np.concatenate([table.sizes for table in tables]).astype(np.int32)
+    return list(map(Resident, (bounds, sizes, np.concatenate([t.p_values for t in tables]))))
+
+
+@dataclass(frozen=True)
+class PackedTables:
+    """The fields of `Tables` in verdicts.cu."""
+
+    arrays: list[Resident]
+    numbers: tuple[int, int, int] = (0, 0, 0)
+    share: float = 0.0
+
+    @classmethod
+    def of(cls, tables: Sequence[NullTable]) -> "PackedTables":
+        if not isinstance(counted := tables[0], CountTables):
+            steps = [StepTable.of(cast(SizeTable, table).by_size) for table in tables]
+            return cls([*_packed(steps), *[Resident(None)] * 3])
+        levels = counted.levels if counted.simulator.lattice.sites else np.zeros(1, int)
+        entries = [counted.entry(level) for level in levels.tolist()]
+        distinct = {id(entry.table): entry.table for entry in entries}
+        chosen = [list(distinct).index(id(entry.table)) for entry in entries]
+        gains = [entry.gain for entry in entries]
+        by_level = levels.astype(np.int32), np.array(chosen, np.int32), np.array(gains)
+        return cls(
+            [*_packed(list(distinct.values())), *map(Resident, by_level)],
+            (len(levels), counted.simulator.lattice.sites, counted.aim),
+            counted.share or 0.0,
+        )
+
+    def judge(self, criterion: Criterion, measures: Measures) -> Judged:
+        channels, count = measures.size.shape
+        black = usable = None
+        if measures.black[0].black_count is not None:
+            black = stacked([one.black_count for one in measures.black])
+            usable = stacked([one.usable for one in measures.black])
+        tables = [array.beside(measures.size) for array in self.arrays]
+        sizes, p_values = cupy.empty_like(measures.size), cupy.empty((channels, count))
+        size, p_value = cupy.empty(count, np.int32), cupy.empty(count)
+        detected, blind = cupy.empty(count, bool), cupy.empty(count, bool)
+        launch(
+            "verdicts.cu",
+            "judge",
+            blocks_for(count),
+            arguments.addresses(measures.size, black, usable),
+            arguments.struct(np.int64, *map(arguments.address, tables), *self.numbers),
+            np.float64(self.share),
+            np.float64(criterion.alpha),
+            np.int64(min(criterion.min_size or 0, 2**62)),
+            np.int32(channels),
+            np.int32(count),
+            arguments.addresses(sizes, p_values, size, p_value, detected, blind),
+        )
+        columns = criterion.channels, criterion.tables, measures.black, sizes, p_values
+        return Judged(detected, size, p_value, list(map(ChannelResult, *columns)), blind)

@@ -1,0 +1,62 @@
+"""`signs.py` on the device."""
+
+import cupy
+import numpy as np
+
+from .._backends import Batch
+from .._backends.cuda import arguments
+from .._backends.cuda.loader import launch
+from .._support.arithmetic import ceil_div
+from .._support.arrays import Array
+from .extremes import rare_share
+from .pixels import float_type
+from .signs import SIGNS, Survey
+from .tiles import SIDE, ordered_step, tile_grid
+
+_PLANES, _ARRAYS = 5, 16  # for each tile, as in signs.cu
+
+
+def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
+    (count, height, width), dtype = residual.images.shape, residual.images.dtype
+    down, across = tile_grid(height, width)
+    tiles, real = down * across, float_type(dtype)
+    step = ordered_step(tiles)
+    values = cupy.empty((count, tiles * ceil_div(SIDE**2, step)), real)
+    planes = cupy.empty((count, tiles, _PLANES), np.uint64)
+    arrays = cupy.empty((count, _ARRAYS, tiles), np.float32)
+    limits, signs = cupy.empty((count, 2), real), cupy.zeros((count, len(SIGNS)), np.float32)
+    memory = arguments.addresses(values, planes, arrays, limits, signs)
+    source, sample = (
+        arguments.unthresholded(residual),
+        arguments.struct(np.int32, height, width, down, across),
+    )
+
+    wanted = arguments.struct(np.float64, rare_share(height * width), *survey.numbers)
+    launch(
+        "signs.cu",
+        "score_tiles",
+        count,
+        source,
+        sample,
+        np.int32(step),
+        wanted,
+        memory,
+        pixel=dtype,
+    )
+    pattern = survey.resident_pattern.beside(signs)
+    settings = (
+        np.int32(survey.darkness[0]),
+        np.int32(survey.correlated),
+        np.int64(arguments.address(pattern)),
+        np.float32(survey.expected.black_share if survey.expected else np.nan),
+    )
+    launch("signs.cu", "read_signs", count, sample, *settings, memory, pixel=dtype)
+    if survey.spots:
+        blocks = arguments.blocks_for_rows(height // 2, width)
+        extent = np.array([height, width, blocks], np.int32)
+        launch(
+            "extremes.cu", "find_spots", count * blocks, source, *extent, limits, signs, pixel=dtype
+        )
+    source = arguments.unthresholded(given)
+    launch("extremes.cu", "find_constants", count, source, sample, signs, pixel=given.images.dtype)
+    return signs

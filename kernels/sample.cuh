@@ -1,0 +1,38 @@
+// Where the model check's tiles of 8×8 pixels lie, as in _noise/tiles.py.
+#pragma once
+#include "block.cuh"
+
+constexpr int SIDE = 8;
+
+// The columns of the table of signs, as `SIGNS` lists them in _noise/signs.py.
+enum Sign {
+  ALTERNATING,
+  BANDS,
+  SMEARED,
+  UNEVEN,
+  BLOTCHES,
+  STEP,
+  OPPOSITE,
+  PATTERN,
+  SPREAD,
+  BLACK_SHARE,
+  CONSTANT,
+  SPOT,
+  SIGNS
+};
+
+// The i-th of `count` places below `length`, from the first to the last.
+DEVICE int evenly(int i, int count, int length) { return i * (length - 1) / max(1, count - 1); }
+
+struct Sample {
+  int height, width, down, across;
+
+  DEVICE int tiles() const { return down * across; }
+
+  // One of a tile's 64 pixels, in raster order, in the block's own image.
+  DEVICE Real pixel(const Batch& batch, int tile, int place) const {
+    const int y = evenly(tile / across, down, height - SIDE + 1) + place / SIDE;
+    const int x = evenly(tile % across, across, width - SIDE + 1) + place % SIDE;
+    return value_at(batch, blockIdx.x, y, x);
+  }
+};
