@@ -65,6 +65,20 @@ def key_above(builder: Any, pixel: Any, row: Any, x: Any, low: Any, fold: Any) -
     return offset if offset.type == I64 else builder.zext(offset, I64)
 
 
+def _comparison(relation: str) -> Callable[..., Any]:
+    """Make `compare(values, at, limit)`: a bit for each of 64 float64s, never set for NaN."""
+
+    def compare(builder: Any, values: Any, at: Any, limit: Any) -> Any:
+        vector = ir.VectorType(ir.DoubleType(), 64)
+        loaded, limits = load(builder, values, at, vector), splat(builder, limit, vector)
+        return builder.bitcast(builder.fcmp_ordered(relation, loaded, limits), I64)
+
+    return instruction(types.int64)(compare)
+
+
+at_least_64, above_64 = _comparison(">="), _comparison(">")
+
+
 def _widen(builder: Any, word: Any) -> Any:
     return builder.zext(builder.bitcast(word, ir.VectorType(I8, 8)), _LANES)
 

@@ -1,0 +1,53 @@
+"""Hand a batch's pixels to compiled code as numbers. Only their dtype makes a new compilation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._support.arrays import Array
+from ..protocol import Batch
+from .jit import Pointer, bytes_at, inlined, items_at
+from .packing import Memory, memory_of, readable
+
+Source = tuple[Array, Memory, Memory, int]  # `Values.memory`, and the number of an image
+_READ_AS = {"?": np.uint8, "e": np.float32}  # Numba has no arithmetic for these.
+
+
+class Values(NamedTuple):
+    """Keep this for as long as its memory is in use."""
+
+    like: Array  # an empty array of the pixels' dtype
+    batch: Batch
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Values":
+        images = batch.images
+        if images.dtype.char in _READ_AS or not images.flags.aligned:
+            images = images.astype(_READ_AS.get(images.dtype.char, images.dtype))
+        batch = readable(Batch(images, exclude=batch.exclude))
+        return cls(np.empty(0, batch.images.dtype), batch)
+
+    @property
+    def memory(self) -> tuple[Array, Memory, Memory]:
+        """The first three arguments of the functions below."""
+        return self.like, memory_of(self.batch.images), memory_of(self.batch.exclude)
+
+
+@inlined
+def row_of(like: Array, pixels: Memory, image: int, y: int) -> Pointer:
+    return items_at(like, pixels[0] + image * pixels[1] + y * pixels[2])
+
+
+@inlined
+def flags_of(mask: Memory, image: int, y: int) -> Pointer:
+    """Return a row of the mask, which must not be read if there is none."""
+    return bytes_at(mask[0] + image * mask[1] + y * mask[2])
+
+
+@inlined
+def value_at(source: Source, y: int, x: int) -> Any:
+    """Return one pixel as a float64, or NaN if it is excluded."""
+    like, pixels, mask, image = source
+    if mask[0] and flags_of(mask, image, y)[x]:
+        return np.nan
+    return np.float64(row_of(like, pixels, image, y)[x])
