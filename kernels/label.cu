@@ -35,20 +35,10 @@ KERNEL label_tiles(Batch batch, Grid grid, int* labels) {
 // it never changes whether a pixel is black.
 KERNEL join_seams(Grid grid, int* labels) {
   const Place place(grid, blockIdx.x);
-  const bool sideways = threadIdx.x >= TILE;
-  const int along = threadIdx.x % TILE;
-  const int y = place.row * TILE + (sideways ? along : 0);
-  const int x = place.column * TILE + (sideways ? 0 : along);
   labels += i64(place.image) * grid.height * grid.width;
-  const auto is_black = [&](int row, int column) {
-    const bool inside = u32(row) < u32(grid.height) && u32(column) < u32(grid.width);
-    return inside && ((volatile int*)labels)[row * grid.width + column] >= 0;
-  };
-  if (!is_black(y, x)) return;
-  for (int step = grid.connectivity >= 6 ? -1 : 0; step <= (grid.connectivity == 8); ++step) {
-    const int row = y + (sideways ? step : -1), column = x + (sideways ? -1 : step);
-    if (is_black(row, column)) unite(labels, y * grid.width + x, row * grid.width + column);
-  }
+  join_seam(grid, place, labels, [&](int y, int x) {
+    return ((volatile int*)labels)[y * grid.width + x] >= 0 ? y * grid.width + x : -1;
+  });
 }
 
 // The pixel of one thread, where each image is padded to whole blocks.

@@ -20,18 +20,6 @@ struct Borders {
   }
 };
 
-// Adds each run's length to the upper half of its root. The last addition to a root sees the total.
-DEVICE int add_up_runs(Tile& tile, u32 word) {
-  int best = 0, node = threadIdx.x * NODES_PER_WORD;
-  for (; word; ++node) {
-    const u32 later_runs = word & (word + (word & -word));
-    const int length = __popc(word ^ later_runs), root = find(tile.nodes, node, PARENT_BITS);
-    best = max(best, (atomicAdd(tile.nodes + root, length << 16) >> 16) + length);
-    word = later_runs;
-  }
-  return best;
-}
-
 // Returns the root at a rim pixel, or -1 if it is white or no tile lies on that side.
 DEVICE int root_on_rim(const Tile& tile, const Grid& grid, const Place& place, int slot) {
   const int side = slot / TILE, along = slot % TILE, across = side % 2 * (TILE - 1);
@@ -49,7 +37,7 @@ DEVICE void measure(u32 word, const Grid& grid, const Place& place, Borders bord
   __shared__ int exported, block_best;
   if (threadIdx.x == 0) exported = block_best = 0;
   tile.join(word, grid.connectivity);
-  const int best = add_up_runs(tile, word);
+  const int best = tile.add_up_runs(word);
   if (best > *(volatile int*)&block_best) atomicMax(&block_best, best);
   __syncthreads();  // All sizes are complete.
   if (threadIdx.x == 0) atomicMax(largest + place.image, min(block_best, grid.stop_at));

@@ -79,6 +79,19 @@ struct Tile {
     }
     __syncthreads();  // All roots are final.
   }
+
+  // Adds each run's length to the upper half of its root. The last addition to a root sees the
+  // total. Returns the greatest sum that this thread saw.
+  DEVICE int add_up_runs(u32 word) {
+    int best = 0, node = threadIdx.x * NODES_PER_WORD;
+    for (; word; ++node) {
+      const u32 later_runs = word & (word + (word & -word));
+      const int length = __popc(word ^ later_runs), root = find(nodes, node, PARENT_BITS);
+      best = max(best, (atomicAdd(nodes + root, length << 16) >> 16) + length);
+      word = later_runs;
+    }
+    return best;
+  }
 };
 
 // Returns this thread's word of the pixels that pass `test`. A warp reads 32 adjacent pixels at a
@@ -131,4 +144,24 @@ DEVICE u32 threshold_word(const Batch& batch, const Grid& grid, const Place& pla
     word &= gather_word(batch.exclude, grid, place, [](const char* flag) { return !__ldg(flag); });
   }
   return word;
+}
+
+// Unites one pixel of the tile's top row or left column with its neighbours in other tiles.
+// node_at(y, x) is a pixel's index into `parent`, or -1 if it is white.
+template <class NodeAt>
+DEVICE void join_seam(const Grid& grid, const Place& place, int* parent, NodeAt node_at) {
+  const bool sideways = threadIdx.x >= TILE;
+  const int along = threadIdx.x % TILE;
+  const int y = place.row * TILE + (sideways ? along : 0);
+  const int x = place.column * TILE + (sideways ? 0 : along);
+  const auto node_inside = [&](int row, int column) {
+    const bool inside = u32(row) < u32(grid.height) && u32(column) < u32(grid.width);
+    return inside ? node_at(row, column) : -1;
+  };
+  const int here = node_inside(y, x);
+  if (here < 0) return;
+  for (int step = grid.connectivity >= 6 ? -1 : 0; step <= (grid.connectivity == 8); ++step) {
+    const int there = node_inside(y + (sideways ? step : -1), x + (sideways ? -1 : step));
+    if (there >= 0) unite(parent, here, there);
+  }
 }

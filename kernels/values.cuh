@@ -23,6 +23,14 @@ DEVICE Real read_value(const char* address) {
   return single;
 }
 
+// Written in PTX, because CuPy has the compiler flush denormals to zero.
+DEVICE double read_exactly(const char* address) {
+  const Real value = read_value(address);
+  double exact = value;
+  if constexpr (sizeof(Real) == 4) asm("cvt.f64.f32 %0, %1;" : "=d"(exact) : "f"(float(value)));
+  return exact;
+}
+
 // NaN where the pixel is excluded.
 DEVICE Real value_at(const Batch& batch, int image, int y, int x) {
   return batch.is_excluded(image, y, x) ? not_a_number() : read_value(batch.pixels.at(image, y, x));

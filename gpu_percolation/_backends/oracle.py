@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._support.arrays import Array
-from .protocol import Batch, Exposure, Lattice, Lesson, Ranked, Scene
+from .protocol import Batch, Exposure, Lattice, Lesson, Ranked, Scene, Table
 from .rule import black
 
 NEIGHBOURS = {
@@ -52,6 +52,25 @@ def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ran
             reached[i, j] = black(values, value[i, j], batch.dark).sum()
             beyond[i, j] = reached[i, j] - (values == value[i, j]).sum()
     return Ranked(value, beyond, reached, usable)
+
+
+def tabulate(batch: Batch, connectivity: int, min_size: int) -> Table:
+    background, sign, rows = rank(batch, [0.5], white_only=True), -1 if batch.dark else 1, []
+    for index, labels in enumerate(label(batch, connectivity)):
+        for number, (y, x) in ndimage.value_indices(labels, ignore_value=0).items():
+            if len(y) >= min_size:
+                values = batch.images[index][y, x].astype(np.float64)
+                with np.errstate(invalid="ignore", over="ignore"):
+                    mass = sign * (values - float(background.value[index, 0])).sum()
+                box, peak = (
+                    (y.min(), x.min(), y.max() + 1, x.max() + 1),
+                    sign * (sign * values).max(),
+                )
+                rows.append((index, number, len(y), box, (y.mean(), x.mean()), peak, mass))
+    table = Table.empty(len(rows), np)
+    for column, values in zip(table, zip(*rows, strict=True), strict=False):
+        column[:] = values
+    return table
 
 
 def philox(counter: list[Array], key: tuple[int, int]) -> list[Array]:

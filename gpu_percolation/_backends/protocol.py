@@ -88,6 +88,24 @@ class Ranked(NamedTuple):
     usable: Array  # pixels that are neither NaN nor excluded
 
 
+class Table(NamedTuple):
+    """The columns of `Clusters`. A mass is measured from the median of the image's white pixels."""
+
+    image: Array
+    label: Array
+    size: Array
+    box: Array
+    centroid: Array
+    peak: Array
+    mass: Array
+
+    @classmethod
+    def empty(cls, rows: int, xp: Any) -> "Table":
+        image, label, size = (xp.empty(rows, np.int64) for _ in range(3))
+        box, centroid = xp.empty((rows, 4), np.int32), xp.empty((rows, 2))
+        return cls(image, label, size, box, centroid, peak=xp.empty(rows), mass=xp.empty(rows))
+
+
 class Scene(NamedTuple):
     """What a fixed camera is known to see: two contiguous float32 images."""
 
@@ -131,6 +149,9 @@ class Backend(Protocol):
 
     def rank(self, batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ranked:
         """Find up to eight order statistics of each image, or of its pixels that are not black."""
+
+    def tabulate(self, batch: Batch, connectivity: int, min_size: int) -> Table:
+        """Describe the clusters of at least `min_size` pixels, by image and then by label."""
 
     def simulate(self, lattice: Lattice, level: int, seed: int, trials: range) -> Array:
         """Return these trials' largest clusters on the host. Black has chance level / 2³²."""

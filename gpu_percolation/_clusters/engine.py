@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 from .. import _backends
 from .._backends import Backend, Batch, Ranked
+from .._backends.protocol import Table
 from .._support import checks
 from .._support.arrays import Array, beside, on_device, to_host
 from .counting import sizes_by_label
@@ -76,6 +77,12 @@ class Engine:
         """Return where a batch of one image has clusters of at least this size."""
         labels = self.label(image)[0]
         return (sizes_by_label(labels) >= least)[labels]
+
+    def tabulate(self, batch: Batch, min_size: int) -> Table:
+        table = self._run(
+            batch, lambda backend, b: backend.tabulate(b, self.connectivity, min_size)
+        )
+        return Table(*(beside(column, batch.images) for column in table))
 
     def ranks(self, batch: Batch, shares: Sequence[float]) -> Ranked:
         """Return the order statistics in this backend's own memory."""

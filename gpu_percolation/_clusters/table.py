@@ -134,9 +134,9 @@ def _with_brightness(
 
 
 def tabulate(
-    labels: Array, photometry: Photometry, *, first_image: int, with_pixels: bool, min_size: int = 1
+    labels: Array, photometry: Photometry, *, first_image: int, with_pixels: bool
 ) -> Clusters:
-    """Return the table of some label images."""
+    """Return the table of some label images, in each of which the labels are 1, 2, 3 …"""
     xp, (count, height, width) = namespace(labels), labels.shape
     flat = labels.reshape(-1)
     where = xp.flatnonzero(flat)
@@ -144,35 +144,34 @@ def tabulate(
         return no_clusters(labels, with_pixels, photometry.p_values is not None)
     per_image = labels.reshape(count, -1).max(axis=1).astype(np.int64)
     before = xp.cumsum(per_image) - per_image
-    cluster = flat[where] - 1 + before[where // (height * width)]
-    size = counting.counts(cluster, int(per_image.sum()))
-    kept = xp.flatnonzero(size >= min_size)
-    if not len(kept):
-        return no_clusters(labels, with_pixels, photometry.p_values is not None)
-    inside = size[cluster] >= min_size
-    where, row = where[inside], xp.searchsorted(kept, cluster[inside])
-    box, centroid = xp.zeros((4, len(kept)), np.int32), xp.empty((2, len(kept)))
+    row, rows = flat[where] - 1 + before[where // (height * width)], int(per_image.sum())
+    size, every_row = counting.counts(row, rows), xp.arange(rows)
+    box, centroid = xp.zeros((4, rows), np.int32), xp.empty((2, rows))
     box[:2] = checks.MAX_SIDE
     coordinates = [(where // width % height).astype(np.int32), (where % width).astype(np.int32)]
     for axis, along in enumerate(coordinates):
         xp.minimum.at(box[axis], row, along)
         xp.maximum.at(box[axis + 2], row, along + 1)
-        centroid[axis] = counting.sums(row, along, len(kept)) / size[kept]
-    pixels = None
-    if with_pixels:
-        order = beside(np.argsort(to_host(row), kind="stable"), labels)
-        ends = np.cumsum(to_host(size[kept]))[:-1].tolist()
-        pixels = xp.split(xp.stack(coordinates, axis=1)[order], ends)
-    image = xp.searchsorted(before, kept, side="right") - 1
-    table = Clusters(
-        image=image + first_image,
-        label=kept - before[image] + 1,
-        size=size[kept],
-        box=box.T,
-        centroid=centroid.T,
-        pixels=pixels,
-    )
+        centroid[axis] = counting.sums(row, along, rows) / size
+    image = xp.searchsorted(before, every_row, side="right") - 1
+    table = Clusters(image, every_row - before[image] + 1, size, box.T, centroid.T)
+    pixels = _pixels_of(table, labels) if with_pixels else None
+    table = replace(table, image=image + first_image, pixels=pixels)
     return _with_brightness(table, photometry, (where // (height * width), *coordinates), row)
+
+
+def _pixels_of(table: Clusters, labels: Array) -> list[Array]:
+    """Return the rows and columns of each cluster in the table, given the images' labels."""
+    if not len(table):
+        return []
+    xp, most = namespace(labels), int(labels.max()) + 1
+    image, y, x = xp.nonzero(labels)
+    keys, wanted = image * most + labels[image, y, x], table.image * most + table.label
+    row = xp.minimum(xp.searchsorted(wanted, keys), len(table) - 1)
+    listed = wanted[row] == keys
+    order = beside(np.argsort(to_host(row[listed]), kind="stable"), labels)
+    places = xp.stack([y[listed], x[listed]], axis=1).astype(np.int32)[order]
+    return list(xp.split(places, np.cumsum(to_host(table.size))[:-1].tolist()))
 
 
 @explains_capture
@@ -202,18 +201,13 @@ def clusters(
     stack = Stack.of(images, threshold, exclude, *checks.darkness(polarity))
     engine = Engine.choose(backend, stack.images, connectivity)
     with device_of(stack.images):
-        tables, done = [no_clusters(stack.images, pixels, with_p_values=False)], 0
-        for batch in stack.batches(CHUNK_PIXELS):
-            labels = engine.label(batch)
-            taken = labels > 0
-            if batch.exclude is not None:
-                taken |= beside(batch.exclude, taken)
-            levels = background_levels(Batch(batch.images, exclude=taken), engine)
-            photometry = Photometry(batch.images, batch.images, levels, batch.dark)
-            tables.append(
-                tabulate(
-                    labels, photometry, first_image=done, with_pixels=pixels, min_size=min_size
-                )
-            )
+        tables, done = [], 0
+        for batch in stack.batches(CHUNK_PIXELS if pixels else None):
+            table = Clusters(**engine.tabulate(batch, min_size)._asdict())
+            if pixels:
+                table = replace(table, pixels=_pixels_of(table, engine.label(batch)))
+            tables.append(replace(table, image=table.image + done) if done else table)
             done += len(batch.images)
-        return concatenated(tables)
+        if len(tables) == 1:
+            return tables[0]
+        return concatenated([no_clusters(stack.images, pixels, with_p_values=False), *tables])

@@ -28,7 +28,26 @@ def _number_upper_row(forest: Forest, at: int, stride: int, nodes: int, labels: 
 
 
 @helper
-def _paint_row(target: Pointer, width: int, row: Pointer, starts: Pointer, number: Pointer) -> None:
+def number_band(
+    forest: Forest, at: int, stride: int, done: int, in_band: int, labels: int
+) -> tuple[int, int]:
+    """Put the labels of a band's nodes in `forest.size`, which must start at zero.
+
+    `done` nodes and `labels` clusters come before it. Return the last label after each of its rows.
+    """
+    parent, number = forest.parent, forest.size
+    for node in range(done + 1, done + in_band + 1):
+        parent[node] = parent[parent[node]]  # Parents come earlier, so this is the root.
+    labels = after_upper = _number_upper_row(forest, at, stride, done, labels)
+    for node in range(done + 1, done + in_band + 1):
+        known = number[parent[node]]
+        labels += known == 0
+        number[node] = known | labels & -int(known == 0)
+    return after_upper, labels
+
+
+@helper
+def paint_row(target: Pointer, width: int, row: Pointer, starts: Pointer, number: Pointer) -> None:
     for byte in range(width >> 3):
         new = starts[byte]
         paint(target, 8 * byte, advance(number, int(new & 1)), BITS_AFTER_FIRST[new], row[byte])
@@ -52,7 +71,7 @@ def write_labels(
     _, height, width = out.shape
     stride, bands = width // 8 + 1, (height + 1) // 2
     forest = forest_in(bits, nodes, stride)
-    parent, number = forest.parent, forest.size
+    number = forest.size
     for image in range(len(out)):
         rule = advance(raw(rules), 4 * image * (len(rules) > 1))
         count = grow(forest, pixels, mask, rule, image, 0, height, width, connectivity)
@@ -63,15 +82,9 @@ def write_labels(
             in_band = count_bits(advance(forest.starts, at), stride)
             if not in_band:
                 continue
-            for node in range(done + 1, done + in_band + 1):
-                parent[node] = parent[parent[node]]  # Parents come earlier, so this is the root.
-            labels = _number_upper_row(forest, at, stride, done, labels)
-            for node in range(done + 1, done + in_band + 1):
-                known = number[parent[node]]
-                labels += known == 0
-                number[node] = known | labels & -int(known == 0)
+            labels = number_band(forest, at, stride, done, in_band, labels)[1]
             for y in range(2 * band, min(2 * band + 2, height)):
                 target = advance(raw(out), (image * height + y) * width)
                 row = advance(forest.bottom if y & 1 else forest.top, at)
-                _paint_row(target, width, row, advance(forest.starts, at), advance(number, done))
+                paint_row(target, width, row, advance(forest.starts, at), advance(number, done))
             done += in_band

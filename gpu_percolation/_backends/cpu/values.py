@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._support.arrays import Array
 from ..protocol import Batch
-from .jit import Pointer, bytes_at, inlined, items_at
+from .jit import Pointer, advance, bytes_at, compiled, inlined, items_at, raw
 from .packing import Memory, memory_of, readable
 
 Source = tuple[Array, Memory, Memory, int]  # `Values.memory`, and the number of an image
@@ -42,6 +42,25 @@ def row_of(like: Array, pixels: Memory, image: int, y: int) -> Pointer:
 def flags_of(mask: Memory, image: int, y: int) -> Pointer:
     """Return a row of the mask, which must not be read if there is none."""
     return bytes_at(mask[0] + image * mask[1] + y * mask[2])
+
+
+@compiled
+def _copy(like: Array, pixels: Memory, mask: Memory, out: Array) -> None:
+    count, height, width = out.shape
+    for image in range(count):
+        for y in range(height):
+            row, flags = row_of(like, pixels, image, y), flags_of(mask, image, y)
+            target = advance(raw(out), (image * height + y) * width)
+            for x in range(width):
+                target[x] = row[x]
+            for x in range(width if mask[0] else 0):
+                target[x] = np.nan if flags[x] else target[x]
+
+
+def copy_as_floats(batch: Batch, out: Array) -> None:
+    """Fill contiguous floats with the pixels, and with NaN where they are excluded."""
+    values = Values.of(batch)
+    _copy(*values.memory, out)
 
 
 @inlined

@@ -79,6 +79,28 @@ def _comparison(relation: str) -> Callable[..., Any]:
 at_least_64, above_64 = _comparison(">="), _comparison(">")
 
 
+def _four(builder: Any, values: Any) -> Any:
+    vector = ir.VectorType(ir.DoubleType(), 4)(ir.Undefined)
+    for lane, value in enumerate(values):
+        vector = builder.insert_element(vector, value, I32(lane))
+    return vector
+
+
+@instruction(types.none)
+def add_4(builder: Any, target: Any, *values: Any) -> None:
+    """Add four float64s to those at the target."""
+    new = _four(builder, values)
+    store(builder, target, I64(0), builder.fadd(load(builder, target, I64(0), new.type), new))
+
+
+@instruction(types.none)
+def raise_4(builder: Any, target: Any, *values: Any) -> None:
+    """Replace each of four float64s at the target by its new value, if that is greater."""
+    new = _four(builder, values)
+    old = load(builder, target, I64(0), new.type)
+    store(builder, target, I64(0), builder.select(builder.fcmp_ordered(">", old, new), old, new))
+
+
 def _widen(builder: Any, word: Any) -> Any:
     return builder.zext(builder.bitcast(word, ir.VectorType(I8, 8)), _LANES)
 

@@ -11,8 +11,9 @@ from ..protocol import NO_STOP, Batch, Exposure, Lattice, Lesson, Scene
 from . import arguments, chunks
 from .loader import WARPS, blocks_for, launch
 from .ranking import rank
+from .tabulating import tabulate
 
-__all__ = ["compare", "label", "largest", "learn", "rank", "simulate"]
+__all__ = ["compare", "label", "largest", "learn", "rank", "simulate", "tabulate"]
 
 _RIM_BYTES, _BORDER_CLUSTERS = 256, 128  # for each tile, as in largest.cu
 

@@ -1,0 +1,179 @@
+"""The table of clusters, with no label image.
+
+A first pass counts each image's rows, so that the second can write them in their final place.
+"""
+
+import numpy as np
+
+from ..._support import threads
+from ..._support.arrays import Array
+from ..protocol import Batch, Table
+from ..rule import rules_for
+from .forest import count_bits, forest_in, grow, workspace
+from .jit import Pointer, advance, clear_bytes, compiled, helper, raw, trailing_zeros, word_at
+from .numbering import number_band, paint_row
+from .packing import Memory, memory_of, readable
+from .ranking import rank
+from .scratch import scratch
+from .values import Values, row_of
+from .vectors import add_4, raise_4
+
+# Each cluster has a record of eight float64s: four sums, and then four maxima.
+_SIZE, _ROWS, _COLUMNS, _MASS, _MINUS_LEFT, _LAST_COLUMN, _LAST_ROW, _PEAK = range(8)
+_RECORD = 8
+
+
+@compiled
+def _count(
+    pixels: Memory,
+    mask: Memory,
+    rules: Array,
+    settings: tuple[int, int, int, int],
+    bits: Array,
+    nodes: Array,
+    counts: Array,
+) -> None:
+    """Write each image's numbers of clusters and of kept ones."""
+    height, width, connectivity, min_size = settings
+    forest = forest_in(bits, nodes, width // 8 + 1)
+    for image in range(len(counts)):
+        rule, found, kept = advance(raw(rules), 4 * image * (len(rules) > 1)), 0, 0
+        for node in range(
+            1, 1 + grow(forest, pixels, mask, rule, image, 0, height, width, connectivity)
+        ):
+            is_root = forest.parent[node] == node
+            found += is_root
+            kept += is_root & (forest.size[node] >= min_size)
+        counts[image, 0], counts[image, 1] = found, kept
+
+
+@helper
+def _add_row(
+    bits: Pointer,
+    labels: Pointer,
+    values: Pointer,
+    y: int,
+    width: int,
+    level: float,
+    sign: float,
+    records: Pointer,
+) -> None:
+    for first in range(0, width, 64):
+        word = word_at(bits, first >> 3)
+        word &= -1 if first + 64 <= width else (1 << (width - first)) - 1
+        while word:
+            x = first + trailing_zeros(word)
+            word &= word - 1
+            record, value, column = (
+                advance(records, _RECORD * labels[x]),
+                np.float64(values[x]),
+                float(x),
+            )
+            add_4(record, 1.0, float(y), column, value - level)
+            raise_4(advance(record, _MINUS_LEFT), -column, column, float(y), sign * value)
+
+
+@helper
+def _write_rows(
+    records: Pointer,
+    tops: Pointer,
+    count: int,
+    min_size: int,
+    sign: float,
+    image: int,
+    row: int,
+    table: Table,
+) -> None:
+    for label in range(1, count + 1):
+        record = advance(records, _RECORD * label)
+        if record[_SIZE] >= min_size:
+            raw(table.image)[row], raw(table.label)[row] = image, label
+            raw(table.size)[row] = np.int64(record[_SIZE])
+            box, centroid = advance(raw(table.box), 4 * row), advance(raw(table.centroid), 2 * row)
+            box[0], box[1] = tops[label], np.int64(-record[_MINUS_LEFT])
+            box[2], box[3] = np.int64(record[_LAST_ROW]) + 1, np.int64(record[_LAST_COLUMN]) + 1
+            centroid[0], centroid[1] = (
+                record[_ROWS] / record[_SIZE],
+                record[_COLUMNS] / record[_SIZE],
+            )
+            raw(table.peak)[row], raw(table.mass)[row] = sign * record[_PEAK], sign * record[_MASS]
+            row += 1
+
+
+@compiled
+def _fill(
+    source: tuple[Memory, Memory, Array],
+    like: Array,
+    values: Memory,
+    settings: tuple[int, int, int, int],
+    sign: float,
+    levels: Array,
+    first_image: int,
+    first_rows: Array,
+    room: tuple[Array, Array, Array, Array],
+    table: Table,
+) -> None:
+    (pixels, mask, rules), (height, width, connectivity, min_size) = source, settings
+    stride, records, row_labels = width // 8 + 1, raw(room[2]), raw(room[3])
+    forest, tops = forest_in(room[0], room[1], stride), advance(row_labels, width)
+    for image in range(len(levels)):
+        if first_rows[image] == first_rows[image + 1]:
+            continue
+        rule = advance(raw(rules), 4 * image * (len(rules) > 1))
+        count = grow(forest, pixels, mask, rule, image, 0, height, width, connectivity)
+        clear_bytes(forest.size, 4 * count + 4)
+        done, labels = 0, 0
+        for top in range(0, height, 2):
+            at, before = top // 2 * stride, labels
+            in_band = count_bits(advance(forest.starts, at), stride)
+            if not in_band:
+                continue
+            upper, labels = number_band(forest, at, stride, done, in_band, labels)
+            for label in range(before + 1, labels + 1):
+                tops[label] = top + (label > upper)
+                for field in range(_RECORD):
+                    records[_RECORD * label + field] = 0 if field < _MINUS_LEFT else -np.inf
+            for y in range(top, min(top + 2, height)):
+                bits = advance(forest.bottom if y & 1 else forest.top, at)
+                paint_row(
+                    row_labels, width, bits, advance(forest.starts, at), advance(forest.size, done)
+                )
+                row = row_of(like, values, image, y)
+                _add_row(bits, row_labels, row, y, width, levels[image], sign, records)
+            done += in_band
+        _write_rows(
+            records, tops, labels, min_size, sign, first_image + image, first_rows[image], table
+        )
+
+
+def tabulate(batch: Batch, connectivity: int, min_size: int) -> Table:
+    count, height, width = batch.images.shape
+    settings, spans = (height, width, connectivity, min_size), threads.shares(count, height * width)
+    counts, bands = np.empty((count, 2), np.int64), (height + 1) // 2
+
+    def count_rows(span: slice) -> None:
+        part = readable(batch.part(span))
+        source = memory_of(part.images), memory_of(part.exclude), rules_for(part)
+        _count(*source, settings, *workspace(bands, width), counts[span])
+
+    def fill_rows(span: slice) -> None:
+        rows = first_rows[span.start : span.stop + 1]
+        if rows[0] == rows[-1]:
+            return
+        part, most = readable(batch.part(span)), int(counts[span, 0].max()) + 1
+        source, values = (
+            (memory_of(part.images), memory_of(part.exclude), rules_for(part)),
+            Values.of(part),
+        )
+        background = rank(part, [0.5], white_only=True)
+        levels = np.where(background.usable > 0, background.value, 0).astype(np.float64).ravel()
+        records = scratch("records", _RECORD * most, np.float64)
+        room = *workspace(bands, width), records, scratch("row_labels", width + most, np.int32)
+        sign = -1.0 if batch.dark else 1.0
+        _fill(source, *values.memory[:2], settings, sign, levels, span.start, rows, room, table)
+
+    threads.run_all(count_rows, spans)
+    first_rows = np.concatenate([[0], np.cumsum(counts[:, 1])])
+    table = Table.empty(int(first_rows[-1]), np)
+    threads.run_all(fill_rows, spans)
+    return table
