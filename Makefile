@@ -45,6 +45,7 @@ gpu-check:
 	@touch $@
 
 # Numba's cache does not notice a change in a function that another file calls.
-.venv/.compiled: $(wildcard gpu_percolation/_backends/cpu/*.py) | .venv/.base
-	rm -f gpu_percolation/_backends/cpu/__pycache__/*.nb[ci]
+.venv/.compiled: $(wildcard gpu_percolation/_backends/cpu/*.py gpu_percolation/_noise/*.py \
+		gpu_percolation/_steps/*.py) | .venv/.base
+	find gpu_percolation -name '*.nb[ci]' -delete
 	@touch $@

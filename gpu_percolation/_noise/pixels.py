@@ -25,8 +25,3 @@ def usable_pixels(batch: Batch) -> Array:
     """Return where the pixels are neither NaN nor excluded."""
     usable = batch.images == batch.images
     return usable if batch.exclude is None else usable & ~beside(batch.exclude, batch.images)
-
-
-def per_image(values: Array, images: Array) -> Array:
-    """Return one host value per image, beside the images and shaped to broadcast against them."""
-    return beside(np.ascontiguousarray(values), images)[:, None, None]

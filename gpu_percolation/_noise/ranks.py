@@ -9,7 +9,7 @@ import numpy as np
 from .._backends import Batch, Ranked
 from .._backends.rule import black
 from .._clusters.engine import Engine
-from .._support.arrays import Array, beside, namespace
+from .._support.arrays import Array, namespace
 from .pixels import usable_pixels
 
 # A pixel's score is the number of these shares of brightest pixels that it belongs to, less 4.
@@ -49,13 +49,6 @@ def counts_at(batch: Batch) -> tuple[Array, Array]:
     usable = usable_pixels(batch)
     is_black = black(batch.images, batch.threshold, batch.dark) & usable
     return is_black.sum(axis=(1, 2)), usable.sum(axis=(1, 2))
-
-
-def dither(images: Array, ranked: list[Ranked]) -> Array:
-    """Return uniform numbers that differ between images, yet repeat for the same image."""
-    counts = np.array([(cut.beyond, cut.reached) for cut in ranked]).reshape(-1, len(images)).T
-    drawn = [np.random.default_rng(own).random(images.shape[1:], np.float32) for own in counts]
-    return beside(np.stack(drawn), images)
 
 
 def box_sums(values: Array, width: int) -> Array:

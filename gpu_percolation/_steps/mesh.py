@@ -1,109 +1,133 @@
 """Smooth images through one value for each block, leaving out the blocks that hold objects."""
 
+import functools
+
 import numpy as np
 
-from .._support.arrays import Array, beside, namespace, to_host
+from .._support.arrays import Array
+from .._support.resident import Resident
 
-_LEAST_BLOCK, _MOST_BLOCK, _BLOCKS_A_SIDE = 6, 64, 14
+_LEAST_BLOCK, _MOST_BLOCK, _BLOCKS_A_SIDE, _MOST_BLOCKS_A_SIDE = 6, 64, 14, 128
 _LEAST_LOCAL_BLOCK = 24  # Following smaller blocks would remove ordinary objects.
-_OUTLIER = 5.5  # in median errors: Tukey's weights reach zero here
-_ROUNDS, _STIFF = 4, 2
-_MOST_CORRELATION = 0.08  # between neighbouring blocks' errors, in a surface that fits
+OUTLIER = 5.5  # in median errors: Tukey's weights reach zero here
+ROUNDS, STIFF = 4, 2
+MOST_CORRELATION = 0.08  # between neighbouring blocks' errors, in a surface that fits
+MOST_DEGREE = 8
+RIDGE = 1e-9
+SAMPLES = 32  # of a block or a line, for its median
+SAMPLE_STRIDE = 13  # between the columns of a block's samples, which then form an even lattice
+TAPS = 4  # Pixels are interpolated by the cubic through the nearest blocks.
 
 
-def _terms(shape: tuple[int, ...], degree: int) -> Array:
-    legendre = np.polynomial.legendre.legvander
-    y, x = (legendre(np.linspace(-1, 1, n), min(degree, n // 2)) for n in shape)
-    pairs = [(i, j) for i in range(y.shape[1]) for j in range(x.shape[1]) if i + j <= degree]
-    return np.stack([np.outer(y[:, i], x[:, j]).ravel() for i, j in pairs], axis=1)
+class Axis:
+    """The blocks along one side of an image, and how pixels are interpolated between them."""
+
+    def __init__(self, length: int, block: int, stride: int) -> None:
+        self.blocks = max(1, min(length // block, _MOST_BLOCKS_A_SIDE))
+        self.size, self.margin = length // self.blocks, length % self.blocks // 2
+        starts = self.margin + self.size * np.arange(self.blocks)
+        self.samples = starts[:, None] + sample_places(self.size, stride)
+        self.covered = slice(self.margin, self.margin + self.blocks * self.size)
+        place = (np.arange(length) + 0.5 - self.margin) / self.size - 0.5  # in blocks
+        taps = min(TAPS, self.blocks)
+        self.first = np.clip(np.floor(place) - 1, 0, self.blocks - taps).astype(np.int32)
+        self.weights = np.zeros((length, TAPS))
+        for tap in range(taps):
+            others = np.delete(np.arange(taps), tap)
+            self.weights[:, tap] = (((place - self.first)[:, None] - others) / (tap - others)).prod(
+                1
+            )
+
+    def interpolated(self, values: Array) -> Array:
+        """Take a row of values for each block, and return one for each pixel."""
+        rows = (values[np.minimum(self.first + tap, self.blocks - 1)] for tap in range(TAPS))
+        return sum(row * weight[:, None] for row, weight in zip(rows, self.weights.T, strict=True))
 
 
-def _robust_fit(meshes: Array, degree: int) -> tuple[Array, Array]:
-    """Return a polynomial for each mesh, and the errors that remain, scaled down for outliers."""
-    known, terms = np.isfinite(meshes).reshape(len(meshes), -1), _terms(meshes.shape[1:], degree)
-    values, weights = np.where(known, meshes.reshape(known.shape), 0), known.astype(float)
-    middle = known.sum(axis=1, keepdims=True) // 2
-    # A supple surface that dropped its outliers would lose the corners of a curved background.
-    for turn in range(2 * _ROUNDS if degree <= _STIFF else _ROUNDS):
-        weighted = terms.T * weights[:, None, :]
-        normal = weighted @ terms + 1e-9 * np.eye(terms.shape[1])
-        surfaces = np.linalg.solve(normal, weighted @ values[..., None])[..., 0] @ terms.T
-        error = np.where(known, np.abs(values - surfaces), 1e300)
-        error /= np.take_along_axis(np.sort(error, axis=1), middle, axis=1) + 1e-300
-        if turn < _ROUNDS:  # Least absolute deviations give a safe start.
-            weights = known / np.maximum(error / (1 if degree <= _STIFF else 3), 1)
-        else:
-            weights = known * (1e-4 + (1 - np.minimum(error / _OUTLIER, 1) ** 2) ** 2)
-    return surfaces.reshape(meshes.shape), ((values - surfaces) * weights).reshape(meshes.shape)
-
-
-def smoothed(meshes: Array, degrees: tuple[int, ...], local: bool) -> Array:
-    """Return for each mesh the stiffest polynomial that leaves no pattern in its errors.
-
-    A supple one would bend to faint objects. If none fits, `local` adds a 3×3 median of the rest.
-    """
-    surfaces, unfitted = np.zeros(meshes.shape), np.arange(len(meshes))
-    for degree in degrees:
-        surfaces[unfitted], errors = _robust_fit(meshes[unfitted], degree)
-        alike = (errors[:, 1:] * errors[:, :-1]).sum(axis=(1, 2))
-        alike += (errors[:, :, 1:] * errors[:, :, :-1]).sum(axis=(1, 2))
-        unfitted = unfitted[alike > 2 * _MOST_CORRELATION * (errors**2).sum(axis=(1, 2))]
-        if not len(unfitted):
-            return surfaces
-    if local:
-        rest = np.pad(
-            np.nan_to_num(meshes - surfaces)[unfitted], ((0, 0), (1, 1), (1, 1)), "symmetric"
-        )
-        windows = np.lib.stride_tricks.sliding_window_view(rest, (3, 3), axis=(1, 2))
-        surfaces[unfitted] += np.median(windows, axis=(3, 4))
-    return surfaces
-
-
-def _interpolation(centres: Array, places: Array) -> Array:
-    """Return the matrix that takes values at `centres` to a spline's values at `places`."""
-    from scipy.interpolate import make_interp_spline
-
-    if len(centres) == 1:
-        return np.ones((len(places), 1))
-    return make_interp_spline(centres, np.eye(len(centres)), min(3, len(centres) - 1))(places)
+def sample_places(length: int, stride: int = 1) -> Array:
+    """Return the middles of SAMPLES equal stretches, taking every `stride`-th in turn."""
+    return (
+        (2 * ((stride * np.arange(SAMPLES) + stride // 2) % SAMPLES) + 1) * length // (2 * SAMPLES)
+    )
 
 
 class Mesh:
-    """The blocks of a batch. Only their values, never the pixels, come to the host."""
+    """The blocks of images of one shape, and the polynomials over them."""
 
-    def __init__(self, images: Array) -> None:
-        self.like, (self.count, height, width) = images, images.shape
-        self.block = int(np.clip(min(height, width) // _BLOCKS_A_SIDE, _LEAST_BLOCK, _MOST_BLOCK))
-        self.down, self.across = (max(1, min(side // self.block, 128)) for side in (height, width))
-        self.tall, self.wide = height // self.down, width // self.across
-        self.top, self.left = height % self.down // 2, width % self.across // 2
-        self.removed = np.zeros((self.count, self.down, self.across))
-        centres_y = self.top + (np.arange(self.down) + 0.5) * self.tall - 0.5
-        centres_x = self.left + (np.arange(self.across) + 0.5) * self.wide - 0.5
-        # The spline is evaluated on every fourth row, and is close enough to linear between them.
-        self.to_rows = _interpolation(centres_y, np.arange(0, height + 4, 4))
-        self.to_columns = _interpolation(centres_x, np.arange(width)).T
+    def __init__(self, height: int, width: int) -> None:
+        block = min(max(min(height, width) // _BLOCKS_A_SIDE, _LEAST_BLOCK), _MOST_BLOCK)
+        self.rows, self.columns = Axis(height, block, 1), Axis(width, block, SAMPLE_STRIDE)
+        self.shape = self.rows.blocks, self.columns.blocks
+        self.local = block >= _LEAST_LOCAL_BLOCK
+        legendre = np.polynomial.legendre.legvander
+        y, x = (legendre(np.linspace(-1, 1, n), min(MOST_DEGREE, n // 2)).T for n in self.shape)
+        pairs = sorted((i + j, i, j) for i, j in np.ndindex(len(y), len(x)) if i + j <= MOST_DEGREE)
+        # The terms are by rising degree, so that a polynomial takes the first few.
+        self.terms = np.array([np.outer(y[i], x[j]).ravel() for _, i, j in pairs])
+        self.terms_up_to = np.searchsorted(
+            [pair[0] for pair in pairs], range(MOST_DEGREE + 1), "right"
+        )
 
-    def blocks(self, images: Array) -> Array:
-        covered = images[:, self.top :, self.left :][
-            :, : self.down * self.tall, : self.across * self.wide
-        ]
-        split = covered.reshape(self.count, self.down, self.tall, self.across, self.wide)
-        return split.swapaxes(2, 3).reshape(-1, self.tall, self.wide)
+    @functools.cached_property
+    def resident_tables(self) -> dict[type, list[Resident]]:
+        """The fields of `MeshTables` in mesh.cuh, for each type of residual."""
+        rows, columns = self.rows, self.columns
+        shared = map(Resident, (self.terms, rows.first, columns.first, columns.weights))
+        terms, first_row, *of_columns = shared
+        return {
+            real: [terms, first_row, Resident(rows.weights.astype(real)), *of_columns]
+            for real in (np.float32, np.float64)
+        }
 
-    def arrange(self, values: Array) -> Array:
-        return to_host(values).reshape(self.count, self.down, self.across).astype(np.float64)
+    def samples(self, image: Array) -> Array:
+        """Return some pixels of each block, along the last axis."""
+        return image[self.rows.samples[:, None], self.columns.samples]
 
-    def image(self, meshes: Array) -> Array:
-        rows = beside((self.to_rows @ meshes @ self.to_columns).astype(self.like.dtype), self.like)
-        out, slopes = namespace(rows).empty_like(self.like), (rows[:, 1:] - rows[:, :-1]) / 4
-        for offset in range(4):
-            part = out[:, offset::4]
-            part[...] = rows[:, : part.shape[1]] + slopes[:, : part.shape[1]] * offset
-        return out
+    def blocks(self, image: Array) -> Array:
+        """Return all the pixels of each block, along the last axis."""
+        split = image[self.rows.covered, self.columns.covered].reshape(
+            self.rows.blocks, self.rows.size, self.columns.blocks, self.columns.size
+        )
+        return split.swapaxes(1, 2).reshape(*self.shape, -1)
 
-    def refine(self, images: Array, remaining: Array) -> None:
-        """Fit the background afresh, given what each block still holds, and update the images."""
-        before, local = self.removed, self.block >= _LEAST_LOCAL_BLOCK
-        self.removed = smoothed(before + self.arrange(remaining), (1, 2, 8), local)
-        images -= self.image(self.removed - before)
+    def image(self, values: Array) -> Array:
+        return self.rows.interpolated(self.columns.interpolated(values.T).T)
+
+    def _robust_fit(self, values: Array, degree: int) -> tuple[Array, Array]:
+        """Return a polynomial, and the errors that remain, scaled down for outliers."""
+        known, terms = np.isfinite(values).ravel(), self.terms[: self.terms_up_to[degree]]
+        values, weights = np.where(known, values.ravel(), 0), known.astype(float)
+        # A supple surface that dropped its outliers would lose the corners of a curved background.
+        for turn in range(2 * ROUNDS if degree <= STIFF else ROUNDS):
+            weighted = terms * weights
+            normal = weighted @ terms.T + RIDGE * np.eye(len(terms))
+            surface = np.linalg.solve(normal, weighted @ values) @ terms
+            error = np.where(known, np.abs(values - surface), 1e300)
+            error /= np.sort(error)[known.sum() // 2] + 1e-300
+            if turn < ROUNDS:  # Least absolute deviations give a safe start.
+                weights = known / np.maximum(error / (1 if degree <= STIFF else 3), 1)
+            else:
+                weights = known * (1e-4 + (1 - np.minimum(error / OUTLIER, 1) ** 2) ** 2)
+        return surface.reshape(self.shape), ((values - surface) * weights).reshape(self.shape)
+
+    def smoothed(self, values: Array, highest_degree: int, local: bool) -> Array:
+        """Return the stiffest of three polynomials that leaves no pattern in its errors.
+
+        A supple one would bend to faint objects. If none fits, `local` adds a 3×3 median of the
+        rest. Values that are not finite are not known.
+        """
+        for degree in (1, STIFF, highest_degree):
+            surface, errors = self._robust_fit(values, degree)
+            alike = (errors[1:] * errors[:-1]).sum() + (errors[:, 1:] * errors[:, :-1]).sum()
+            if not alike > 2 * MOST_CORRELATION * (errors**2).sum():
+                return surface
+        if not local:
+            return surface
+        rest = np.pad(np.where(np.isfinite(values), values - surface, 0), 1, "edge")
+        windows = np.lib.stride_tricks.sliding_window_view(rest, (3, 3))
+        return surface + np.median(windows, axis=(2, 3))
+
+
+@functools.lru_cache(maxsize=32)
+def mesh_for(height: int, width: int) -> Mesh:
+    return Mesh(height, width)
