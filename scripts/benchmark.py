@@ -23,14 +23,16 @@ SECTIONS = {
     "headline": "clusters",
     "sweep": "clusters",
     "scaling": "clusters",
+    "paths": "paths",
     "detector": "statistics",
     "calibration": "statistics",
     "startup": "statistics",
     "video": "video",
     "cuda": "cuda",
     "counts": "cuda",
+    "detector-counts": "detector_counts",
 }
-PACKAGES = "numpy scipy numba opencv-python-headless connected-components-3d scikit-image"
+PACKAGES = "numpy scipy numba opencv-python-headless connected-components-3d scikit-image sep"
 
 
 def describe_machine() -> str:
@@ -51,20 +53,22 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=" ".join(SECTIONS))
     parser.add_argument("--quick", action="store_true", help="tiny work, to check that it runs")
     parser.add_argument("--plot", metavar="FILE", help="save a plot of the sweep")
+    parser.add_argument("--kernels", action="store_true", help="give detector-counts by kernel")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
     usual = [
         name
         for name in SECTIONS
-        if name != "counts" and not (name == "cuda" and _backends.cuda_problem())
+        if not name.endswith("counts") and not (name == "cuda" and _backends.cuda_problem())
     ]
     sys.path.append(str(Path(__file__).resolve().parent.parent))  # for the tests' scenes and shapes
     print(describe_machine())
     for name in options.sections or usual:
         print(f"\n## {name}\n")
         with timing.on_threads(1):
-            getattr(importlib.import_module(f"benchmarks.{SECTIONS[name]}"), name)(options)
+            module = importlib.import_module(f"benchmarks.{SECTIONS[name]}")
+            getattr(module, name.replace("-", "_"))(options)
 
 
 if __name__ == "__main__":

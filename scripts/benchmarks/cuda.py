@@ -18,8 +18,12 @@ from .timing import Work, header, medians, require_agreement, row
 Measure = Callable[[Any], Any]
 
 
-def _emulator() -> Any:
+def emulator(required_by: str = "") -> Any:
+    """Return the emulator's machine, or None unless a section requires it."""
     module = sys.modules.get("tests.emulator")
+    if required_by and not module:
+        command = f"python scripts/emulate.py scripts/benchmark.py {required_by}"
+        raise SystemExit(f"{required_by} needs the emulator: {command}")
     return module.machine if module else None
 
 
@@ -32,7 +36,7 @@ def _device() -> Iterator[Any]:
     def sort_on_host(labels: Any) -> Any:
         return cupy.asarray(np.sort(labels.get()))
 
-    with mock.patch.object(cupy, "sort", sort_on_host) if _emulator() else contextlib.nullcontext():
+    with mock.patch.object(cupy, "sort", sort_on_host) if emulator() else contextlib.nullcontext():
         yield cupy
 
 
@@ -67,7 +71,7 @@ def _cases(options: Namespace, pixels: float) -> Iterator[tuple[str, np.ndarray]
 def cuda(options: Namespace) -> None:
     with _device() as cupy:
         print(_backends.load("cuda").describe())
-        if _emulator():
+        if emulator():
             print("This is the emulator: these times only show that the benchmark runs.")
 
         def by_events(work: Work) -> float:
@@ -84,24 +88,18 @@ def cuda(options: Namespace) -> None:
         routes = {"ours": _ours, "CuPy": cuda_peers.by_cupy}
         routes |= _that_work(cuda_peers.optional(), sample)
         header("Gpixel/s", *routes, "only reading")
-        for name, host in _cases(options, 1 if _emulator() else 1e8):
+        for name, host in _cases(options, 1 if emulator() else 1e8):
             images = cupy.asarray(host)
             require_agreement({route: measure(images).get() for route, measure in routes.items()})
             contenders = {
                 route: functools.partial(measure, images) for route, measure in routes.items()
             }
-            times = medians(
-                contenders | {"reading": images.max}, 1 if _emulator() else 9, by_events
-            )
+            times = medians(contenders | {"reading": images.max}, 1 if emulator() else 9, by_events)
             row(name, *(images.size / time / 1e9 for time in times.values()))
 
 
 def counts(options: Namespace) -> None:
-    machine = _emulator()
-    if not machine:
-        raise SystemExit(
-            "counts needs the emulator: python scripts/emulate.py scripts/benchmark.py counts"
-        )
+    machine = emulator(required_by="counts")
     counters = ("instructions", "global_bytes", "sectors", "global_atomics", "shared_atomics")
     print("Counted on the emulator, for each pixel of one float32 image. These are not speeds.\n")
     header(

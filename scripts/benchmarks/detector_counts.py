@@ -1,0 +1,64 @@
+"""What each kind of detector asks of the device, counted on the emulator."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import gpu_percolation as gp
+
+from .cuda import emulator
+from .timing import header, row
+
+
+def _calls(noise: np.ndarray, trials: int) -> dict[str, Callable[[Any], Any]]:
+    def detect(**options: Any) -> Callable[[Any], Any]:
+        return gp.Detector(noise.shape[1:], trials=trials, **{"check": False} | options).detect
+
+    empty = gp.Detector.from_empty(noise, check=False, backend="cpu")
+    return {
+        "Default": detect(),
+        "Default, with its check": detect(check=True),
+        "`from_empty`": gp.Detector._around(empty._pipeline, "auto", check=False).detect,
+        "`multiscale`": detect(multiscale=True),
+        "`flatten`": detect(flatten=True),
+        "`clusters`": lambda images: gp.clusters(images, 101),
+    }
+
+
+def detector_counts(options: Namespace) -> None:
+    machine = emulator(required_by="detector-counts")
+    import cupy
+
+    shape = (70, 130) if options.quick else (450, 450)
+    noise = np.random.default_rng(0).normal(100, 3, (40, *shape))
+    print(f"Counted on the emulator, for one {shape[0]}×{shape[1]} image. These are not speeds.\n")
+    header(
+        "Call",
+        "dtype",
+        "launches",
+        "waits",
+        "bytes on the bus",
+        "instructions a pixel",
+        "warp issues a pixel",
+    )
+    for host in (noise.astype(np.float32), noise.round().astype(np.uint8))[
+        : 1 if options.quick else 2
+    ]:
+        image = cupy.asarray(host[:1])
+        for name, call in _calls(host[1:], trials=200).items():
+            call(image)
+            cupy.cuda.Device().synchronize()
+            with machine.scheduled(count_issues=True), machine.recording() as record:
+                call(image)
+            cupy.cuda.Device().synchronize()
+            calls = (len(record.of_kind(kind)) for kind in ("launch", "synchronisation"))
+            work = (
+                record.total(counter) / image.size for counter in ("instructions", "warp_issues")
+            )
+            row(name, host.dtype, *calls, record.bytes_copied(), *work)
+            if options.kernels:
+                for launch in record.of_kind("launch"):
+                    counts = launch.counts.instructions, launch.counts.warp_issues
+                    row(f"… {launch.name}", *[""] * 4, *(count / image.size for count in counts))

@@ -1,0 +1,100 @@
+"""The calls that users make, beside sep and OpenCV, on one thread and on two."""
+
+import functools
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import cv2
+import numpy as np
+import sep
+
+import gpu_percolation as gp
+
+from .timing import Work, header, medians, on_threads, require_agreement, row
+
+LEVEL, SIGMA = 100, 3
+THRESHOLD = 101  # It leaves 37% of the pixels black, or 43% once they are rounded.
+SMALL, SMALL_CALLS = (64, 64), 200
+Call = Callable[[np.ndarray], Any]
+
+
+def _noise(shape: tuple[int, ...], dtype: str) -> np.ndarray:
+    noise = np.random.default_rng(0).normal(LEVEL, SIGMA, shape)
+    return (noise.round() if dtype == "uint8" else noise).astype(dtype)
+
+
+def _opencv(images: np.ndarray) -> list[np.ndarray]:
+    """Return each image's cluster sizes."""
+    masks = ((image >= THRESHOLD).view(np.uint8) for image in images)
+    tables = (cv2.connectedComponentsWithStats(mask, connectivity=4)[2] for mask in masks)
+    return [table[1:, cv2.CC_STAT_AREA] for table in tables]
+
+
+def _sep(images: np.ndarray) -> None:
+    for image in images:
+        floats = image.astype(np.float32)
+        background = sep.Background(floats)
+        background.subfrom(floats)
+        sep.extract(floats, 1.5, err=background.globalrms)
+
+
+def _calls(shape: tuple[int, int], trials: int | None) -> dict[str, tuple[Call, str]]:
+    """Return each of our calls, with its peer's name."""
+
+    def detect(**options: Any) -> Call:
+        return gp.Detector(shape, backend="cpu", trials=trials, **options).detect
+
+    return {
+        "Default `Detector`, with its check": (detect(), "OpenCV"),
+        "`adaptive`": (detect(adaptive=True), "sep"),
+        "`flatten`": (detect(flatten=True), "sep"),
+        "`multiscale`": (detect(multiscale=True), "sep"),
+        "`clusters`": (lambda images: gp.clusters(images, THRESHOLD, backend="cpu"), "OpenCV"),
+    }
+
+
+def _on_two_threads(work: Work) -> None:
+    with on_threads(2):
+        work()
+
+
+def _batches(options: Namespace) -> None:
+    shape, count, rounds = (SMALL, 2, 1) if options.quick else ((720, 1280), 16, 7)
+    calls = _calls(shape, trials=200 if options.quick else None)
+    header(
+        "Call", "dtype", "ns a pixel", "peer", "its ns a pixel", "ratio", "gain of a second thread"
+    )
+    for dtype in ("float32", "uint8"):
+        images = _noise((count, *shape), dtype)
+        sizes = gp.clusters(images[0], THRESHOLD, backend="cpu").size
+        require_agreement({"ours": np.sort(sizes), "OpenCV": np.sort(_opencv(images[:1])[0])})
+        for name, (call, peer) in calls.items():
+            ours = functools.partial(call, images)
+            contenders = {
+                "ours": ours,
+                "two": functools.partial(_on_two_threads, ours),
+                peer: functools.partial(_sep if peer == "sep" else _opencv, images),
+            }
+            one, two, theirs = medians(contenders, rounds).values()
+            scale = 1e9 / images.size
+            row(name, dtype, one * scale, peer, theirs * scale, theirs / one, one / two)
+
+
+def _single_images(options: Namespace) -> None:
+    images, detector = _noise((SMALL_CALLS, *SMALL), "float32"), gp.Detector(SMALL, backend="cpu")
+    contenders = {
+        "OpenCV": lambda: [sizes.max() for sizes in _opencv(images)],
+        "`largest_cluster`": lambda: [gp.largest_cluster(image, THRESHOLD) for image in images],
+        "Default `detect`": lambda: [detector._judge(image) for image in images],
+    }
+    times = medians(contenders, 1 if options.quick else 21)
+    print()
+    header("One 64×64 float32 image", "µs", "ratio to OpenCV")
+    for name, time in times.items():
+        row(name, time * 1e6 / SMALL_CALLS, times["OpenCV"] / time)
+
+
+def paths(options: Namespace) -> None:
+    _batches(options)
+    _single_images(options)
