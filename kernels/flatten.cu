@@ -13,7 +13,7 @@ struct State {
 };
 
 struct Memory {
-  Real *pixels, *units;  // The pixels are centred at first, and the residuals at the end.
+  Real *pixels, *units;  // From the second launch on, the pixels lack the first surface.
   State* states;
   double* by_block;
   Real *pooled, *by_line;
@@ -31,7 +31,7 @@ struct Image {
   DEVICE State& state() const { return memory.states[number]; }
   DEVICE i64 row_start(int y) const { return (i64(number) * mesh.height + y) * mesh.width; }
 
-  // The surface, the values to fit, the spreads, a second surface, and three to spare.
+  // The surface, the values to fit, the spreads, the first surface, and three to spare.
   DEVICE double* by_block(int i) const {
     return memory.by_block + (7ll * number + i) * mesh.blocks();
   }
@@ -55,17 +55,17 @@ struct Image {
     return value + (uniform - 0.5f) * Real(state.step);
   }
 
-  DEVICE Real residual(Real centred, int y, int x) const {
-    const Real surface = tables.row_weights[y].times(profile(memory.surfaces, y)[x]);
-    return centred - surface - by_line(0)[y] - by_line(0)[mesh.height + x];
+  // The whole surface in the first two launches, and afterwards its change since then.
+  DEVICE Real surface(int y, int x) const {
+    return tables.row_weights[y].times(profile(memory.surfaces, y)[x]);
   }
 
-  // Either form of the residual may be used from the second launch on, but only this in the first.
-  DEVICE Real residual_from_source(int y, int x) const {
-    return residual(centred(state(), y, x), y, x);
-  }
-  DEVICE Real residual(int y, int x) const {
-    return residual(memory.pixels[row_start(y) + x], y, x);
+  DEVICE Real first_residual(int y, int x) const { return centred(state(), y, x) - surface(y, x); }
+
+  DEVICE Real residual(int y, int x, bool refitted) const {
+    const Real value =
+        memory.pixels[row_start(y) + x] - by_line(0)[y] - by_line(0)[mesh.height + x];
+    return refitted ? value - surface(y, x) : value;
   }
 };
 
@@ -165,15 +165,19 @@ KERNEL fit(Batch batch, Mesh mesh, MeshTables tables, Memory memory, Stage stage
     changed = adopt_bands(image, stage == AFTER_COLUMNS);
   const int fits = stage == AFTER_ROWS ? 0 : stage == AFTER_COLUMNS ? image.state().banded != 0 : 2;
 
+  const auto residual_at = [&](int y, int x, bool refitted) {
+    return stage == START ? image.first_residual(y, x) : image.residual(y, x, refitted);
+  };
+
   // At the finish, the first fit is to the blocks' means, and the second to their spreads.
 #pragma unroll 1
   for (int turn = 0; turn < fits; ++turn) {
     const bool of_spreads = stage == FINISH && turn == 1;
-    double *values = image.by_block(1), *surface = image.by_block(of_spreads ? 3 : 0);
+    double *values = image.by_block(1), *surface = image.by_block(of_spreads ? 2 : 0);
 #pragma unroll 1
     for (int block = warp(); block < count && stage != FINISH; block += WARPS) {
       const int2 place = mesh.sample(block, lane());
-      const Real middle = warp_median(image.residual_from_source(place.y, place.x));
+      const Real middle = warp_median(residual_at(place.y, place.x, false));
       if (lane() == 0) values[block] = middle;
     }
     for_each(count, [&](int block) {
@@ -183,17 +187,20 @@ KERNEL fit(Batch batch, Mesh mesh, MeshTables tables, Memory memory, Stage stage
     const int terms = of_spreads ? mesh.spread_terms : mesh.surface_terms;
     smooth(mesh, tables.terms, terms, mesh.local && !of_spreads, values, surface,
            image.by_block(4));
-    for_each(of_spreads ? count : 0, [&](int block) {
-      surface[block] = expf(-fmin(fmax(surface[block], -MOST_LOG_GAIN), MOST_LOG_GAIN));
+    for_each(count, [&](int block) {
+      double& first_surface = image.by_block(3)[block];
+      values[block] = of_spreads ? expf(-fmin(fmax(surface[block], -MOST_LOG_GAIN), MOST_LOG_GAIN))
+                      : stage == START ? first_surface = surface[block]
+                                       : surface[block] - first_surface;
     });
-    interpolate_across(mesh, tables, surface,
+    interpolate_across(mesh, tables, values,
                        image.profiles(of_spreads ? memory.gains : memory.surfaces));
   }
 
   if (stage == FINISH || !(changed || fits)) return;
   Real* pool;
   int pooled;
-  const auto size_at = [&](int y, int x) { return fabs(image.residual_from_source(y, x)); };
+  const auto size_at = [&](int y, int x) { return fabs(residual_at(y, x, fits > 0)); };
   const Real middle = pooled_median(image, pool, pooled, size_at);
   if (threadIdx.x == 0) image.state().reach = 2 * middle;
 }
@@ -204,7 +211,7 @@ DEVICE int2 warps_item(int count) {
   return {int(blockIdx.x % blocks) * WARPS + warp(), int(blockIdx.x / blocks)};
 }
 
-// A warp owns a row. It writes the centred pixels too. A lane's pixels are all even or all odd.
+// A warp owns a row. It writes the pixels too. A lane's pixels are all even or all odd.
 KERNEL measure_rows(Batch batch, Mesh mesh, MeshTables tables, Memory memory) {
   const int2 item = warps_item(mesh.height);
   const Image image = {batch, mesh, tables, memory, item.y};
@@ -212,15 +219,14 @@ KERNEL measure_rows(Batch batch, Mesh mesh, MeshTables tables, Memory memory) {
   if (y >= mesh.height) return;
   const State state = image.state();
   const Real middle =
-      or_zero(warp_median(image.residual_from_source(y, sample_place(lane(), mesh.width, 1))));
+      or_zero(warp_median(image.first_residual(y, sample_place(lane(), mesh.width, 1))));
   const Taps weights = tables.row_weights[y], *profile = image.profile(memory.surfaces, y);
   const Real reach = state.reach;
   Real* row = memory.pixels + image.row_start(y);
   ClippedMean own, around_middle;
 #pragma unroll 2
   for (int x = lane(); x < mesh.width; x += 32) {
-    const Real centred = row[x] = image.centred(state, y, x),
-               value = centred - weights.times(profile[x]);
+    const Real value = row[x] = image.centred(state, y, x) - weights.times(profile[x]);
     own.add(value, reach);
     around_middle.add(value - middle, reach);
   }
@@ -258,16 +264,18 @@ KERNEL measure_columns(Batch batch, Mesh mesh, MeshTables tables, Memory memory)
 #pragma unroll 1
   for (int column = warp(); column < 32 && left + column < mesh.width; column += WARPS) {
     const Real middle =
-        warp_median(image.residual(sample_place(lane(), mesh.height, 1), left + column));
+        warp_median(image.residual(sample_place(lane(), mesh.height, 1), left + column, false));
     if (lane() == 0) middles[column] = or_zero(middle);
   }
   __syncthreads();
   const bool inside = x < mesh.width;
   const Real reach = image.state().reach, middle = inside ? middles[lane()] : 0;
+  const Real *pixel = memory.pixels + image.row_start(warp()) + x, *offsets = image.by_line(0);
   ClippedMean own, around_middle;
-#pragma unroll 2
+#pragma unroll 4
   for (int y = inside ? warp() : mesh.height; y < mesh.height; y += WARPS) {
-    const Real value = image.residual(y, x);
+    const Real value = *pixel - offsets[y];
+    pixel += WARPS * mesh.width;
     own.add(value, reach);
     around_middle.add(value - middle, reach);
   }
@@ -287,8 +295,9 @@ KERNEL measure_blocks(Batch batch, Mesh mesh, MeshTables tables, Memory memory) 
   const int block = item.x;
   if (block >= mesh.blocks()) return;
   const int2 place = mesh.sample(block, lane());
+  const bool banded = image.state().banded;
   const Real reach = image.state().reach,
-             rough = warp_median(fabs(image.residual(place.y, place.x)));
+             rough = warp_median(fabs(image.residual(place.y, place.x, banded)));
   const Real limit = SPREAD_CLIP * (rough == rough ? rough : reach / 2);
   const int top = mesh.top + block / mesh.across * mesh.tall;
   const int left = mesh.left + block % mesh.across * mesh.wide;
@@ -297,10 +306,11 @@ KERNEL measure_blocks(Batch batch, Mesh mesh, MeshTables tables, Memory memory) 
   int usable = 0;
   // Narrow blocks take several rows at a time.
   const int columns = min(mesh.wide, 32), rows = 32 / columns, first_row = lane() / columns;
-  for (int y = top + (first_row < rows ? first_row : mesh.tall); y < top + mesh.tall; y += rows) {
-#pragma unroll 1
-    for (int x = left + lane() % columns; x < left + mesh.wide; x += 32) {
-      const Real value = image.residual(y, x);
+  for (int x = left + lane() % columns; x < left + mesh.wide && first_row < rows; x += 32) {
+    const Real* pixel = memory.pixels + image.row_start(top + first_row) + x;
+#pragma unroll 2
+    for (int y = top + first_row; y < top + mesh.tall; y += rows, pixel += rows * mesh.width) {
+      const Real value = banded ? image.residual(y, x, true) : *pixel;
       mean.add(value, reach);
       if (value != value) continue;
       sizes += fmin(fabs(value), limit);
@@ -331,7 +341,7 @@ KERNEL polish_bands(Batch batch, Mesh mesh, MeshTables tables, Memory memory) {
   if (banded) {
 #pragma unroll 1
     for (int i = columns ? warp() : lane(); inside && i < length; i += columns ? WARPS : 32) {
-      mean.add(image.residual(columns ? i : line, columns ? line : i), reach);
+      mean.add(image.residual(columns ? i : line, columns ? line : i, true), reach);
     }
     mean = columns ? over_warps(mean, -1) : mean.over_warp();
   }

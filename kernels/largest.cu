@@ -1,11 +1,13 @@
 // The largest cluster of each image, in three launches and with no label image:
-// measure_tiles (or simulate_tiles), join_borders, sum_borders. `largest` starts at zero.
+// measure_tiles (or measure_words, or simulate_tiles), join_borders, sum_borders. `largest` starts
+// at zero.
 #include "philox.cuh"
 #include "tile.cuh"
 
 enum Side { TOP, BOTTOM, LEFT, RIGHT, SIDES };
 constexpr int BORDER_CLUSTERS = 128;  // A tile's rim of 252 pixels can touch at most 126.
 constexpr int EXPORTED = 0x8000;
+constexpr int NO_STOP = 0x7fffffff;
 
 // What the tiles leave for the later launches. Cluster 0 of a tile is unused: its size is the
 // count.
@@ -64,13 +66,21 @@ DEVICE void measure(u32 word, const Grid& grid, const Place& place, Borders bord
 
 // Once an image has reached stop_at its result is final, and every later block may leave.
 DEVICE bool has_stopped(const Grid& grid, const volatile int* result) {
-  return grid.stop_at != 0x7fffffff && *result >= grid.stop_at;
+  return grid.stop_at != NO_STOP && *result >= grid.stop_at;
 }
 
 KERNEL measure_tiles(Batch batch, Grid grid, Borders borders, int* largest) {
   const Place place(grid, blockIdx.x);
-  if (__syncthreads_or(threadIdx.x == 0 && has_stopped(grid, largest + place.image))) return;
+  if (grid.stop_at != NO_STOP) {
+    if (__syncthreads_or(threadIdx.x == 0 && has_stopped(grid, largest + place.image))) return;
+  }
   measure(threshold_word(batch, grid, place), grid, place, borders, largest);
+}
+
+// `words` is [tile][thread]: pixels that are thresholded already.
+KERNEL measure_words(const u32* words, Grid grid, Borders borders, int* largest) {
+  const u32 word = words[i64(blockIdx.x) * THREADS + threadIdx.x];
+  measure(word, grid, Place(grid, blockIdx.x), borders, largest);
 }
 
 // `kept` is null, or has a bit for each pixel that is not excluded, in rows of whole words.

@@ -50,28 +50,46 @@ DEVICE int first_with(const Bits* prefixes, int cuts, Bits prefix) {
   return cut;
 }
 
-// Counts the digits of the pixels whose earlier digits are some cut's.
-DEVICE void count(const Batch& batch, const Rows& rows, const Rule& rule, const Pass& pass,
-                  const Bits* prefixes, int* tally) {
+// Counts every pixel's first digit. A byte is counted as it is, and the rule is applied to its bin.
+DEVICE void count_first(const Batch& batch, const Rows& rows, const Rule& rule, int shift,
+                        int* tally) {
+  rows.for_each_pixel(batch, [&](Bits bits, bool excluded, int) {
+    const Bits offset = PIXEL_BYTES == 1 ? bits : rule.offset_with_one_zero(bits);
+    const bool ranked = PIXEL_BYTES == 1 || offset <= Bits(rule.span);
+    if (ranked && !excluded) atomicAdd(tally + int(PIXEL_BYTES == 1 ? bits : offset >> shift), 1);
+  });
+}
+
+// Counts the digits of the pixels whose earlier digits are some cut's. `first_cuts` has, for the
+// last byte of a prefix, the first cut that might have it.
+DEVICE void count_later(const Batch& batch, const Rows& rows, const Rule& rule, const Pass& pass,
+                        const Bits* prefixes, const u8* first_cuts, int* tally) {
   const int above = pass.shift + pass.bits, digit_mask = (1 << pass.bits) - 1;
-  if (pass.is_first()) {
-    rows.for_each_usable(batch, [&](Bits bits) {
-      const Bits offset = rule.offset_with_one_zero(bits);
-      if (offset <= Bits(rule.span)) atomicAdd(tally + int(offset >> pass.shift), 1);
-    });
-    return;
-  }
-  if constexpr (PIXEL_BYTES > 1) {
-    u64 sieve = 0;  // A bit for each prefix's last six bits turns most pixels away at once.
-    for (int cut = 0; cut < pass.cuts; ++cut) sieve |= 1ull << (prefixes[cut] & 63);
-    const bool single = pass.cuts == 1;
-    const Bits only = prefixes[0];
-    rows.for_each_usable(batch, [&](Bits bits) {
-      const Bits offset = rule.offset_with_one_zero(bits), prefix = offset >> above;
-      if (single ? prefix != only : !(sieve >> (prefix & 63) & 1)) return;
-      const int cut = single ? 0 : first_with(prefixes, pass.cuts, prefix);
-      if (cut == pass.cuts || offset > Bits(rule.span)) return;
+  const auto count = [&](Bits bits) {
+    const Bits offset = rule.offset_with_one_zero(bits), prefix = offset >> above;
+    int cut = first_cuts[prefix % 256];
+#pragma unroll 1
+    for (; cut < pass.cuts; ++cut) {
+      if (prefixes[cut] != prefix || offset > Bits(rule.span)) continue;
       atomicAdd(tally + (cut << pass.bits) + (int(offset >> pass.shift) & digit_mask), 1);
+      return;
+    }
+  };
+  // One cut's pixels have a range of raw bits, unless they are floats on both sides of zero.
+  const Bits least = prefixes[0] << above;
+  const Bits span = min(u64(Bits(1) << above) - 1, u64(Bits(Bits(rule.span) - least)));
+  const Bits first = rule.bits_at(least), last = rule.bits_at(least + span);
+  const bool descends = rule.fold && first >> (8 * PIXEL_BYTES - 1);
+  const Bits flip = descends ? ~Bits(0) : 0, start = first ^ flip;
+  const bool has_zero = rule.fold && (!first || !Bits(last << 1));
+  if (pass.cuts == 1 && Bits((last ^ flip) - start) == span && !has_zero) {
+    rows.for_each_pixel(batch, [&](Bits bits, bool excluded, int) {
+      const Bits within = (bits ^ flip) - start;
+      if (within <= span && !excluded) atomicAdd(tally + int(within >> pass.shift), 1);
+    });
+  } else {
+    rows.for_each_pixel(batch, [&](Bits bits, bool excluded, int) {
+      if (!excluded) count(bits);
     });
   }
 }
@@ -112,6 +130,7 @@ KERNEL count_digits(Batch batch, int height, int width, Rule all, const __grid_c
                     Pass pass, Progress* progress, Results results) {
   __shared__ int tally[BINS];
   __shared__ Bits prefixes[MOST_CUTS];
+  __shared__ u8 first_cuts[256];
   const Rows rows(height, width, pass.blocks_per_image);
   progress += rows.image;
   volatile Search* searches = progress->searches;
@@ -120,12 +139,20 @@ KERNEL count_digits(Batch batch, int height, int width, Rule all, const __grid_c
   if (threadIdx.x < pass.cuts) {
     prefixes[threadIdx.x] = searches[threadIdx.x].offset >> pass.shift >> pass.bits;
   }
+  first_cuts[threadIdx.x] = first_cuts[threadIdx.x + THREADS] = MOST_CUTS;
   __syncthreads();
   const Rule rule = ranked_values(batch, all, pass, rows.image);
-  if (rule.any) count(batch, rows, rule, pass, prefixes, tally);
+  if (pass.is_first()) {
+    if (rule.any) count_first(batch, rows, rule, pass.shift, tally);
+  } else if constexpr (PIXEL_BYTES > 1) {
+    for (int cut = pass.cuts; threadIdx.x == 0 && cut--;) first_cuts[prefixes[cut] % 256] = cut;
+    __syncthreads();
+    if (rule.any) count_later(batch, rows, rule, pass, prefixes, first_cuts, tally);
+  }
   __syncthreads();
   for (int bin = threadIdx.x; bin < bins; bin += THREADS) {
-    if (tally[bin]) atomicAdd(progress->counts + bin, tally[bin]);
+    if (!tally[bin] || (PIXEL_BYTES == 1 && !rule.holds(bin))) continue;
+    atomicAdd(progress->counts + (PIXEL_BYTES == 1 ? int(rule.offset(bin)) : bin), tally[bin]);
   }
   if (!is_last_block(&progress->blocks_done, pass.blocks_per_image)) return;
 

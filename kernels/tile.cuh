@@ -11,8 +11,17 @@ constexpr int TILE = 64;
 constexpr int NODES_PER_WORD = 17;   // A word has at most 16 runs; an odd stride spreads the banks.
 constexpr int PARENT_BITS = 0x7fff;  // After the unions, a root's upper bits are free for data.
 
+// Divides by multiplying, since a GPU has no instruction for division. It holds 2^40 / divisor,
+// rounded up, and is exact while dividend × divisor is at most 2^40.
+struct Reciprocal {
+  u32 low, high;
+
+  DEVICE int times(u32 dividend) const { return dividend * (u64(high) << 32 | low) >> 40; }
+};
+
 struct Grid {
   int height, width, tiles_down, tiles_across, connectivity, stop_at;
+  Reciprocal of_tiles, of_tiles_across;
 
   DEVICE int tiles() const { return tiles_down * tiles_across; }
 };
@@ -22,10 +31,10 @@ struct Place {
   int image, index, row, column;
 
   DEVICE Place(const Grid& grid, u32 tile)
-      : image(tile / grid.tiles()),
-        index(tile % grid.tiles()),
-        row(index / grid.tiles_across),
-        column(index % grid.tiles_across) {}
+      : image(grid.of_tiles.times(tile)),
+        index(tile - image * grid.tiles()),
+        row(grid.of_tiles_across.times(index)),
+        column(index - row * grid.tiles_across) {}
 };
 
 struct Tile {
@@ -107,6 +116,7 @@ DEVICE u32 gather_word(const Strided& source, const Grid& grid, const Place& pla
     if (left >= grid.width) break;
     const char* address = source.at(place.image, top, left + lane());
     if (rows == ROWS && left + 32 <= grid.width) {
+      __syncwarp();  // Known to be together, the lanes can start all their loads before they vote.
 #pragma unroll
       for (int row = 0; row < ROWS; ++row, address += source.row_stride) {
         const u32 bits = __ballot_sync(FULL_WARP, test(address));
@@ -131,19 +141,55 @@ DEVICE u32 inside_image(const Grid& grid, const Place& place) {
   return inside ? through(min(columns, 32) - 1) : 0;
 }
 
+DEVICE u32 not_excluded(const Batch& batch, const Grid& grid, const Place& place) {
+  if (!batch.exclude.data) return FULL_WARP;
+  return gather_word(batch.exclude, grid, place, [](const char* flag) { return !__ldg(flag); });
+}
+
+// Tells whether the tile's rows are whole and lie in aligned pieces of 16 bytes.
+DEVICE bool has_wide_rows(const Strided& source, const Grid& grid, const Place& place) {
+  const i64 offsets = i64(source.data) | source.image_stride | source.row_stride;
+  return source.column_stride == 1 && !(offsets & 15) && (place.column + 1) * TILE <= grid.width;
+}
+
+// Applies a rule to four one-byte pixels at once, and returns their four bits.
+DEVICE u32 test_four(u32 pixels, u32 lows, u32 spans) {
+  constexpr u32 TOPS = 0x80808080u;  // Setting a byte's top bit keeps a borrow inside it.
+  const u32 offsets = ((pixels | TOPS) - (lows & ~TOPS)) ^ ((pixels ^ ~lows) & TOPS);
+  const u32 rest_fits = (spans | TOPS) - (offsets & ~TOPS);
+  const u32 fits = ((~offsets & spans) | (~(offsets ^ spans) & rest_fits)) & TOPS;
+  return fits * 0x00204081u >> 28;  // The product gathers the four top bits.
+}
+
+// With one-byte pixels a thread can load its own word in two pieces, and needs no ballots.
+DEVICE u32 load_word(const Strided& source, const Grid& grid, const Place& place,
+                     const Rule& rule) {
+  const int y = place.row * TILE + threadIdx.x / 2;
+  if (y >= grid.height) return 0;
+  const uint4* pieces =
+      (const uint4*)source.at(place.image, y, place.column * TILE) + threadIdx.x % 2 * 2;
+  const uint4 left = __ldg(pieces), right = __ldg(pieces + 1);
+  const u32 fours[8] = {left.x, left.y, left.z, left.w, right.x, right.y, right.z, right.w};
+  const u32 lows = u8(rule.low) * 0x01010101u, spans = u8(rule.span) * 0x01010101u;
+  u32 word = 0;
+#pragma unroll
+  for (int i = 0; i < 8; ++i) word |= test_four(fours[i], lows, spans) << 4 * i;
+  return word;
+}
+
 DEVICE u32 threshold_word(const Batch& batch, const Grid& grid, const Place& place) {
   const Rule rule = batch.rules ? batch.rules[place.image] : batch.rule;
   if (!rule.any) return 0;
+  if (PIXEL_BYTES == 1 && has_wide_rows(batch.pixels, grid, place)) {
+    return load_word(batch.pixels, grid, place, rule) & not_excluded(batch, grid, place);
+  }
   const auto folded = [rule](const char* address) { return rule.holds(read_pixel(address)); };
   const auto plain = [rule](const char* address) {
     return Bits(read_pixel(address) - Bits(rule.low)) <= Bits(rule.span);
   };
   u32 word = rule.fold ? gather_word(batch.pixels, grid, place, folded)
                        : gather_word(batch.pixels, grid, place, plain);
-  if (batch.exclude.data) {
-    word &= gather_word(batch.exclude, grid, place, [](const char* flag) { return !__ldg(flag); });
-  }
-  return word;
+  return word & not_excluded(batch, grid, place);
 }
 
 // Unites one pixel of the tile's top row or left column with its neighbours in other tiles.

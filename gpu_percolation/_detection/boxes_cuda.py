@@ -7,11 +7,10 @@ import cupy
 import numpy as np
 
 from .._backends import Batch
-from .._backends.cuda import arguments
-from .._backends.cuda.loader import launch
-from .._clusters.engine import Engine
+from .._backends.cuda import arguments, largest_in_words
+from .._backends.cuda.loader import THREADS, launch
 from .._support.arrays import Array
-from .channels import BlackPixels, Channel, SizeChannel
+from .channels import Channel, SizeChannel
 
 _MOST_WIDTH, _MOST_CHANNELS = 11, 10  # As in scores.cu.
 
@@ -26,26 +25,21 @@ def can_take(channels: Sequence[Channel]) -> bool:
     )
 
 
-def measure_channels(
-    scores: Batch, channels: Sequence[Channel], engine: Engine
-) -> tuple[list[BlackPixels], Array, Array]:
-    """Return the fields of `Measures`. The channels are labelled as one batch."""
-    shape = scores.images.shape
+def largest(scores: Batch, channels: Sequence[Channel], connectivity: int) -> Array:
+    """Return the sizes, with channels in rows. All channels are labelled as one batch."""
+    shape, tiles = scores.images.shape, arguments.tiles_in(scores.images.shape)
     boxes = np.zeros((_MOST_CHANNELS, 3), np.int32)
     for box, channel in zip(boxes, cast(Sequence[SizeChannel], channels), strict=False):
-        sign = -1 if channel.dark else 1
-        box[:] = channel.width // 2, sign, sign * (channel.threshold or 0)
-    black = cupy.empty((len(channels), *shape), bool)
+        box[:] = channel.width // 2, (channel.threshold or 0) + channel.dark, channel.dark
+    words = cupy.empty((len(channels) * shape[0], tiles, THREADS), np.uint32)
     launch(
         "scores.cu",
         "threshold_boxes",
-        shape[0] * arguments.tiles_in(shape),
+        shape[0] * tiles,
         arguments.unthresholded(scores),
-        arguments.grid(shape, engine.connectivity),
+        arguments.grid(shape, connectivity),
         arguments.struct(np.int32, *boxes.ravel()),
         np.int32(len(channels)),
-        np.int64(black[0].size),
-        black,
+        words,
     )
-    sizes = engine.largest(Batch(black.reshape(-1, *shape[1:]), 1)).reshape(len(channels), -1)
-    return [BlackPixels(Batch(one, 1)) for one in black], sizes, sizes
+    return largest_in_words(words, shape, connectivity).reshape(len(channels), -1)

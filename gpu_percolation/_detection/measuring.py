@@ -14,6 +14,7 @@ from .._support.arrays import Array, namespace, on_device, to_host
 from .channels import BlackPixels, Channel, Measured, SizeChannel
 
 Result = TypeVar("Result")
+NOT_KEPT = BlackPixels(Batch(None))  # where a device has thresholded and labelled in one go
 
 
 class Measures(NamedTuple):
@@ -73,7 +74,8 @@ def measure_channels(batch: Prepared, channels: Sequence[Channel], engine: Engin
         from . import boxes_cuda
 
         if boxes_cuda.can_take(channels):
-            return Measures(*boxes_cuda.measure_channels(batch, channels, engine))
+            size = boxes_cuda.largest(batch, channels, engine.connectivity)
+            return Measures([NOT_KEPT] * len(channels), size, size)
 
     def measure(number: int, black: BlackPixels) -> tuple[BlackPixels, Array, Array]:
         return black, *channels[number].largest(black, engine)

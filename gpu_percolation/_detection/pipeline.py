@@ -19,7 +19,7 @@ from .._support.resident import Resident
 from .channels import Channel, SizeChannel
 from .count_tables import BLIND, CountTables
 from .found import NOT_FOUND, Evidence, Found, Outlines, thresholded_outlines
-from .measuring import all_fixed, measure_channels
+from .measuring import NOT_KEPT, all_fixed, measure_channels
 from .nulls import NullTable
 from .verdicts import ChannelResult, Criterion, Judged
 
@@ -207,8 +207,13 @@ class Pipeline:
             misfits=self._misfits(rows, may_wait=check or not on_device(stack.images)),
         )
 
-    def _evidence(self, result: ChannelResult, index: int, engine: Engine) -> Evidence:
-        black = result.black.of_image(index)
+    def _evidence(
+        self, result: ChannelResult, image: Prepared, index: int, engine: Engine
+    ) -> Evidence:
+        if result.black is NOT_KEPT:
+            black = result.channel.black_pixels(result.channel.smoothing(image, engine), engine)
+        else:
+            black = result.black.of_image(index)
         labels, (size, measure) = result.channel.each_cluster(black, engine)
         p_values = result.table.p_values(measure, black)
         p_values = np.where(self._criterion.is_significant(size, p_values), p_values, NOT_FOUND)
@@ -227,8 +232,8 @@ class Pipeline:
             speaks = [to_host(is_significant(one.size, one.p_value)) for one in judged.channels]
             for index in np.flatnonzero(to_host(judged.detected)).tolist():
                 speaking = [r for r, s in zip(judged.channels, speaks, strict=True) if s[index]]
-                evidence = [self._evidence(result, index, engine) for result in speaking]
                 image = batch.of_image(index)
+                evidence = [self._evidence(result, image, index, engine) for result in speaking]
                 p_values = self.outlines(image, evidence, self.alpha, engine)
                 labels = engine.label(Batch((p_values < NOT_FOUND)[None], 1))[0]
                 yield Found(first + index, given.images[index], image, p_values, labels)

@@ -1,6 +1,5 @@
 """`flatten.py` on the device, in nine launches whatever the images hold."""
 
-
 import cupy
 import numpy as np
 

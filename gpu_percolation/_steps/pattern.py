@@ -7,8 +7,8 @@ import numpy as np
 
 from .._backends import Batch
 from .._clusters.engine import Engine
-from .._noise.pixels import as_floats
-from .._support.arrays import Array
+from .._noise.pixels import as_floats, float_type
+from .._support.arrays import Array, namespace
 from .._support.resident import Resident
 from .step import Prepared
 
@@ -35,7 +35,8 @@ class SubtractPattern:
             return cls(low / 2 + high / 2)
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        images = as_floats(Batch(batch.images))
+        xp = namespace(batch.images)
+        images = xp.empty(batch.images.shape, float_type(batch.images.dtype))
         with np.errstate(invalid="ignore"):
-            images -= self._resident.beside(images)
+            xp.subtract(batch.images, self._resident.beside(images), out=images)
         return replace(batch, images=images, residual=images)

@@ -13,8 +13,8 @@ from .rank_scores import can_have_gaps
 
 
 def rank_scores(batch: Batch, cuts: Ranked) -> tuple[Array, Array | None]:
-    (count, height, width), dtype = batch.images.shape, batch.images.dtype
-    blocks = arguments.blocks_for_rows(height, width)
+    count, dtype = len(batch.images), batch.images.dtype
+    height, width, blocks = arguments.rows(batch)
     scores = cupy.empty(batch.images.shape, np.int8)
     unusable = cupy.empty(scores.shape, bool) if can_have_gaps(batch) else None
     launch(

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Array: TypeAlias = Any  # A NumPy or a CuPy array.
+_MOST_PINNED_BYTES = 1 << 20
 
 
 @functools.cache
@@ -40,8 +41,15 @@ def device_of(array: Array) -> contextlib.AbstractContextManager[object]:
 
 def to_host(array: Array) -> Array:
     """Return a device array's copy in host memory, and anything else as it is."""
+    if not on_device(array):
+        return array
     with device_of(array):
-        return array.get() if on_device(array) else array
+        if not 0 < array.nbytes <= _MOST_PINNED_BYTES:
+            return array.get()
+        # Through page-locked memory, the copy is queued like a kernel, and there is one wait.
+        memory = namespace(array).cuda.alloc_pinned_memory(array.nbytes)
+        pinned = np.frombuffer(memory, array.dtype, array.size).reshape(array.shape)
+        return array.get(out=pinned).copy()
 
 
 def wait_for(array: Array) -> None:

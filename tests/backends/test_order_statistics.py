@@ -46,6 +46,14 @@ def test_eight_cuts_at_once(backend, shape, offset, rng):
     check(backend, Batch(images), *np.linspace(0.07, 0.93, 8))
 
 
+@pytest.mark.parametrize("dtype", ["f2", "f4", "f8"])
+def test_cuts_at_and_beside_both_zeros(backend, dtype, rng):
+    tiny = np.finfo(dtype).smallest_subnormal
+    images = rng.choice(np.array([-2, -1, -0.0, 0.0, 1, 2], dtype) * tiny, (1, 20, 30))
+    for share in (0.1, 0.25, 0.4, 0.6, 0.75, 0.9):
+        check(backend, Batch(images), share)
+
+
 def test_images_that_differ_from_the_one_before(backend, rng):
     images = rng.normal(size=(8, 70, 90)).astype(np.float32)
     images[2] *= 1000

@@ -50,6 +50,23 @@ def test_ranks_of_images_that_take_many_blocks(scheduled_backend, rng):
     check_ranks(scheduled_backend, Batch(images, exclude=rng.random(images.shape) < 0.1), 0.39)
 
 
+@pytest.mark.parametrize("dtype", ["u1", "i1"])
+def test_bytes_in_aligned_rows_at_every_threshold(dtype, cupy, rng):
+    """Each image holds every byte in each of a word's four places."""
+    values = np.arange(256).astype(dtype)
+    images = (
+        np.stack([np.roll(values, shift) for shift in range(4)]).reshape(1, 8, 128).repeat(256, 0)
+    )
+    for polarity, black in [
+        ("bright", images >= values[:, None, None]),
+        ("dark", images <= values[:, None, None]),
+    ]:
+        labels = gp.label(cupy.asarray(images), values, polarity=polarity)
+        np.testing.assert_array_equal(labels.get() > 0, black)
+    wide = rng.integers(0, 100, (2, 70, 144)).astype(dtype)
+    check(wide, 42, wide >= 42, "cuda")
+
+
 @pytest.mark.parametrize("axis", [0, 1, 2])
 def test_offsets_beyond_32_bits(axis, cupy, rng):
     """A small view whose last pixels lie over 4 GB from its first."""

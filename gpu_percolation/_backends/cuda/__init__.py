@@ -45,6 +45,17 @@ def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
     return chunks.run(batch, (), np.int32, work)
 
 
+def largest_in_words(words: Array, shape: tuple[int, ...], connectivity: int) -> Array:
+    """Take images that are bits already, with the axes (image, tile, thread)."""
+    grid, out = arguments.grid(shape, connectivity), cupy.zeros(len(words), np.int32)
+
+    def work(span: slice) -> None:
+        _measure("measure_words", (words[span],), grid, words.shape[1], out[span], 1)
+
+    chunks.in_chunks(len(words), chunks.MOST_TILES // words.shape[1], work)
+    return out
+
+
 def label(batch: Batch, connectivity: int) -> Array:
     shape = batch.images.shape[1:]
     grid, tiles = arguments.grid(shape, connectivity), arguments.tiles_in(shape)

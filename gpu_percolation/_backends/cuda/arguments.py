@@ -12,7 +12,7 @@ from ..rule import rule_for_all, rules_for
 from .loader import blocks_for, launch
 
 TILE = 64  # As in tile.cuh.
-_PIXELS_A_BLOCK = 8192
+_PIXELS_A_BLOCK = 16384
 
 
 def struct(field_type: Any, *fields: float) -> Array:
@@ -33,6 +33,18 @@ def blocks_for_rows(height: int, width: int) -> int:
     return int(ceil_div(height * max(width, 32), _PIXELS_A_BLOCK))
 
 
+def rows(batch: Batch) -> tuple[int, int, int]:
+    """Return a height, a width and a number of blocks for `Rows`, where no neighbours are read.
+
+    Rows that follow each other in memory are taken as one, which saves starting each.
+    """
+    _, height, width = batch.images.shape
+    arrays = (array for array in (batch.images, batch.exclude) if array is not None)
+    if height * width < 1 << 30 and all(a.strides[1] == width * a.strides[2] for a in arrays):
+        height, width = 1, height * width
+    return height, width, blocks_for_rows(height, width)
+
+
 def tiles_in(shape: tuple[int, ...]) -> int:
     return -(-shape[-2] // TILE) * -(-shape[-1] // TILE)
 
@@ -40,7 +52,9 @@ def tiles_in(shape: tuple[int, ...]) -> int:
 def grid(shape: tuple[int, ...], connectivity: int, stop_at: int = NO_STOP) -> Array:
     height, width = shape[-2:]
     tiles = (-(-height // TILE), -(-width // TILE))
-    return struct(np.int32, height, width, *tiles, connectivity, stop_at)
+    reciprocals = (ceil_div(1 << 40, divisor) for divisor in (tiles[0] * tiles[1], tiles[1]))
+    halves = (half for number in reciprocals for half in (number % 2**32, number >> 32))
+    return struct(np.uint32, height, width, *tiles, connectivity, stop_at, *halves)
 
 
 def strided(images: Array | None) -> tuple[int, ...]:

@@ -29,8 +29,8 @@ def _digits(key_bits: int, cuts: int) -> Iterator[tuple[int, int]]:
 
 def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ranked:
     batch = chunks.upload(batch)
-    (count, height, width), dtype = batch.images.shape, batch.images.dtype
-    everything, blocks = rule_for_all(dtype), arguments.blocks_for_rows(height, width)
+    count, dtype = len(batch.images), batch.images.dtype
+    everything, (height, width, blocks) = rule_for_all(dtype), arguments.rows(batch)
     cuts = arguments.struct(np.float64, *shares, *[0] * (_MOST_CUTS - len(shares)))
     shared = np.int32(height), np.int32(width), arguments.struct(np.int64, *everything), cuts
 

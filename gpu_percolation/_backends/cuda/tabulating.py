@@ -4,7 +4,7 @@ import cupy
 import numpy as np
 
 from ..._support.arithmetic import ceil_div
-from ..._support.arrays import device_of
+from ..._support.arrays import device_of, to_host
 from ..protocol import Batch, Table
 from . import arguments, chunks
 from .loader import blocks_for, launch
@@ -30,7 +30,7 @@ def _tabulate_chunk(batch: Batch, connectivity: int, min_size: int, first_image:
     run("join_runs", count * tiles, grid, forest)
     run("sum_runs", blocks, grid, forest)
     run("count_roots", blocks, grid, forest, np.int64(min_size))
-    rows = int(before[blocks, 1])
+    rows = int(to_host(before[blocks])[1])
     table = Table.empty(rows, cupy)
     if rows:
         background = rank(batch, [0.5], white_only=True)
