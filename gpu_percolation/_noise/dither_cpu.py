@@ -1,23 +1,25 @@
-"""`dither.py` for compiled code. Every result is cut to 32 bits, so that loops use narrow lanes."""
+"""`dither.py` for compiled code."""
 
 from typing import Any
 
 import numpy as np
 
 from .._backends.cpu.jit import inlined
+from .._backends.cpu.lanes import converted
 from .dither import CHANCE_BITS, FACTORS
 
-_FIRST, _SECOND = map(np.uint32, FACTORS)
+_FIRST, _SECOND = FACTORS
 
 
 @inlined
-def scrambled(number: Any) -> Any:
-    mixed = np.uint32(number)
-    mixed = np.uint32(np.uint32(mixed ^ (mixed >> np.uint32(16))) * _FIRST)
-    mixed = np.uint32(np.uint32(mixed ^ (mixed >> np.uint32(13))) * _SECOND)
-    return np.uint32(mixed ^ (mixed >> np.uint32(16)))
+def scrambled(numbers: Any) -> Any:
+    """Take and return a vector of uint32."""
+    numbers = (numbers ^ (numbers >> 16)) * _FIRST
+    numbers = (numbers ^ (numbers >> 13)) * _SECOND
+    return numbers ^ (numbers >> 16)
 
 
 @inlined
-def chance_at(salted_place: int) -> Any:
-    return np.int32(scrambled(salted_place) >> np.uint32(32 - CHANCE_BITS))
+def chances(salted_places: Any) -> Any:
+    """Take a vector of uint32, and return one of int32."""
+    return converted(scrambled(salted_places) >> (32 - CHANCE_BITS), np.int32)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .._backends.cpu.jit import compiled, helper
+from .._backends.cpu.jit import compiled, helper, trailing_zeros
+from .._backends.cpu.lanes import as_floats, bits_of, lanes_before
 from .._backends.cpu.packing import Memory
 from .._backends.cpu.values import Source, row_of, value_at
 from .._support.arrays import Array
@@ -12,6 +13,7 @@ from .extremes import CHANCE, LINE_SAMPLES
 from .tiles import SIDE
 from .tiles_cpu import evenly
 
+_LANES = 32
 _PAIRS = SIDE * (SIDE - 1)
 
 
@@ -89,14 +91,16 @@ def _has_spot(source: Source, shape: tuple[int, int], sign: float, limit: float)
     """Every spot has two pixels side by side in an odd row, which noise seldom has."""
     (like, pixels, _, image), (height, width) = source, shape
     for y in range(1, height, 2):
-        row, pairs = row_of(like, pixels, image, y), False
-        for x in range(width - 1):
-            pairs |= (sign * row[x] > limit) & (sign * row[x + 1] > limit)
-        for x in range(width - 1 if pairs else 0):
-            if sign * row[x] > limit and _both_beyond(source, y, x, sign, limit):
-                for other in range(y - 1, min(y + 2, height), 2):
-                    if _both_beyond(source, other, x, sign, limit):
-                        return True
+        row = row_of(like, pixels, image, y)
+        for first in range(0, width - 1, _LANES - 1):  # The stretches overlap by a pixel.
+            beyond = bits_of(as_floats(lanes_before(row, first, _LANES, width)) * sign > limit)
+            pairs = beyond & (beyond >> 1)
+            while pairs:
+                x, pairs = first + trailing_zeros(pairs), pairs & (pairs - 1)
+                if x + 1 < width and _both_beyond(source, y, x, sign, limit):
+                    for other in range(y - 1, min(y + 2, height), 2):
+                        if _both_beyond(source, other, x, sign, limit):
+                            return True
     return False
 
 

@@ -1,15 +1,17 @@
 """`mesh.py`, compiled for the CPU."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backends.cpu.fitting import dot, least_squares, select
 from .._backends.cpu.jit import Pointer, advance, helper, inlined, raw
+from .._backends.cpu.lanes import lanes_at
 from .._support.arrays import Array
 from . import mesh as defined
 from .mesh import ROUNDS, STIFF, TAPS
 
+LANES = 16
 SPARE_BESIDES = 46 * 45  # for the normal equations of degree 8
 
 
@@ -109,27 +111,31 @@ def interpolate_across(mesh: Mesh, values: Pointer, profiles: Array) -> None:
     for row in range(len(profiles)):
         own = advance(values, min(row, mesh.rows.blocks - 1) * across)
         out = advance(raw(profiles), row * profiles.shape[1])
-        for x in range(profiles.shape[1]):
+        for x in range(len(mesh.columns.first)):
             total = 0.0
             for tap in range(TAPS):
                 total += weights[TAPS * x + tap] * own[min(first[x] + tap, across - 1)]
             out[x] = total
 
 
-@helper
-def interpolate_down(rows: Axis, profiles: Array, y: int, out: Pointer) -> None:
-    """Write one row of pixels."""
-    width, real, weights = (
-        profiles.shape[1],
-        profiles.dtype.type,
+@inlined
+def taps_of(rows: Axis, profiles: Array, y: int) -> Any:
+    """Return what `interpolated` needs for one row of pixels."""
+    length, real = profiles.shape[1], profiles.dtype.type
+    first, weights = (
+        advance(raw(profiles), rows.first[y] * length),
         advance(raw(rows.weights), TAPS * y),
     )
-    a, b, c, d = real(weights[0]), real(weights[1]), real(weights[2]), real(weights[3])
-    first = advance(raw(profiles), rows.first[y] * width)
-    second, third, fourth = (
-        advance(first, width),
-        advance(first, 2 * width),
-        advance(first, 3 * width),
+    return first, length, real(weights[0]), real(weights[1]), real(weights[2]), real(weights[3])
+
+
+@inlined
+def interpolated(taps: Any, x: int) -> Any:
+    """Return a vector of the row's pixels. The profiles must have room for whole vectors."""
+    first, length, a, b, c, d = taps
+    upper = lanes_at(first, x, LANES) * a + lanes_at(first, length + x, LANES) * b
+    return (
+        upper
+        + lanes_at(first, 2 * length + x, LANES) * c
+        + lanes_at(first, 3 * length + x, LANES) * d
     )
-    for x in range(width):
-        out[x] = a * first[x] + b * second[x] + c * third[x] + d * fourth[x]

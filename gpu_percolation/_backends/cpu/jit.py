@@ -50,22 +50,28 @@ def compiled(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
+# Helpers make no arrays, so they need not count references to any, which is slow.
+_HELPER = {
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "no_cpython_wrapper": True,
+    "_nrt": False,
+}
+
+
 def helper(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
-    options = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(Function, numba.njit(**_HELPER)(function))
 
 
 def summing(function: Function) -> Function:
     """Compile a helper whose sums may be taken in any order, so that they are vectorised."""
-    options = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
-    return cast(Function, numba.njit(fastmath={"reassoc", "contract"}, **options)(function))
+    return cast(Function, numba.njit(fastmath={"reassoc", "contract"}, **_HELPER)(function))
 
 
 def inlined(function: Function) -> Function:
     """Compile a helper that must vanish into its caller's loop, so that the loop is vectorised."""
-    options = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
-    return cast(Function, numba.njit(forceinline=True, **options)(function))
+    return cast(Function, numba.njit(forceinline=True, **_HELPER)(function))
 
 
 def instruction(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -30,11 +30,13 @@ from .jit import (
 )
 from .packing import memory_of
 from .scratch import scratch
+from .values import Values
 from .vectors import key_above, test_1, test_64
 
 _TOP_BIT = -(2**63)
 _BUCKETS = 512
 _BYTE = (0,)
+_FEW_SHARES = 2  # For more, one histogram is quicker than a pass for each.
 
 
 class _Image(NamedTuple):
@@ -206,7 +208,7 @@ def _counts_at_zero(batch: Batch, index: int, white_only: bool) -> tuple[int, in
     return int(np.count_nonzero(beyond)), int(np.count_nonzero(beyond | level))
 
 
-def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ranked:
+def _one_share_at_a_time(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ranked:
     count, height, width = batch.images.shape
     dtype, length = batch.images.dtype.newbyteorder("="), height * width
     found = np.zeros((len(shares), count, 4), np.int64)
@@ -231,3 +233,30 @@ def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ran
             at_zero = index, values[index] == 0
             beyond[at_zero], reached[at_zero] = _counts_at_zero(batch, index, white_only)
     return Ranked(values, beyond, reached, usable)
+
+
+def _from_histograms(batch: Batch, shares: Sequence[float]) -> Ranked:
+    from .histograms import rank_image
+
+    count, height, width = batch.images.shape
+    values, counts = np.empty((count, len(shares))), np.empty((count, len(shares), 3), np.int64)
+
+    def work(span: slice) -> None:
+        source = Values.of(batch.part(span))
+        for index in range(span.start, span.stop):
+            if not rank_image(
+                source, index - span.start, np.array(shares), values[index], counts[index]
+            ):
+                ranked = _one_share_at_a_time(batch.part(slice(index, index + 1)), shares)
+                values[index], counts[index] = ranked.value, np.stack(ranked[1:], axis=2)
+
+    threads.run_all(work, threads.shares(count, height * width))
+    return Ranked(values.astype(batch.images.dtype.newbyteorder("=")), *counts.transpose(2, 0, 1))
+
+
+def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ranked:
+    dtype = batch.images.dtype
+    fits_floats = dtype.kind == "f" or dtype.itemsize < 8
+    if len(shares) > _FEW_SHARES and fits_floats and not (white_only or batch.dark):
+        return _from_histograms(batch, shares)
+    return _one_share_at_a_time(batch, shares, white_only)

@@ -1,5 +1,7 @@
 """Buffers that each thread reuses: touching fresh pages would cost as much as the labelling."""
 
+import math
+import sys
 import threading
 from typing import Any
 
@@ -7,7 +9,8 @@ import numpy as np
 
 from ..._support.arrays import Array
 
-_MOST_KEPT_BYTES = 64 << 20
+_LEAST_KEPT_BYTES, _MOST_KEPT_BYTES = 1 << 16, 64 << 20  # of one buffer
+_MOST_TEMPORARY_BYTES = 128 << 20  # for each thread
 _local = threading.local()
 
 
@@ -19,3 +22,27 @@ def scratch(name: str, size: int, dtype: Any = np.uint8) -> Array:
         if buffer.nbytes <= _MOST_KEPT_BYTES:
             setattr(_local, name, buffer)
     return buffer[:size]
+
+
+def _references(buffers: list[Array], index: int) -> int:
+    return sys.getrefcount(buffers[index])
+
+
+_UNUSED = _references([np.empty(0)], 0)  # Every view of a buffer adds one to this.
+
+
+def temporary(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return an array as `np.empty` would, in memory that this thread has used and let go of."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if not _LEAST_KEPT_BYTES <= size <= _MOST_KEPT_BYTES:
+        return np.empty(shape, dtype)
+    kept: list[Array] = vars(_local).setdefault("temporaries", [])
+    for index in reversed(range(len(kept))):  # The last that was used is likeliest to be cached.
+        if size <= len(kept[index]) <= 2 * size and _references(kept, index) == _UNUSED:
+            kept.append(kept.pop(index))
+            break
+    else:
+        kept.append(np.empty(size, np.uint8))
+        while sum(map(len, kept)) > _MOST_TEMPORARY_BYTES:
+            del kept[0]
+    return kept[-1][:size].view(dtype).reshape(shape)
