@@ -29,6 +29,8 @@ class Batch:
         return getattr(self.threshold, "ndim", 0) > 0
 
     def part(self, span: slice) -> "Batch":
+        if type(self) is Batch and span == slice(0, len(self.images)):
+            return self
         threshold = self.threshold[span] if self.per_image else self.threshold
         exclude = None if self.exclude is None else self.exclude[span]
         return Batch(self.images[span], threshold, exclude, self.dark)

@@ -19,10 +19,12 @@ from .protocol import Batch
 LOW, SPAN, FOLD, ANY = range(4)
 
 
+@functools.cache
 def key_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(f"{'i' if dtype.kind in 'if' else 'u'}{dtype.itemsize}")
 
 
+@functools.cache
 def fold_of(dtype: np.dtype[Any]) -> int:
     return int(2 ** (8 * dtype.itemsize - 1)) - 1 if dtype.kind == "f" else 0
 
@@ -42,6 +44,7 @@ def as_int64(number: int) -> int:
     return (number + 2**63) % 2**64 - 2**63
 
 
+@functools.cache
 def rule_for_all(dtype: np.dtype[Any]) -> tuple[int, int, int, int]:
     """Return the rule that accepts every value but NaN."""
     least, greatest = key_range(dtype)
@@ -60,7 +63,9 @@ def values_of(keys: Array, dtype: np.dtype[Any]) -> Array:
     keys = keys.astype(key_dtype(dtype))
     if dtype.kind == "b":
         return keys != 0
-    return np.where(keys < 0, keys ^ fold_of(dtype), keys).view(dtype)
+    if dtype.kind == "f":
+        keys ^= (keys >> (8 * dtype.itemsize - 1)) & fold_of(dtype)
+    return keys.view(dtype)
 
 
 def black(values: Array, threshold: Any, dark: bool) -> Array:
@@ -107,6 +112,14 @@ def _same_integer_type(threshold: Array, dark: bool) -> Array:
     return _assemble(threshold.dtype, low, high - low, True)
 
 
+def _one_positive(threshold: Array, dark: bool) -> Array:
+    """One threshold of the pixels' own type needs no arithmetic on arrays."""
+    dtype = threshold.dtype
+    (least, greatest), key = key_range(dtype), threshold.view(key_dtype(dtype)).item()
+    rule = (least, key - least, fold_of(dtype), 1) if dark else (key, greatest - key, 0, 1)
+    return np.array([rule], np.int64)
+
+
 def _assemble(dtype: np.dtype[Any], low: Array, span: Array, any_black: Array) -> Array:
     rules = np.empty((len(low), 4), np.int64)
     rules[:, LOW], rules[:, SPAN], rules[:, ANY] = low, span, any_black
@@ -115,7 +128,7 @@ def _assemble(dtype: np.dtype[Any], low: Array, span: Array, any_black: Array) -
 
 
 @functools.lru_cache(maxsize=1024, typed=True)
-def _for_scalar(dtype: np.dtype[Any], threshold: Any, dark: bool) -> Array:
+def rule_for(dtype: np.dtype[Any], threshold: Any, dark: bool) -> Array:
     return _search(dtype, threshold, dark)
 
 
@@ -123,9 +136,12 @@ def rules_for(batch: Batch) -> Array:
     """Return one rule per image, or a single one for all, as an (N or 1, 4) host array."""
     dtype = batch.images.dtype.newbyteorder("=")
     if not batch.per_image:
-        return _for_scalar(dtype, batch.threshold, batch.dark)
+        return rule_for(dtype, batch.threshold, batch.dark)
+    is_narrow = batch.threshold.dtype == dtype and dtype.itemsize < 8 and dtype.kind != "b"
+    if is_narrow and len(batch.threshold) == 1 and batch.threshold.item() > 0:
+        return _one_positive(batch.threshold, batch.dark)
     if dtype.kind == "f" and batch.threshold.dtype == dtype:
         return _same_float_type(batch.threshold, batch.dark)
-    if dtype.kind in "iu" and dtype.itemsize < 8 and batch.threshold.dtype == dtype:
+    if is_narrow:
         return _same_integer_type(batch.threshold, batch.dark)
     return _search(dtype, batch.threshold, batch.dark)

@@ -13,6 +13,22 @@ from .engine import Engine
 from .lazy import map_images
 from .stack import Stack, thresholds_for
 
+_PLAIN_DTYPES = frozenset(map(np.dtype, "?bBhHiIlLqQefd"))
+
+
+def _is_small_and_plain(image: Any, threshold: Any) -> bool:
+    """Tell whether the general path would spend longer on its checks than on the pixels."""
+    return (
+        type(image) is np.ndarray
+        and image.ndim == 2
+        and 0 < image.size <= _backends.CPU_PIXELS
+        and image.dtype in _PLAIN_DTYPES
+        and image.strides[1] == image.itemsize
+        and isinstance(threshold, int | float | np.integer | np.floating)
+        and threshold == threshold
+        and getattr(threshold, "itemsize", 8) <= 8
+    )
+
 
 @explains_capture
 def largest_cluster(
@@ -64,6 +80,11 @@ def largest_cluster(
     stop = _backends.NO_STOP
     if stop_at is not None:
         stop = min(stop, checks.whole_number(stop_at, "stop_at"))
+    if exclude is None and backend in ("auto", "cpu") and _is_small_and_plain(images, threshold):
+        cpu: Any = _backends.load("cpu")
+        return cpu.largest_of_small(
+            images, threshold, dark, checks.connectivity(connectivity), stop
+        )
     if is_lazy(images):
         options: dict[str, Any] = {
             "connectivity": checks.connectivity(connectivity),

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import Batch
-from .._support import checks, threads
+from .._support import checks, loans, threads
 from .._support.adoption import adopt
 from .._support.arrays import Array, beside, is_lazy, namespace, on_device, to_host
 
@@ -20,6 +20,10 @@ CHUNK_PIXELS = 1 << 22  # Bounds the temporary arrays of steps that work on whol
 
 def as_images(images: Any) -> Array:
     """Return a checked NumPy, masked or CuPy array."""
+    if type(images) is np.ndarray:
+        loans.release_finished()
+        checks.images(images)
+        return images
     if is_lazy(images):
         raise TypeError(
             "images is a Dask array, which only largest_cluster and Detector.detect take; "
@@ -89,9 +93,8 @@ class Stack:
         threshold = thresholds_for(threshold, array.shape[:-2])
         if on_device(threshold):
             threshold = beside(threshold, array)
-        return cls(array, threshold, () if own_mask is None else (own_mask,), dark).excluding(
-            exclude
-        )
+        stack = cls(array, threshold, () if own_mask is None else (own_mask,), dark)
+        return stack if exclude is None else stack.excluding(exclude)
 
     def excluding(self, exclude: Any) -> "Stack":
         if exclude is None:
@@ -118,6 +121,11 @@ class Stack:
         """Yield the images in order, as views."""
         if not self.images.size:
             return
+        is_plain = not (self.masks or most_pixels or hasattr(self.threshold, "shape"))
+        if is_plain and self.images.ndim <= 3:  # A small image must not pay for the general case.
+            images = self.images if self.images.ndim == 3 else self.images[None]
+            yield Batch(images, self.threshold, None, self.dark)
+            return
         depth, shape = self.images.ndim - 2, self.images.shape[-2:]
         arrays = (self.images, *self.masks)
         outer = next(n for n in range(depth + 1) if all(_merges(a, n, depth) for a in arrays))
@@ -137,8 +145,8 @@ class Stack:
 
     def gather(self, parts: list[Array], dtype: Any, item_shape: tuple[int, ...] = ()) -> Array:
         """Join the batches' results into an array of the stack's shape, where the images lie."""
-        xp, shape = namespace(self.images), (*self.leading, *item_shape)
+        shape = self.images.shape[:-2] + item_shape
         if not parts:
-            return xp.zeros(shape, dtype)
+            return namespace(self.images).zeros(shape, dtype)
         joined = parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts)
         return beside(joined, self.images).reshape(shape)

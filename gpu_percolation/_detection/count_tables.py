@@ -46,6 +46,9 @@ class Entry(NamedTuple):
     table: StepTable
     gain: float = 1.0
 
+    def p_values(self, sizes: Array) -> Array:
+        return self.table.at(sizes if self.gain == 1 else (sizes * self.gain).astype(np.int64))
+
 
 def _sparse_bound(count: int, sites: int, connectivity: int) -> StepTable:
     """Bound the chance of a cluster by the expected number of black shapes of its size.
@@ -80,7 +83,7 @@ class CountTables:
         return 0 if self.share is None else min(sites, max(1, int(self.share * sites + 0.5)))
 
     @functools.cached_property
-    def levels(self) -> Array:
+    def levels(self) -> list[int]:
         """The grid passes through the aim, and is finer where few pixels are black."""
         sites, levels = self.simulator.lattice.sites, [np.arange(1, 2 * _LEVELS_AN_OCTAVE)]
         for octave in range(1, sites.bit_length()):
@@ -88,7 +91,7 @@ class CountTables:
             start = _LEVELS_AN_OCTAVE << octave
             first = start + (self.aim - start) % step
             levels.append(np.arange(first, min(2 * start, sites), step))
-        return np.unique(np.concatenate([*levels, [sites]]).clip(1, max(1, sites)))
+        return sorted(set(np.concatenate([*levels, [sites]]).clip(1, max(1, sites)).tolist()))
 
     def _log_odds(self, count: int) -> float:
         """Infinite from the critical share on."""
@@ -168,17 +171,19 @@ class CountTables:
         if self.share is not None and black == int(self.share * usable + 0.5):
             return self.aim
         count = ceil_div(black * self.simulator.lattice.sites, usable)
-        return int(self.levels[self.levels[:-1].searchsorted(count)])
+        return self.levels[bisect.bisect_left(self.levels, count, hi=len(self.levels) - 1)]
 
     def _levels_of(self, black: BlackPixels) -> list[int]:
         return list(map(self.level_of, black.black_count.tolist(), black.usable.tolist()))
 
     def p_values(self, measure: Array, black: BlackPixels) -> Array:
-        levels, p_values = self._levels_of(black), np.empty(len(measure))
-        for level in (distinct := set(levels)):
-            which = slice(None) if len(distinct) == 1 else np.equal(levels, level)
-            table, gain = self.entry(level)
-            p_values[which] = table.at((measure[which] * gain).astype(np.int64))
+        levels = self._levels_of(black)
+        if len(distinct := set(levels)) == 1:
+            return self.entry(levels[0]).p_values(measure)
+        p_values = np.empty(len(measure))
+        for level in distinct:
+            which = np.equal(levels, level)
+            p_values[which] = self.entry(level).p_values(measure[which])
         return p_values
 
     def doubts(self, black: BlackPixels) -> list[str]:
@@ -186,7 +191,7 @@ class CountTables:
         return [BLIND] if any(one.p_values[-1] > self.simulator.alpha for one in tables) else []
 
     def complete(self) -> None:
-        for level in self.levels.tolist() if self.simulator.lattice.sites else ():
+        for level in self.levels if self.simulator.lattice.sites else ():
             self.entry(level)
 
     def critical_size(self, alpha: float) -> int | None:

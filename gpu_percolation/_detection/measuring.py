@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
 from .._backends import Batch
 from .._clusters.engine import Engine
 from .._steps import Prepared, Step, prepare
@@ -29,8 +27,8 @@ class Measures(NamedTuple):
         size, measure = to_host(self.size), to_host(self.measure)
         if self.black[0].black_count is None:
             return Measured(size, measure)
-        varied = np.array([to_host(one.black_count != one.usable) for one in self.black])
-        return Measured(size * varied, measure * varied)
+        size = size * stacked([to_host(one.black_count != one.usable) for one in self.black])
+        return Measured(size, size)  # Only channels that measure size count their black pixels.
 
 
 def stacked(rows: list[Array]) -> Array:

@@ -91,7 +91,7 @@ class ModelCheck:
         return signs_of(self._survey, given, batch.residual_batch, engine)
 
     def misfits(self, signs: Array, detected: Array) -> list[Misfit]:
-        if not self.expected and not (signs > 1).any():
+        if not self.expected and not np.count_nonzero(signs > 1):
             return []
         strengths = by_name(signs)
         if self.flattened:  # What is left of a background then shows as blotches or a step.

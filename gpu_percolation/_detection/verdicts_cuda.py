@@ -35,12 +35,12 @@ class PackedTables:
         if not isinstance(counted := tables[0], CountTables):
             steps = [StepTable.of(cast(SizeTable, table).by_size) for table in tables]
             return cls([*_packed(steps), *[Resident(None)] * 3])
-        levels = counted.levels if counted.simulator.lattice.sites else np.zeros(1, int)
-        entries = [counted.entry(level) for level in levels.tolist()]
+        levels = counted.levels if counted.simulator.lattice.sites else [0]
+        entries = [counted.entry(level) for level in levels]
         distinct = {id(entry.table): entry.table for entry in entries}
         chosen = [list(distinct).index(id(entry.table)) for entry in entries]
         gains = [entry.gain for entry in entries]
-        by_level = levels.astype(np.int32), np.array(chosen, np.int32), np.array(gains)
+        by_level = np.array(levels, np.int32), np.array(chosen, np.int32), np.array(gains)
         return cls(
             [*_packed(list(distinct.values())), *map(Resident, by_level)],
             (len(levels), counted.simulator.lattice.sites, counted.aim),

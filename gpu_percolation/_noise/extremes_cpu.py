@@ -10,10 +10,12 @@ from .._backends.cpu.packing import Memory
 from .._backends.cpu.values import Source, row_of, value_at
 from .._support.arrays import Array
 from .extremes import CHANCE, LINE_SAMPLES
+from .signs import SHOWN, SIGNS
 from .tiles import SIDE
 from .tiles_cpu import evenly
 
 _LANES = 32
+_CONSTANT, _SPOT = SIGNS.index("constant"), SIGNS.index("spot")
 _PAIRS = SIDE * (SIDE - 1)
 
 
@@ -75,10 +77,12 @@ def find_constants(
     mask: Memory,
     shape: tuple[int, int],
     grid: tuple[int, int],
-    found: Array,
+    signs: Array,
 ) -> None:
-    for image in range(len(found)):
-        found[image] = _constant_at_edge((like, pixels, mask, image), shape, grid)
+    for image in range(len(signs)):
+        signs[image, _CONSTANT] = SHOWN * _constant_at_edge(
+            (like, pixels, mask, image), shape, grid
+        )
 
 
 @helper
@@ -106,12 +110,11 @@ def _has_spot(source: Source, shape: tuple[int, int], sign: float, limit: float)
 
 @compiled
 def find_spots(
-    like: Array, pixels: Memory, mask: Memory, shape: tuple[int, int], limits: Array, found: Array
+    like: Array, pixels: Memory, mask: Memory, shape: tuple[int, int], limits: Array, signs: Array
 ) -> None:
     """`limits` has an upper and a lower one for each image, which are NaN if not wanted."""
-    for image in range(len(found)):
-        found[image] = False
+    for image in range(len(signs)):
         for side in range(2):
             sign, limit = 1.0 - 2 * side, limits[image, side]
-            if limit == limit:
-                found[image] |= _has_spot((like, pixels, mask, image), shape, sign, sign * limit)
+            if limit == limit and _has_spot((like, pixels, mask, image), shape, sign, sign * limit):
+                signs[image, _SPOT] = SHOWN

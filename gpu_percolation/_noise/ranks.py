@@ -19,13 +19,19 @@ SCORES = np.arange(-4, 5)
 SCORE_CHANCES = np.diff([0, *SCORE_SHARES, 1])
 
 
+def _leaves_ties(beyond: int, reached: int, usable: int, share: float) -> bool:
+    """Of two ways to treat ties, the one with too many black pixels does more harm."""
+    wanted = max(1, int(share * usable + 0.5))
+    return beyond > 0 and 4 * (reached - wanted) > wanted - beyond
+
+
 def split_at(ranked: Ranked, share: float, dark: bool) -> tuple[Array, Array]:
     """Return thresholds that take or leave all ties at one order statistic, and black counts."""
-    value, beyond, reached, usable = (column[:, 0] for column in ranked)
-    wanted = np.maximum(1, (share * usable + 0.5).astype(np.int64))
-    # Of two ways to split ties, the one with too many black pixels does more harm.
-    strict = (beyond > 0) & (4 * (reached - wanted) > wanted - beyond)
-    if not strict.any():
+    value, beyond, reached = ranked.value[:, 0], ranked.beyond[:, 0], ranked.reached[:, 0]
+    # Python's numbers are quicker than NumPy's arrays for the few images of a chunk.
+    counts = beyond.tolist(), reached.tolist(), ranked.usable[:, 0].tolist()
+    strict = [_leaves_ties(*own, share) for own in zip(*counts, strict=True)]
+    if not any(strict):
         return value, reached
     if value.dtype.kind == "f":
         stricter = np.nextafter(value, value.dtype.type(-np.inf if dark else np.inf))
@@ -33,6 +39,8 @@ def split_at(ranked: Ranked, share: float, dark: bool) -> tuple[Array, Array]:
         stricter = ~value
     else:
         stricter = value - 1 if dark else value + 1
+    if all(strict):
+        return stricter, beyond
     return np.where(strict, stricter, value), np.where(strict, beyond, reached)
 
 

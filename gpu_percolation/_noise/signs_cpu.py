@@ -18,7 +18,7 @@ from . import levels_cpu as levels
 from .extremes import rare_share
 from .extremes_cpu import find_constants, find_spots
 from .pixels import float_type
-from .signs import SHOWN, SIGNS, Survey
+from .signs import SIGNS, Survey
 from .tiles import HIGH_SHARES, LOW_SHARES, ordered_step, tile_grid
 from .tiles_cpu import PIXELS, PLANES, Tiles, gather, index_of, ordered_sample, score_cuts, scored
 
@@ -26,7 +26,7 @@ _SPAN_VALUES = 1 << 16  # of tiles at a time, which then stay in the processor's
 _WORK_FOR_A_TILE, _WORK_BESIDES = PIXELS, 256
 _NO_PATTERN = np.empty(0)
 _ALTERNATING, _BANDS, _SMEARED, _UNEVEN, _BLOTCHES, _STEP, _OPPOSITE, _PATTERN = range(8)
-_SPREAD, _BLACK_SHARE, _CONSTANT, _SPOT = range(8, len(SIGNS))
+_SPREAD, _BLACK_SHARE = SIGNS.index("spread"), SIGNS.index("black share")
 _LOW_QUARTILE, _HIGH_QUARTILE = stated.QUARTILE_SHARES.tolist()
 
 
@@ -125,30 +125,31 @@ def _read_tiles(
 def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
     count, shape = len(given.images), given.images.shape[1:]
     grid = tile_grid(*shape)
-    tiles, numbers = grid[0] * grid[1], [rare_share(shape[0] * shape[1]), *survey.numbers]
+    tiles = grid[0] * grid[1]
+    spot_height, bright, dark, threshold, *noise = survey.numbers
     if survey.expected:  # NumPy compares in the pixels' own precision.
         with np.errstate(over="ignore"):
-            numbers[4] = float(float_type(residual.images.dtype)(numbers[4]))
+            threshold = float(float_type(residual.images.dtype)(threshold))
+    numbers = rare_share(shape[0] * shape[1]), spot_height, bright, dark, threshold, *noise
     pattern = _NO_PATTERN if survey.pattern is None else survey.pattern.ravel()
-    settings = ordered_step(tiles), tuple(numbers), (survey.darkness[0], survey.correlated), pattern
-    signs, limits = np.empty((count, len(SIGNS)), np.float32), np.empty((count, 2))
-    constant, spot = np.zeros((2, count), bool)
+    settings = ordered_step(tiles), numbers, (survey.darkness[0], survey.correlated), pattern
+    signs = np.zeros((count, len(SIGNS)), np.float32)
 
     def work(span: slice) -> None:
-        source = Values.of(residual.part(span))
-        own = source if given.images is residual.images else Values.of(given.part(span))
-        memory, images = source.memory, span.stop - span.start
-        values = scratch("tile_values", images * tiles * PIXELS, np.float64).reshape(
-            images, *grid, -1
-        )
+        source, rows = Values.of(residual.part(span)), signs[span]
+        memory, limits = source.memory, np.empty((len(rows), 2))
+        values = scratch("tile_values", len(rows) * tiles * PIXELS, np.float64)
+        values = values.reshape(len(rows), *grid, PIXELS)
         planes = scratch("tile_planes", tiles * PLANES, np.int64)
         room = scratch("tile_work", tiles * _WORK_FOR_A_TILE + _WORK_BESIDES, np.float64)
         gather(*memory, shape, values)
-        _read_tiles(values, *settings, planes, room, limits[span], signs[span])
-        find_constants(*(memory if own is source else own.memory), shape, grid, constant[span])
+        _read_tiles(values, *settings, planes, room, limits, rows)
         if survey.spots:
-            find_spots(*memory, shape, limits[span], spot[span])
+            find_spots(*memory, shape, limits, rows)
+        if given.images is not residual.images:
+            source = Values.of(given.part(span))
+            memory = source.memory
+        find_constants(*memory, shape, grid, rows)
 
     threads.run_all(work, threads.spans(count, _SPAN_VALUES // (tiles * PIXELS)))
-    signs[:, _CONSTANT], signs[:, _SPOT] = SHOWN * constant, SHOWN * spot
     return signs

@@ -107,15 +107,21 @@ def smoothed(
 @helper
 def interpolate_across(mesh: Mesh, values: Pointer, profiles: Array) -> None:
     """Give each row of blocks a value in every column. There are at least TAPS such profiles."""
-    across, first, weights = mesh.columns.blocks, raw(mesh.columns.first), raw(mesh.columns.weights)
-    for row in range(len(profiles)):
-        own = advance(values, min(row, mesh.rows.blocks - 1) * across)
-        out = advance(raw(profiles), row * profiles.shape[1])
-        for x in range(len(mesh.columns.first)):
-            total = 0.0
-            for tap in range(TAPS):
-                total += weights[TAPS * x + tap] * own[min(first[x] + tap, across - 1)]
-            out[x] = total
+    across, first = mesh.columns.blocks, raw(mesh.columns.first)
+    width, start = len(mesh.columns.first), 0
+    for end in range(1, width + 1):
+        if end < width and first[end] == first[start]:
+            continue
+        weights, column = advance(raw(mesh.columns.weights), TAPS * start), first[start]
+        for row in range(len(profiles)):  # The columns from start to end share their four blocks.
+            own = advance(values, min(row, mesh.rows.blocks - 1) * across)
+            a, b = own[column], own[min(column + 1, across - 1)]
+            c, d = own[min(column + 2, across - 1)], own[min(column + 3, across - 1)]
+            out = advance(raw(profiles), row * profiles.shape[1] + start)
+            for x in range(end - start):
+                upper = a * weights[TAPS * x] + b * weights[TAPS * x + 1]
+                out[x] = upper + c * weights[TAPS * x + 2] + d * weights[TAPS * x + 3]
+        start = end
 
 
 @inlined

@@ -18,7 +18,7 @@ def _comes_from(kind: Any, package: str) -> bool:
 
 def on_device(array: Any) -> bool:
     """Tell whether this is a CuPy array."""
-    return _comes_from(array.__class__, "cupy")
+    return array.__class__ is not np.ndarray and _comes_from(array.__class__, "cupy")
 
 
 def is_lazy(array: Any) -> bool:
@@ -61,6 +61,8 @@ def wait_for(array: Array) -> None:
 
 def beside(array: Array, other: Array) -> Array:
     """Return `array` in the kind of memory that holds `other`."""
+    if array.__class__ is other.__class__ is np.ndarray:
+        return array
     if not on_device(other):
         return to_host(array)
     if on_device(array) and array.device.id != other.device.id:

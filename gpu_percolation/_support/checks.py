@@ -34,6 +34,8 @@ def probability(value: Any, name: str, *, closed: bool = False) -> float:
 
 
 def connectivity(value: Any) -> int:
+    if type(value) is int and value in (4, 6, 8):
+        return value
     if not isinstance(value, numbers.Integral) or int(value) not in (4, 6, 8):
         raise ValueError(f"connectivity must be 4, 6 or 8 (neighbours of a pixel), not {value!r}")
     return int(value)

@@ -5,7 +5,7 @@ import numpy as np
 from ..._support import threads
 from ..._support.arrays import Array
 from ..protocol import NO_STOP, Batch, Lattice
-from ..rule import as_int64, rules_for
+from ..rule import as_int64, rule_for, rules_for
 from . import drawing, strips
 from .forest import workspace
 from .numbering import write_labels
@@ -44,6 +44,18 @@ def _rules_in(rules: Array, span: slice) -> Array:
     return rules[span] if len(rules) > 1 else rules
 
 
+def largest_of_small(
+    image: Array, threshold: float, dark: bool, connectivity: int, stop_at: int
+) -> Array:
+    """Measure one image in rows of adjacent pixels, with as few steps as Python allows."""
+    size, rules = np.empty(1, np.int32), rule_for(image.dtype, threshold, dark)
+    pixels = (image.ctypes.data, 0, image.strides[0], image.itemsize)
+    strips.survey(
+        pixels, NO_MEMORY, rules, strips.layout_for(*image.shape), connectivity, stop_at, size
+    )
+    return size[0]
+
+
 def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
     count, height, width = batch.images.shape
     rules, layout = rules_for(batch), strips.layout_for(height, width)
@@ -54,6 +66,9 @@ def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
         source = memory_of(part.images), memory_of(part.exclude), _rules_in(rules, span)
         strips.survey(*source, layout, connectivity, stop_at, sizes[span])
 
+    if batch.images.size <= threads.JOB_PIXELS:
+        work(slice(0, count))
+        return sizes
     # Large frames that would leave threads idle are each shared among them.
     whole = count - count % threads.available() if height * width > threads.JOB_PIXELS else count
     threads.run_all(work, threads.shares(whole, height * width))

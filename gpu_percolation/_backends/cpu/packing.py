@@ -27,7 +27,8 @@ def row_bytes(width: int) -> int:
 def memory_of(images: Array | None) -> Memory:
     if images is None:
         return NO_MEMORY
-    return (images.ctypes.data, images.strides[0], images.strides[1], images.itemsize)
+    strides = images.strides
+    return (images.ctypes.data, strides[0], strides[1], images.itemsize)
 
 
 def readable(batch: Batch) -> Batch:
@@ -38,7 +39,10 @@ def readable(batch: Batch) -> Batch:
             return images
         return np.ascontiguousarray(images, images.dtype.newbyteorder("="))
 
-    return Batch(in_rows(batch.images), batch.threshold, in_rows(batch.exclude), batch.dark)
+    images, exclude = in_rows(batch.images), in_rows(batch.exclude)
+    if images is batch.images and exclude is batch.exclude:
+        return batch
+    return Batch(images, batch.threshold, exclude, batch.dark)
 
 
 @helper

@@ -14,7 +14,7 @@ import numpy as np
 from ..._support import threads
 from ..._support.arrays import Array
 from ..protocol import Batch, Ranked
-from ..rule import ANY, black, rule_for_all, rule_for_white, rules_for, values_of
+from ..rule import ANY, black, key_dtype, rule_for_all, rule_for_white, rules_for
 from .jit import (
     Pointer,
     advance,
@@ -176,7 +176,8 @@ def _rank(
         else:
             place, less, equal = _select(places, under_high - to_low, index - to_low, tally)
             less, through = to_low + less, to_low + less + equal
-        found[number, 0], found[number, 3] = (place ^ _TOP_BIT) + least, usable
+        key = (place ^ _TOP_BIT) + least
+        found[number, 0], found[number, 3] = key ^ fold if key < 0 else key, usable
         found[number, 1] = less if dark else usable - through
         found[number, 2] = through if dark else usable - less
         # Like noise moves the value by about √length pixels from one image to the next.
@@ -226,9 +227,9 @@ def _one_share_at_a_time(batch: Batch, shares: Sequence[float], white_only: bool
 
     own_rules = white_only and batch.per_image
     threads.run_all(work, threads.spans(count, 1) if own_rules else threads.shares(count, length))
-    keys, beyond, reached, usable = found.T
-    values = values_of(keys, dtype)
-    if dtype.kind == "f" and not values.all():
+    bits, beyond, reached, usable = found.T
+    values = bits != 0 if dtype.kind == "b" else bits.astype(key_dtype(dtype)).view(dtype)
+    if dtype.kind == "f" and np.count_nonzero(values) < values.size:
         for index in np.flatnonzero((values == 0).any(axis=1) & (usable[:, 0] > 0)).tolist():
             at_zero = index, values[index] == 0
             beyond[at_zero], reached[at_zero] = _counts_at_zero(batch, index, white_only)

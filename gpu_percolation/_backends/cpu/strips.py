@@ -5,6 +5,7 @@ slot for each node on its two seams, and stitching unites the two slots of every
 are independent until then, so threads can share one frame.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ class Layout(NamedTuple):
     strips: int
 
 
+@functools.lru_cache(maxsize=256)
 def layout_for(height: int, width: int) -> Layout:
     bands = (height + 1) // 2
     pixels = min(max(STRIP_PIXELS, 2 * width * LEAST_BANDS), _MOST_STRIP_PIXELS)

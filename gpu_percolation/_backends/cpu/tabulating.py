@@ -167,7 +167,8 @@ def tabulate(batch: Batch, connectivity: int, min_size: int) -> Table:
         )
         background = rank(part, [0.5], white_only=True)
         levels = np.where(background.usable > 0, background.value, 0).astype(np.float64).ravel()
-        records = scratch("records", _RECORD * most, np.float64)
+        records = scratch("records", _RECORD * (most + 1), np.float64)
+        records = records[-records.ctypes.data % 64 // 8 :]  # Each then fills one cache line.
         room = *workspace(bands, width), records, scratch("row_labels", width + most, np.int32)
         sign = -1.0 if batch.dark else 1.0
         _fill(source, *values.memory[:2], settings, sign, levels, span.start, rows, room, table)

@@ -24,7 +24,8 @@ class Values(NamedTuple):
         images = batch.images
         if images.dtype.char in _READ_AS or not images.flags.aligned:
             images = images.astype(_READ_AS.get(images.dtype.char, images.dtype))
-        batch = readable(Batch(images, exclude=batch.exclude))
+            batch = Batch(images, exclude=batch.exclude)
+        batch = readable(batch)
         return cls(np.empty(0, batch.images.dtype), batch)
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from .jit import I1, I8, I32, I64, instruction, load, splat, store
+from .jit import I1, I8, I32, I64, call, instruction, load, splat, store
 
 _LANES = ir.VectorType(I32, 8)
 _BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
@@ -95,10 +95,13 @@ def add_4(builder: Any, target: Any, *values: Any) -> None:
 
 @instruction(types.none)
 def raise_4(builder: Any, target: Any, *values: Any) -> None:
-    """Replace each of four float64s at the target by its new value, if that is greater."""
+    """Replace each of four float64s at the target by its new value, if that is greater. No NaN."""
     new = _four(builder, values)
     old = load(builder, target, I64(0), new.type)
-    store(builder, target, I64(0), builder.select(builder.fcmp_ordered(">", old, new), old, new))
+    # A comparison would become a masked store, which is slow on AMD's processors.
+    greater = call(builder, "llvm.maxnum.v4f64", new.type, old, new)
+    greater.fastmath.add("nnan")
+    store(builder, target, I64(0), greater)
 
 
 def _widen(builder: Any, word: Any) -> Any:
