@@ -20,11 +20,14 @@ class BlackPixels(NamedTuple):
     usable: Array = None  # pixels that could have been black
     roughness: Array = None  # of a smoothed field
 
+    def with_numbers_on_host(self) -> "BlackPixels":
+        return BlackPixels(self.batch, *map(to_host, self[1:]))
+
     def of_image(self, index: int) -> "BlackPixels":
         """Return one image's, with the numbers on the host."""
         one = slice(index, index + 1)
-        numbers = (array if array is None else to_host(array[one]) for array in self[1:])
-        return BlackPixels(self.batch.part(one), *numbers)
+        numbers = (array if array is None else array[one] for array in self[1:])
+        return BlackPixels(self.batch.part(one), *numbers).with_numbers_on_host()
 
 
 class Measured(NamedTuple):

@@ -75,6 +75,7 @@ class CountTables:
     simulator: Simulator
     share: float | None  # that the detector aims for, unless it has a fixed threshold
     known: dict[int, StepTable] = field(default_factory=dict)  # simulated, by black count
+    is_complete: bool = False
     _entries: dict[int, Entry] = field(default_factory=dict, repr=False)
 
     @functools.cached_property
@@ -191,8 +192,10 @@ class CountTables:
         return [BLIND] if any(one.p_values[-1] > self.simulator.alpha for one in tables) else []
 
     def complete(self) -> None:
+        """Simulate every table that an image could need."""
         for level in self.levels if self.simulator.lattice.sites else ():
             self.entry(level)
+        self.is_complete = True
 
     def critical_size(self, alpha: float) -> int | None:
         if not self.aim:

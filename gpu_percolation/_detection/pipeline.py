@@ -122,9 +122,12 @@ class Pipeline:
             batch, exclude=mask if batch.exclude is None else mask | beside(batch.exclude, like)
         )
 
-    def _judge(self, batch: Batch, engine: Engine) -> tuple[Prepared, Judged]:
+    def _judge(
+        self, batch: Batch, engine: Engine, may_wait: bool = True
+    ) -> tuple[Prepared, Judged]:
         prepared = prepare(batch, self.steps, engine)
-        return prepared, self._criterion.judge(measure_channels(prepared, self.channels, engine))
+        measures = measure_channels(prepared, self.channels, engine)
+        return prepared, self._criterion.judge(measures, may_wait)
 
     def _rows(
         self, given: Batch, batch: Prepared, judged: Judged, engine: Engine, check: bool
@@ -143,7 +146,8 @@ class Pipeline:
         try:
             given = engine.take(chunk)
             given = self._masked(given, given.images)
-            return [self._rows(given, *self._judge(given, engine), engine, check)]
+            may_wait = check or not on_device(chunk.images)
+            return [self._rows(given, *self._judge(given, engine, may_wait), engine, check)]
         except MemoryError as error:
             if engine.name != "cuda":
                 raise

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array, on_device
+from .._support.arrays import Array, beside, on_device
 from .channels import BlackPixels, Channel
+from .count_tables import CountTables
 from .measuring import Measures
 from .nulls import NullTable
 
@@ -54,10 +55,27 @@ class Criterion:
         """Whoever unpickles a detector may have no CuPy."""
         return {name: value for name, value in vars(self).items() if name != "_on_device"}
 
-    def judge(self, measures: Measures) -> Judged:
-        if on_device(measures.size):
+    def judge(self, measures: Measures, may_wait: bool) -> Judged:
+        """Return the verdicts where the measures lie.
+
+        A device needs every table beforehand. While some are missing, a call that may wait asks
+        the host, which simulates only those that it meets.
+        """
+        if not on_device(measures.size):
+            return self._judge_on_host(measures)
+        table = self.tables[0]
+        if not (may_wait and isinstance(table, CountTables) and not table.is_complete):
             judged: Judged = self._on_device.judge(self, measures)
             return judged
+        black = [one.with_numbers_on_host() for one in measures.black]
+        judged = self._judge_on_host(measures._replace(black=black))
+        blind = np.full(len(judged.size), any(map(table.doubts, black)))
+        detected, size, p_value, blind = (
+            beside(one, measures.size) for one in (*judged[:3], blind)
+        )
+        return Judged(detected, size, p_value, judged.channels, blind)
+
+    def _judge_on_host(self, measures: Measures) -> Judged:
         sizes, measured = measures.on_host()
         results = [
             ChannelResult(channel, table, black, size, table.p_values(measure, black))

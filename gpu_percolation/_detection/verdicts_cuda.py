@@ -35,6 +35,7 @@ class PackedTables:
         if not isinstance(counted := tables[0], CountTables):
             steps = [StepTable.of(cast(SizeTable, table).by_size) for table in tables]
             return cls([*_packed(steps), *[Resident(None)] * 3])
+        counted.complete()
         levels = counted.levels if counted.simulator.lattice.sites else [0]
         entries = [counted.entry(level) for level in levels]
         distinct = {id(entry.table): entry.table for entry in entries}

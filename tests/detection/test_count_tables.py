@@ -122,7 +122,17 @@ def test_the_device_gives_the_hosts_p_values(options, cupy, tied, rng):
             np.testing.assert_array_equal(getattr(found, name).get(), getattr(expected, name))
 
 
-def test_an_image_that_is_too_black_to_judge_warns(backend, rng):
+def test_a_call_that_may_wait_simulates_only_what_it_meets(cupy, simulated, tied):
+    detector = gp.Detector(SHAPE, trials=400)
+    found = detector._judge(cupy.asarray(tied[:3]))[0]
+    assert len(simulated) <= 4
+    np.testing.assert_array_equal(found.p_value.get(), detector._judge(tied[:3])[0].p_value)
+
+
+@pytest.mark.parametrize("warm", [False, True])
+def test_an_image_that_is_too_black_to_judge_warns(backend, warm, rng):
     detector = gp.Detector(SHAPE, trials=400, backend=backend)
+    if warm:
+        detector.warm_up()
     with pytest.warns(gp.ModelWarning, match="no size is significant"):
         detector.detect(rng.random(SHAPE) < 0.97)
