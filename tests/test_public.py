@@ -98,19 +98,25 @@ def test_the_benchmark_runs():
         "headline",
         "sweep",
         "scaling",
+        "paths",
         "detector",
         "calibration",
         "startup",
         "video",
     )
-    assert output.count("\n## ") == 7
+    assert output.count("\n## ") == 8
 
 
 def test_the_gpu_benchmark_runs_on_the_emulator(machine):
     output = run_script(
-        ROOT / "scripts/emulate.py", ROOT / "scripts/benchmark.py", "--quick", "cuda", "counts"
+        ROOT / "scripts/emulate.py",
+        ROOT / "scripts/benchmark.py",
+        "--quick",
+        "cuda",
+        "counts",
+        "detector-counts",
     )
-    assert output.count("large object") == 3
+    assert output.count("large object") == 3 and "`flatten`" in output
 
 
 def test_the_paper_is_reproduced(tmp_path):

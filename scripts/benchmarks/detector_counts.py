@@ -1,7 +1,9 @@
 """What each kind of detector asks of the device, counted on the emulator."""
 
+import tempfile
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,11 +18,13 @@ def _calls(noise: np.ndarray, trials: int) -> dict[str, Callable[[Any], Any]]:
     def detect(**options: Any) -> Callable[[Any], Any]:
         return gp.Detector(noise.shape[1:], trials=trials, **{"check": False} | options).detect
 
-    empty = gp.Detector.from_empty(noise, check=False, backend="cpu")
+    with tempfile.TemporaryDirectory() as folder:  # The emulator would be slow to calibrate.
+        gp.Detector.from_empty(noise, backend="cpu").save(Path(folder, "empty"))
+        from_empty = gp.Detector.load(Path(folder, "empty"), check=False)
     return {
         "Default": detect(),
         "Default, with its check": detect(check=True),
-        "`from_empty`": gp.Detector._around(empty._pipeline, "auto", check=False).detect,
+        "`from_empty`": from_empty.detect,
         "`multiscale`": detect(multiscale=True),
         "`flatten`": detect(flatten=True),
         "`clusters`": lambda images: gp.clusters(images, 101),

@@ -20,11 +20,7 @@ def detector(options: Namespace) -> None:
     shape, count, rounds = ((64, 64), 2, 1) if options.quick else (PAPER, 64, 21)
     images = np.random.default_rng(0).normal(0, 1.8, (count, *shape)).astype(np.float32)
     filled = images + gp.square(shape, 40)
-    settings = {
-        "known noise": {"noise": 1.8},
-        "known noise, model checks on": {"noise": 1.8, "check": True},
-        "unknown noise": {},
-    }
+    settings = {"known noise": {"noise": 1.8}, "unknown noise": {}}
     contenders = {"`largest_cluster`": lambda: gp.largest_cluster(images, 0.5, backend="cpu")}
     for name, batch, stop in (
         ("116, empty", images, 116),
@@ -35,12 +31,9 @@ def detector(options: Namespace) -> None:
             b, 0.5, stop_at=s, backend="cpu"
         )
     for name, setting in settings.items():
-        test = gp.Detector(shape, backend="cpu", **{"check": False} | setting)
+        test = gp.Detector(shape, backend="cpu", check=False, **setting)
         contenders[name] = lambda test=test: test.detect(images)
     times = medians(contenders, rounds)
-    for name in ("multiscale", "flatten", "adaptive"):
-        test = gp.Detector(shape, backend="cpu", check=False, trials=400, **{name: True})
-        times |= medians({name: lambda test=test: test.detect(images)}, min(3, rounds))
     header("Call", "ns a pixel", "over `largest_cluster`")
     for name, time in times.items():
         row(name, time * 1e9 / images.size, time / times["`largest_cluster`"])

@@ -9,6 +9,7 @@ import pytest
 
 import gpu_percolation as gp
 from gpu_percolation._backends.cpu import strips
+from gpu_percolation._backends.cpu.scratch import temporary
 from gpu_percolation._support import threads
 from tests.backends.test_agreement import check, connectivities
 from tests.shapes import PATTERNS
@@ -64,3 +65,26 @@ def test_limits_on_threads(monkeypatch):
     assert threads.available() == 3
     monkeypatch.setenv("GPU_PERCOLATION_THREADS", "2")
     assert threads.available() == 2
+
+
+def test_a_temporary_is_reused_only_when_no_view_of_it_is_left():
+    first = temporary((301, 301), np.float32)
+    address, view = first.ctypes.data, first[5:].T[::2]
+    del first
+    second = temporary((301, 301), np.float32)
+    assert not np.shares_memory(second, view)
+    del view
+    assert temporary((301, 301), np.int32).ctypes.data == address
+
+
+@pytest.mark.parametrize(
+    "threshold", [0, 0.5, -3, True, np.float32(0.1), np.uint8(2), 2**70, np.inf]
+)
+@pytest.mark.parametrize("dtype", ["?", "u1", "i8", "f2", "f4", ">f4"])
+def test_one_small_image_gives_what_a_batch_gives(dtype, threshold, rng):
+    image = (rng.normal(size=(40, 90)) * 2).astype("i1" if dtype == "u1" else dtype).astype(dtype)
+    for view, options in [(image, {}), (image[::-2, 3:], {"polarity": "dark", "stop_at": 30})]:
+        expected = gp.largest_cluster(view[None], threshold, backend="numpy", **options)[0]
+        np.testing.assert_array_equal(
+            gp.largest_cluster(view, threshold, **options), expected, strict=True
+        )

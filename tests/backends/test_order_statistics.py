@@ -46,6 +46,18 @@ def test_eight_cuts_at_once(backend, shape, offset, rng):
     check(backend, Batch(images), *np.linspace(0.07, 0.93, 8))
 
 
+@pytest.mark.parametrize("dtype", ["u1", "u2", "i4", "f4", "f8"])
+@pytest.mark.parametrize("sigma", [0.3, 3, 30, 3000])
+def test_many_cuts_in_rounded_noise_with_outliers(dtype, sigma, rng):
+    """On the CPU these take one histogram, whose bins may or may not hold single values."""
+    images = (
+        rng.normal(4 * sigma + 50, sigma, (2, 60, 75)).clip(0).round().astype("i8").astype(dtype)
+    )
+    images[1, :9] = extremes(np.dtype(dtype))[-1]
+    for exclude in (None, rng.random(images.shape) < 0.3):
+        check("cpu", Batch(images, exclude=exclude), 0.0001, *np.linspace(0.07, 0.93, 7))
+
+
 @pytest.mark.parametrize("dtype", ["f2", "f4", "f8"])
 def test_cuts_at_and_beside_both_zeros(backend, dtype, rng):
     tiny = np.finfo(dtype).smallest_subnormal

@@ -13,6 +13,7 @@ import gpu_percolation as gp
 from gpu_percolation import _backends
 from gpu_percolation._backends import CRITICAL_P, Batch
 from gpu_percolation._backends.protocol import Exposure, Lesson, Scene
+from gpu_percolation._clusters.engine import Engine
 from gpu_percolation._support.arrays import to_host
 from tests import emulator
 from tests.shapes import PATTERNS
@@ -84,6 +85,34 @@ def test_order_statistics(cupy, dtype, load, rng):
     host = rng.normal(100, 3, (load.images, *load.shape)).astype(dtype)
     images, expected = cupy.asarray(host), _backends.load("cpu").rank(Batch(host), [0.1, 0.39])
     assert_always(lambda: _backends.load("cuda").rank(Batch(images), [0.1, 0.39]), expected, load)
+
+
+def test_tables_of_clusters(cupy, load, rng):
+    host = rng.integers(0, 100, (load.images, *load.shape), np.uint8)
+    # Whole numbers add exactly, in any order.
+    names = ("image", "label", "size", "box", "centroid", "peak", "mass")
+
+    def columns(images, backend):
+        table = gp.clusters(images, 41, min_size=3, backend=backend)
+        return [getattr(table, name) for name in names]
+
+    images = cupy.asarray(host)
+    assert_always(lambda: columns(images, "cuda"), columns(host, "cpu"), load)
+
+
+@pytest.mark.parametrize("options", [{"multiscale": True}, {"flatten": True}], ids=str)
+def test_a_detectors_steps_and_its_check(options, cupy, load, rng):
+    """Rounding differs from the CPU's, so each repeat is compared with the first."""
+    images = cupy.asarray(rng.normal(100, 3, (1, *load.shape)).astype(np.uint8))
+    pipeline = gp.Detector(load.shape, trials=200, alpha=0.1, **options)._pipeline
+    engine = Engine("cuda", 4)
+
+    def results():
+        batch, judged = pipeline._judge(Batch(images), engine)
+        signs = pipeline.check.signs(Batch(images), batch, judged, engine)
+        return batch.images, judged.p_value, cupy.nan_to_num(signs)
+
+    assert_always(results, list(map(to_host, results())), load)
 
 
 def test_simulation(cupy, load):
