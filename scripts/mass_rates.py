@@ -32,7 +32,13 @@ def cluster_masses(images: int, seed: int) -> list[np.ndarray]:
 
     def work(_trial: int, rng: np.random.Generator) -> None:
         scores = rng.standard_normal(SHAPE, np.float32).clip(-MOST_SCORE, MOST_SCORE)
-        batch = Prepared(scores, exclude=nowhere, background=~nowhere, blatant=nowhere)
+        batch = Prepared(
+            scores,
+            exclude=nowhere,
+            background=~nowhere,
+            blatant=np.zeros(SHAPE, np.float32),
+            has_blatant=np.zeros((1, 2), bool),
+        )
         for masses, scale in zip(found, ALL_SCALES, strict=True):
             channels = [scale.channel(dark) for dark in (False, True)]
             fields = channels[0].smoothing(batch, engine)

@@ -1,9 +1,12 @@
 """A chosen backend, and the compiled forms of the steps that run on it."""
 
+import contextlib
+import contextvars
 import functools
 import importlib
 import importlib.util
-from collections.abc import Callable, Sequence
+import inspect
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
@@ -15,6 +18,7 @@ from .._support.arrays import Array, beside, on_device, to_host
 from .counting import sizes_by_label
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_in_charge = contextvars.ContextVar("backend", default="numpy")
 
 
 @functools.cache
@@ -23,6 +27,21 @@ def _compiled(definition: Callable[..., Any], backend: str) -> Any:
     if not importlib.util.find_spec(name):
         return definition
     return getattr(importlib.import_module(name), definition.__name__, definition)
+
+
+def has_cpu_form(definition: Function) -> Function:
+    """Let a NumPy definition give way to its compiled form, while the CPU backend is in charge."""
+
+    @functools.wraps(definition)
+    def call(*arguments: Any, **options: Any) -> Any:
+        return _compiled(definition, _in_charge.get())(*arguments, **options)
+
+    return cast(Function, call)
+
+
+def definition_of(function: Function) -> Function:
+    """Return the NumPy definition of a function that `has_cpu_form`."""
+    return cast(Function, inspect.unwrap(function))
 
 
 @dataclass(frozen=True)
@@ -61,6 +80,15 @@ class Engine:
         """
         backend = "cuda" if on_device(images) else self.on_host().name
         return cast(Function, _compiled(definition, backend))
+
+    @contextlib.contextmanager
+    def in_charge(self) -> Iterator[None]:
+        """Choose the forms of the functions marked `has_cpu_form` that this thread calls."""
+        token = _in_charge.set(self.on_host().name)
+        try:
+            yield
+        finally:
+            _in_charge.reset(token)
 
     def _run(self, batch: Batch, call: Callable[[Backend, Batch], Any]) -> Any:
         return call(_backends.load(self.name), batch if self.name == "cuda" else self.take(batch))

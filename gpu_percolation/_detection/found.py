@@ -65,7 +65,7 @@ class Found(NamedTuple):
             residual=image.residual,
             background=background_levels(Batch(image.residual, exclude=unmasked), engine),
             dark=dark,
-            unit=image.unit,
+            unit=image.whole_unit(),
             p_values=self.p_values[None],
         )
         return tabulate(labels, photometry, first_image=self.number, with_pixels=with_pixels)

@@ -35,6 +35,11 @@ class RateTable:
         rows = _built_in_rows()[channel.width, channel.threshold]
         return cls(np.array(rows["masses"]), np.array(rows["log_rates"]), share)
 
+    @functools.cached_property
+    def tail_slope(self) -> float:
+        roots = np.sqrt(self.masses[-_TAIL_ROWS:])
+        return float(np.polyfit(roots, self.log_rates[-_TAIL_ROWS:], 1)[0])
+
     def log_expected(self, mass: Array, black: BlackPixels) -> Array:
         """Return how many clusters so heavy an empty image has, as a logarithm to base 10.
 
@@ -42,8 +47,8 @@ class RateTable:
         The true logarithm falls as the mass itself in the end, so the line errs upwards.
         """
         roots, root = np.sqrt(self.masses), np.sqrt(mass)
-        slope = np.polyfit(roots[-_TAIL_ROWS:], self.log_rates[-_TAIL_ROWS:], 1)[0]
-        log_rate = np.interp(root, roots, self.log_rates) + slope * np.maximum(root - roots[-1], 0)
+        log_rate = np.interp(root, roots, self.log_rates)
+        log_rate += self.tail_slope * np.maximum(root - roots[-1], 0)
         places = np.maximum(black.usable * black.roughness / self.share, 1e-3)
         return np.where(mass > 0, np.log10(places) + log_rate, _NO_CLUSTER)
 

@@ -94,6 +94,11 @@ class Pipeline:
         """Tell whether a device can do all the work. Clusters are weighed only on the host."""
         return all(isinstance(one, SizeChannel) for one in self.channels)
 
+    @functools.cached_property
+    def weighs(self) -> bool:
+        """Tell whether this is the adaptive test, whose steps take host images one at a time."""
+        return not any(isinstance(one, SizeChannel) for one in self.channels)
+
     def simulate_all(self) -> None:
         """Make every null table that any image could need."""
         if isinstance(self.tables[0], CountTables):
@@ -184,8 +189,8 @@ class Pipeline:
             return list(stack.batches())
         if engine.name == "cuda":
             return list(stack.batches(_DEVICE_CHUNK_PIXELS))
-        if stack.images.size <= threads.JOB_PIXELS:
-            return list(stack.batches())
+        if stack.images.size <= threads.JOB_PIXELS or self.weighs:
+            return list(stack.batches(threads.JOB_PIXELS))
         fair = max(threads.JOB_PIXELS, stack.images.size // (2 * threads.available()))
         return list(stack.batches(min(_HOST_CHUNK_PIXELS, fair)))
 
@@ -238,7 +243,8 @@ class Pipeline:
                 speaking = [r for r, s in zip(judged.channels, speaks, strict=True) if s[index]]
                 image = batch.of_image(index)
                 evidence = [self._evidence(result, image, index, engine) for result in speaking]
-                p_values = self.outlines(image, evidence, self.alpha, engine)
+                with engine.in_charge():
+                    p_values = self.outlines(image, evidence, self.alpha, engine)
                 labels = engine.label(Batch((p_values < NOT_FOUND)[None], 1))[0]
                 yield Found(first + index, given.images[index], image, p_values, labels)
             first += len(given.images)

@@ -1,18 +1,19 @@
 """Look for signs that what the adaptive test found is a texture of the noise, and not an object."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._backends import Batch
 from .._clusters.engine import Engine
+from .._noise import robust
 from .._noise.windows import padded
 from .._steps import Prepared
-from .._steps.plain_objects import skew_of
+from .._steps.plain_objects import Skew, beyond
 from .._support.arrays import Array
 from .._support.misfit import Misfit
 from .channels import darkness_of
-from .mass import MassChannel
+from .mass import MassChannel, cluster_masses
 from .verdicts import Judged
 
 _MANY_CLUSTERS, _COMPARABLE = 3, 4.0
@@ -34,11 +35,9 @@ def _both_polarities(judged: Judged, index: int, engine: Engine) -> tuple[Array,
         assert isinstance(one.channel, MassChannel)
         black = one.black.of_image(index)
         for dark in (False, True):
-            channel = replace(one.channel, dark=dark)
-            level = -channel.threshold if dark else channel.threshold
-            side = black._replace(batch=Batch(black.batch.images, level, dark=dark))
-            mass = channel.each_cluster(side, engine)[1].measure
-            rare = np.count_nonzero(one.table.p_values(mass, side) < _RARE)
+            found = cluster_masses(black.batch.images[0], one.channel.threshold, dark, engine)
+            mass = found.measure * black.roughness
+            rare = np.count_nonzero(one.table.p_values(mass, black) < _RARE)
             counts[int(dark)] = max(counts[int(dark)], rare)
             heaviest[int(dark)] = max(heaviest[int(dark)], mass.max())
     return counts, heaviest
@@ -50,7 +49,9 @@ def _has_smeared_outliers(residual: Array) -> bool:
     Ranks tame outliers of one pixel, but not those that demosaicing or blur has spread.
     """
     rim = padded(residual, 1)
-    rows, columns = np.nonzero(np.abs(residual) > _SPECK_SIGMAS)
+    rows, columns = np.divmod(
+        np.flatnonzero(beyond(residual, _SPECK_SIGMAS) != 0), residual.shape[1]
+    )
     peaks = residual[rows, columns]
     steps = ((0, 1), (2, 1), (1, 0), (1, 2))
     around = np.array([rim[rows + down, columns + across] for down, across in steps]) / peaks
@@ -64,7 +65,7 @@ def _has_smeared_outliers(residual: Array) -> bool:
 def _is_speckle(batch: Prepared, index: int) -> bool:
     assert batch.background is not None
     image, background = batch.residual[index], batch.background[index]
-    if abs(skew_of(image, background).bend) < _SPECKLE_BEND:
+    if abs(Skew.of(robust.sample(image, background)).bend) < _SPECKLE_BEND:
         return False
     above, both = image > 0, background[:, 1:] & background[:, :-1]
     alike = np.count_nonzero((above[:, 1:] == above[:, :-1]) & both) / max(1, both.sum())
@@ -102,8 +103,8 @@ class TextureCheck:
                 f"so the detection may be false; {_CURE}"
             )
         dark, *other = darkness_of(one.channel for one in judged.channels)
-        assert batch.blatant is not None
-        is_plain = (batch.blatant[index] * (-1 if dark else 1) > 0).any()
+        assert batch.has_blatant is not None
+        is_plain = batch.has_blatant[index, int(dark)]
         if not (other or is_plain) and heaviest[int(not dark)] > _OUTWEIGHS * heaviest[int(dark)]:
             return (
                 f"something {'bright' if dark else 'dark'} stands out more than what was detected, "
@@ -120,7 +121,8 @@ class TextureCheck:
 
     def signs(self, given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
         """Return each image's doubt itself, or None. This test runs on the host."""
-        doubts = [self._doubt(batch, judged, index, engine) for index in range(len(batch.images))]
+        with engine.in_charge():
+            doubts = [self._doubt(batch, judged, i, engine) for i in range(len(batch.images))]
         return np.array(doubts, object)
 
     def misfits(self, signs: Array, detected: Array) -> list[Misfit]:

@@ -4,21 +4,36 @@ import math
 
 import numpy as np
 
+from .._clusters.engine import has_cpu_form
 from .._support.arrays import Array
 
 MAD_TO_SIGMA = 1.4826  # A Gaussian's σ is so many of its median absolute deviations.
-_CLIP, _CLIPPED_SIGMA = 2.5, 0.9887  # the σ of a unit Gaussian that is clipped there
+CLIP, CLIPPED_SIGMA = 2.5, 0.9887  # the σ of a unit Gaussian that is clipped there
+SAMPLES = 1 << 14
 
 
-def sample(image: Array, usable: Array, about: int = 1 << 14) -> Array:
-    """Return the usable values, or about so many of them from all over the image."""
-    step = max(1, int(np.count_nonzero(usable)) // about)
+def sampling_step(count: int, width: int, about: int) -> int:
+    """Return the step, in raster order, that meets about so many of `count` usable pixels."""
+    step = max(1, count // about)
     # A step that shared a factor with the width, or with a mosaic, would favour some columns.
-    while math.gcd(step, 6 * image.shape[-1]) > 1:
+    while step > 1 and math.gcd(step, 6 * width) > 1:
         step += 1
-    return image.ravel()[::step][usable.ravel()[::step]]
+    return step
 
 
+def places(usable: Array, about: int) -> Array:
+    """Return the flat indices of the usable pixels, or of about so many from all over the image."""
+    step = sampling_step(int(np.count_nonzero(usable)), usable.shape[1], about)
+    return step * np.flatnonzero(usable.ravel()[::step])
+
+
+@has_cpu_form
+def sample(image: Array, usable: Array, about: int = SAMPLES) -> Array:
+    """Return the values at those places."""
+    return image.ravel()[places(usable, about)]
+
+
+@has_cpu_form
 def medians(values: Array) -> Array:
     """Return medians along the last axis, ignoring NaN. They are NaN where nothing else is."""
     ordered = np.sort(values, axis=-1)  # NaN goes last.
@@ -31,12 +46,18 @@ def medians(values: Array) -> Array:
     return (low / 2 + high / 2)[..., 0]
 
 
+@has_cpu_form
+def nth(values: Array, index: int) -> float:
+    """Return the value at this index of a flat array, were it sorted."""
+    return float(np.partition(values, index)[index])
+
+
 def median(values: Array) -> float:
     """Return the upper median of a flat array without NaN, or 0 if it is empty."""
-    middle = len(values) // 2
-    return float(np.partition(values, middle)[middle]) if len(values) else 0.0
+    return nth(values, len(values) // 2) if len(values) else 0.0
 
 
+@has_cpu_form
 def spread(values: Array) -> float:
     """Return the σ of values that lie around 0, or 0 if most of them are 0."""
     sizes = np.abs(values)
@@ -44,10 +65,11 @@ def spread(values: Array) -> float:
     if not rough:
         return 0.0
     # Clipping is as safe as the median, and in Gaussian noise it errs little more than half as far.
-    clipped = np.minimum(sizes, _CLIP * rough) / rough
-    return rough * math.sqrt(clipped @ clipped / len(clipped)) / _CLIPPED_SIGMA
+    clipped = np.minimum(sizes, CLIP * rough) / rough
+    return rough * math.sqrt(clipped @ clipped / len(clipped)) / CLIPPED_SIGMA
 
 
+@has_cpu_form
 def inlier_spread(values: Array) -> float:
     """Return the σ of the values around 0 that are not outliers, even if a third of them are."""
     sizes = np.sort(np.abs(values))

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from .._clusters.engine import has_cpu_form
 from .._support.arrays import Array
 
 _STRIP = 32  # rows
@@ -35,6 +36,7 @@ def covered_by(windows: Array, height: int, width: int) -> Array:
     return ~all_in_window(~padded(windows, height - 1, width - 1), height, width)
 
 
+@has_cpu_form
 def widened(mask: Array, radius: int) -> Array:
     """Add every pixel within `radius` rows and columns of the mask."""
     return ~all_in_window(~padded(mask, radius), 2 * radius + 1, 2 * radius + 1)
@@ -64,6 +66,7 @@ def _band_matrix(width: float) -> Array:
     return matrix
 
 
+@has_cpu_form
 def smoothed(image: Array, width: float) -> Array:
     """Convolve with a Gaussian of this standard deviation, with zeros outside the image.
 
@@ -81,16 +84,21 @@ def smoothed(image: Array, width: float) -> Array:
     return np.ascontiguousarray(image)
 
 
-def local_mean(image: Array, usable: Array, width: float) -> Array:
-    """Return the Gaussian mean of the usable pixels around each pixel, or 0 far from any."""
-    return smoothed(image * usable, width) / (smoothed(usable, width) + 1e-6)
-
-
-def despeckled(image: Array) -> Array:
-    """Take the median of three pixels down, and then across. Lone outliers vanish."""
-    image = np.pad(image, 1, "reflect")
+@has_cpu_form
+def despeckled(image: Array, limit: float) -> Array:
+    """Clip, and take the median of three pixels down and then across. Lone outliers vanish."""
+    image = np.pad(image.clip(-limit, limit), 1, "reflect")
     for _ in range(2):
         before, here, after = image[:-2], image[1:-1], image[2:]
         low, high = np.minimum(before, after), np.maximum(before, after)
         image = np.maximum(low, np.minimum(here, high)).T
     return image
+
+
+def window_counts(mask: Array, radius: int) -> Array:
+    """Count the true pixels within `radius` rows and columns, which must be under 8."""
+    counts = padded(mask.astype(np.uint8), radius)
+    for length in mask.shape:
+        shifted = (counts[start : start + length] for start in range(2 * radius + 1))
+        counts = functools.reduce(np.add, shifted).T
+    return counts

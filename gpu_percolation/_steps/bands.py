@@ -3,12 +3,14 @@
 import numpy as np
 
 from .._noise import robust
+from .._noise.sums import piece_sums, row_counts, row_samples
 from .._noise.windows import widened
 from .._support.arrays import Array
 
 _LEAST_LENGTH, _LEAST_ROWS = 24, 8  # A shorter row's offset would take too much of an object.
 _SCALES = (1, 4, 16)  # rows that a band may span
 _CLIP = 3.0  # in σ
+_SPREAD_ROWS = 256  # Their samples give that σ.
 _STRIP_SHARE = 0.92  # An "object" that covers so much of a row is a band.
 _PIECES, _NEIGHBOURS = 8, 11  # of a row, and rows
 _LINE_SIGMAS, _UNEVEN = 4.0, 2.0  # times what is typical among the rows
@@ -35,20 +37,19 @@ def _thirds_agree(thirds: Array) -> bool:
 
 def strips(usable: Array, objects: Array) -> Array:
     """Return a column that marks the rows which stand out along all their length."""
-    covered = np.abs((objects * usable).sum(axis=1, keepdims=True, dtype=np.int32))
-    rows = np.arange(len(usable))
-    first, last = usable.argmax(axis=1), usable[:, ::-1].argmax(axis=1)
+    covered = np.abs(row_counts(usable & (objects > 0)) - row_counts(usable & (objects < 0)))
+    marked = covered > _STRIP_SHARE * row_counts(usable)
+    rows = np.flatnonzero(marked)
+    first, last = usable[rows].argmax(axis=1), usable[rows, ::-1].argmax(axis=1)
     # A bar that stops short of both edges is an object, however long it is.
-    reaches = (objects[rows, first] != 0) | (objects[rows, -1 - last] != 0)
-    length = usable.sum(axis=1, keepdims=True, dtype=np.int32)
-    return (covered > _STRIP_SHARE * length) & reaches[:, None]
+    marked[rows] = (objects[rows, first] != 0) | (objects[rows, -1 - last] != 0)
+    return marked[:, None]
 
 
 def _among_neighbours(values: Array) -> Array:
     """Return the median of the rows around each row. A border at the edge is its own median."""
-    from scipy import ndimage
-
-    return ndimage.median_filter(values, _NEIGHBOURS, mode="nearest", axes=0)
+    around = np.arange(len(values))[:, None] + np.arange(_NEIGHBOURS) - _NEIGHBOURS // 2
+    return robust.medians(values.T.take(around, axis=-1, mode="clip")).T
 
 
 def _lines(residual: Array, usable: Array) -> Array:
@@ -57,8 +58,8 @@ def _lines(residual: Array, usable: Array) -> Array:
     A band is the same all along. A scratch or a crack that happens to follow a row is not.
     """
     starts = np.arange(_PIECES) * residual.shape[1] // _PIECES
-    counts = np.add.reduceat(usable, starts, axis=1, dtype=np.float32)
-    means = np.add.reduceat(residual * usable, starts, axis=1) / np.maximum(counts, 1)
+    sums, counts = piece_sums(residual, usable, starts, np.zeros(len(usable), np.float32), np.inf)
+    means = sums / np.maximum(counts, 1)
     own = np.where(counts > 0, means - _among_neighbours(means), np.nan)
     height = np.nan_to_num(robust.medians(own))
     pieces = np.maximum(np.count_nonzero(counts, axis=1), 1)
@@ -68,27 +69,29 @@ def _lines(residual: Array, usable: Array) -> Array:
     return widened((stands_out & is_uneven)[:, None], 1)[:, 0]
 
 
-def row_offsets(residual: Array, usable: Array, objects: Array) -> Array | None:
-    """Return a column of offsets if the rows are banded. `objects` is 1, -1 or 0 for each pixel.
+def row_offsets(residual: Array, usable: Array, clear: Array) -> Array | None:
+    """Return a column of offsets if the rows are banded. Only the `clear` pixels are averaged.
 
     Removing bands takes part of any faint object too, so it is done only where there are some.
     """
     height, width = residual.shape
     if width < _LEAST_LENGTH or height < _LEAST_ROWS:
         return None
-    clear = usable & ((objects == 0) | strips(usable, objects)) if objects.any() else usable.copy()
-    clear &= clear.sum(axis=1, keepdims=True) >= _LEAST_LENGTH // 2
-    step = 1 + width // 256
-    middles = np.nan_to_num(robust.medians(np.where(clear[:, ::step], residual[:, ::step], np.nan)))
-    rest = residual - middles[:, None]
-    reach = _CLIP * robust.spread(robust.sample(rest, clear))
-    reached = np.cumsum(usable.sum(axis=0, dtype=np.int32))
+    lengths = row_counts(clear)
+    lengths[lengths < _LEAST_LENGTH // 2] = 0
+    samples = row_samples(residual, clear, lengths)
+    middles = np.nan_to_num(robust.medians(samples))
+    step = 1 + height // _SPREAD_ROWS
+    rest = samples[::step] - middles[::step, None]
+    reach = _CLIP * robust.spread(rest[rest == rest])
+    reached = np.cumsum(row_counts(usable.T))
     starts = np.searchsorted(reached, np.arange(3) * reached[-1] / 3)
-    sums = np.add.reduceat(rest.clip(-reach, reach) * clear, starts, axis=1)
-    counts = np.add.reduceat(clear, starts, axis=1, dtype=np.float32)
+    sums, counts = piece_sums(residual, clear, starts, middles, reach)
+    sums[lengths == 0] = counts[lengths == 0] = 0
     sums += middles[:, None] * counts
     thirds = sums / np.sqrt(np.maximum(counts, 1))
-    if not _thirds_agree(thirds.astype(np.float64)):
+    if not _thirds_agree(thirds):
         return None
     offsets = sums.sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
-    return np.where(_lines(residual, usable), _among_neighbours(offsets), offsets)[:, None]
+    offsets = np.where(_lines(residual, usable), _among_neighbours(offsets), offsets)
+    return offsets.astype(np.float32)[:, None]

@@ -22,5 +22,5 @@ class FindGaps:
             return (widened(gaps, _RIM) if gaps.any() else gaps,)
 
         usable = usable_pixels(batch)
-        (gaps,) = each_image(with_rim, batch.images, usable)
+        (gaps,) = each_image(engine, with_rim, batch.images, usable)
         return replace(batch, exclude=gaps | ~usable, gaps=gaps)

@@ -1,5 +1,7 @@
 """Sharp jumps in a grid of block values: the seams of amplifiers, and the rims of wide objects."""
 
+import functools
+
 import numpy as np
 
 from .._noise import robust
@@ -40,10 +42,15 @@ def quadrant_offsets(values: Array, known: Array) -> Array:
     return offsets
 
 
+@functools.lru_cache(maxsize=16)
+def _slope_windows(shape: tuple[int, int]) -> Array:
+    """Return the flat indices of the 7×3 places around each place, mirrored at the edges."""
+    indices = np.pad(np.arange(shape[0] * shape[1]).reshape(shape), ((3, 3), (1, 1)), "reflect")
+    return np.lib.stride_tricks.sliding_window_view(indices, (7, 3)).reshape(*shape, -1)
+
+
 def sharp_rims(values: Array, known: Array) -> Array:
     """Return the blocks in which the slope is far from that of the blocks before and after."""
-    from scipy import ndimage
-
     rims = np.zeros(known.shape, bool)
     if min(known.shape) < _LEAST_SEAM_BLOCKS:
         return rims
@@ -51,7 +58,7 @@ def sharp_rims(values: Array, known: Array) -> Array:
         # An edge within a block is split between two steps, so steps span two blocks.
         both, slopes = usable[2:] & usable[:-2], grid[2:] - grid[:-2]
         slopes = np.where(both, slopes, robust.median(slopes[both]))
-        slopes -= ndimage.median_filter(slopes, (7, 3), mode="mirror")
+        slopes -= robust.medians(slopes.take(_slope_windows(slopes.shape)))
         jumps = both & (np.abs(slopes) > _RIM_ERRORS * robust.inlier_spread(slopes[both]))
         rim[1:-1] |= jumps
         rim[[0, -1]] |= jumps[[0, -1]]

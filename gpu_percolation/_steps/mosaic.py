@@ -4,58 +4,61 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._clusters.engine import Engine
+from .._clusters.engine import Engine, has_cpu_form
 from .._noise import robust
 from .._support.arrays import Array
-from .step import Prepared, each_image
+from .step import Prepared, each_image, repeated
 
 _PERIODS = (2, 4, 6)  # Bayer, quad Bayer and X-Trans
+CELL = 12  # a multiple of each
 _MOST_CELLS_A_SIDE, _LEAST_CELLS = 24, 24
 _ERRORS = 6  # Without a mosaic, places in the cell differ by fewer standard errors than this.
 _MOST_GAIN = 30.0
 
 
-def _levels_and_gains(image: Array, period: int) -> tuple[Array, Array]:
-    """Return the level and the spread of each place in the cell, or 0 and 1 where all agree."""
-    levels, gains = np.zeros(period**2, np.float32), np.ones(period**2, np.float32)
+@has_cpu_form
+def cell_samples(image: Array, exclude: Array, period: int, steps: tuple[int, int]) -> Array:
+    """Return the pixels of some whole cells, and of those to their left: (2, places, cells).
+
+    `steps` says how many cells lie from one sample to the next, down and across.
+    """
+    down, across = image.shape[0] // period, image.shape[1] // period
+    marked = np.where(exclude, np.float32(np.nan), image)
+    cells = marked[: down * period, : across * period].reshape(down, period, across, period)
+    parts = (part[:: steps[0], :, :: steps[1]] for part in (cells[:, :, 1:], cells[:, :, :-1]))
+    samples = np.array([part.transpose(1, 3, 0, 2).reshape(period**2, -1) for part in parts])
+    return samples[..., ~np.isnan(samples).any(axis=(0, 1))]
+
+
+def _levels_and_gains(image: Array, exclude: Array, period: int) -> tuple[Array, Array] | None:
+    """Return the level and the spread of each place in the cell, or None where all agree."""
     down, across = image.shape[0] // period, image.shape[1] // period
     if across < 2 or down * (across - 1) < _LEAST_CELLS:
-        return levels, gains
-    cells = image[: down * period, : across * period].reshape(down, period, across, period)
-    rows, columns = (slice(None, None, 1 + n // _MOST_CELLS_A_SIDE) for n in (down, across))
-    here, beside = (
-        part[rows, :, columns].transpose(1, 3, 0, 2).reshape(period**2, -1)
-        for part in (cells[:, :, 1:], cells[:, :, :-1])
-    )
-    whole = ~np.isnan(here + beside).any(axis=0)
-    if whole.sum() < _LEAST_CELLS:
-        return levels, gains
-    here, beside = here[:, whole], beside[:, whole]
+        return None
+    steps = 1 + down // _MOST_CELLS_A_SIDE, 1 + across // _MOST_CELLS_A_SIDE
+    here, beside = cell_samples(image, exclude, period, steps)
+    if here.shape[1] < _LEAST_CELLS:
+        return None
     spreads = robust.medians(np.abs(here - beside))
-    error = _ERRORS * 1.2 / np.sqrt(whole.sum())  # A median errs by 1.2 σ / √count.
+    error = _ERRORS * 1.2 / np.sqrt(here.shape[1])  # A median errs by 1.2 σ / √count.
     offsets = robust.medians(here - robust.medians(here.T))
     if not spreads.all() or np.abs(offsets).max() <= error * spreads.mean():
-        return levels, gains
-    logs = np.log(spreads) - np.log(spreads).mean()
+        return None
+    logs, gains = np.log(spreads) - np.log(spreads).mean(), np.ones(period**2, np.float32)
     if np.abs(logs).max() > error / 2:
         gains = np.exp(logs).clip(1 / _MOST_GAIN, _MOST_GAIN)
-    return robust.medians(here - here.mean(axis=0)), gains
+    levels = robust.medians(here - here.mean(axis=0))
+    return levels.reshape(period, period), gains.reshape(period, period)
 
 
-def _even_mosaic(image: Array, exclude: Array, unit: Array) -> tuple[Array, Array]:
-    height, width = image.shape
-    unit = np.broadcast_to(unit, image.shape)
-    holes = np.where(exclude, np.float32(np.nan), np.float32(0))
+def _even_mosaic(image: Array, exclude: Array) -> tuple[Array, Array]:
+    all_gains = np.ones((CELL, CELL), np.float32)
     for period in _PERIODS:
-        levels, gains = _levels_and_gains(image + holes, period)
-        if levels.any():
-            repeats = height // period + 1, width // period + 1
-            levels, gains = (
-                np.tile(one.reshape(period, period), repeats)[:height, :width]
-                for one in (levels, gains)
-            )
-            image, unit = (image - levels) / gains, unit * gains
-    return image, unit
+        if found := _levels_and_gains(image, exclude, period):
+            levels, gains = (repeated(one, image.shape) for one in found)
+            image = (image - levels) / gains
+            all_gains *= repeated(found[1], all_gains.shape)
+    return image, all_gains
 
 
 @dataclass(frozen=True)
@@ -63,5 +66,5 @@ class EvenMosaic:
     """Removes offsets and gains that repeat every few pixels, from the images that have them."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        images, unit = each_image(_even_mosaic, batch.images, batch.exclude, batch.unit)
-        return replace(batch, images=images, residual=images, unit=unit)
+        images, gains = each_image(engine, _even_mosaic, batch.images, batch.exclude)
+        return replace(batch, images=images, residual=images, colour_gains=gains)

@@ -1,53 +1,82 @@
 """Give noise of any distribution a Gaussian one, by the ranks of its pixels."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._clusters.engine import Engine
+from .._clusters.engine import Engine, has_cpu_form
 from .._noise import robust
 from .._noise.windows import smoothed, widened
 from .._support.arrays import Array
-from .background import spread_image
+from .blocks import Blocks, blocks_of
 from .plain_objects import SOFT_EDGE
 from .step import Prepared, each_image
-from .surface import blocks_of
+from .surface import Spread, standardised
 
 MOST_SCORE = 3.0  # Bounds what one hot pixel can add to a cluster.
-_BINS, _REACH = 1024, 8.0  # The histogram spans so many σ to each side.
-_DETAIL_WIDTHS = (0.8, 1.6)  # Objects have little between these two smoothings.
+BINS, REACH = 1024, 8.0  # The histogram spans so many σ to each side.
+DETAIL_WIDTHS = (0.8, 1.6)  # Objects have little between these two smoothings.
+_DETAIL_ROWS = 4  # of each block
 _RINGING = 3  # pixels
 
 
-def _evened(image: Array, background: Array) -> Array:
+def detail_step(blocks: Blocks) -> int:
+    """Return how many rows lie from one whose detail is measured to the next."""
+    return max(1, int(blocks.rows.sizes.min()) // _DETAIL_ROWS)
+
+
+@has_cpu_form
+def detail(image: Array, background: Array, row_step: int) -> Array:
+    """Return the size of the background's fine structure, in some of the rows."""
+    clipped = image.clip(-MOST_SCORE, MOST_SCORE) * background
+    finer, coarser = (smoothed(clipped, width)[::row_step] for width in DETAIL_WIDTHS)
+    return np.abs(finer - coarser)
+
+
+def _evened(image: Array, usable: Array, background: Array) -> Array:
     """Divide by a smooth σ. Every pixel now helps to fit it, since they are independent."""
-    sigma = robust.spread(robust.sample(image, background))
+    sigma, blocks = robust.spread(robust.sample(image, background)), blocks_of(image.shape)
     if not sigma:
         return np.zeros_like(image)
-    image, blocks = image / np.float32(sigma), blocks_of(image.shape)
-    squares, share = blocks.means(np.minimum(image * image, MOST_SCORE**2), background)
+    squares, share = blocks.means(image, background, MOST_SCORE * sigma, squared=True)
     weights = share * (share >= 0.25)
-    image /= spread_image(blocks, np.sqrt(squares), weights, rounds=0)
+    spread = Spread.fitted(blocks, np.sqrt(squares) / sigma, weights, rounds=0)
+    image = standardised(image, usable, spread=replace(spread, factor=spread.factor * sigma))
     # Resampling blurs some places more than others, and those would stand out once smoothed.
-    clipped = image.clip(-MOST_SCORE, MOST_SCORE) * background
-    detail = np.abs(smoothed(clipped, _DETAIL_WIDTHS[0]) - smoothed(clipped, _DETAIL_WIDTHS[1]))
-    coarse = spread_image(blocks, blocks.means(detail, background)[0], weights * (share > 0.9), 0)
-    typical = robust.median(robust.sample(coarse, background, 2048)) or 1.0
-    return image / np.maximum(coarse / np.float32(typical), 1)
+    step = detail_step(blocks)
+    sizes = blocks.means(detail(image, background, step), background[::step], np.inf, row_step=step)
+    coarse = Spread.fitted(blocks, sizes[0], weights * (share > 0.9), rounds=0)
+    # Only the places with more of it than is typical are turned down.
+    typical = robust.median(coarse.logs.at_blocks[weights > 0])
+    if coarse.logs.at_blocks.max() <= typical:
+        return image
+    return standardised(image, usable, spread=Spread(coarse.logs, math.exp(-typical), typical))
 
 
-def _normal_scores(image: Array, exclude: Array, blatant: Array, background: Array) -> tuple[Array]:
+def score_table(counts: Array) -> Array:
+    """Return the Gaussian score of the middle rank in each bin of a histogram."""
     from scipy.special import ndtri
 
-    image = _evened(image, background)
-    bins = ((image + _REACH) * (_BINS / (2 * _REACH))).clip(0, _BINS - 1).astype(np.int16)
-    counts = np.bincount(bins[background], minlength=_BINS)
     below = (np.cumsum(counts) - counts / 2 + 0.5) / (counts.sum() + 1)
-    scores = ndtri(below).clip(-MOST_SCORE, MOST_SCORE).astype(np.float32).take(bins)
-    if blatant.any():  # Whitening rings at a sharp edge, and hollows what is inside it.
-        near = widened(blatant != 0, _RINGING) | (widened(blatant != 0, SOFT_EDGE) & ~background)
-        scores = scores * ~near
-    return (scores * ~exclude,)
+    return ndtri(below).clip(-MOST_SCORE, MOST_SCORE).astype(np.float32)
+
+
+@has_cpu_form
+def scores_by_rank(image: Array, background: Array, kept: Array) -> Array:
+    """Return the scores of the pixels' ranks in the background, and 0 unless `kept`."""
+    bins = ((image + REACH) * (BINS / (2 * REACH))).clip(0, BINS - 1).astype(np.int16)
+    return score_table(np.bincount(bins[background], minlength=BINS)).take(bins) * kept
+
+
+def _normal_scores(
+    image: Array, exclude: Array, blatant: Array, has_blatant: Array, background: Array
+) -> tuple[Array]:
+    kept = usable = ~exclude
+    if has_blatant.any():  # Whitening rings at a sharp edge, and hollows what is inside it.
+        cores = blatant != 0
+        kept = usable & ~widened(cores, _RINGING) & (background | ~widened(cores, SOFT_EDGE))
+    return (scores_by_rank(_evened(image, usable, background), background, kept),)
 
 
 @dataclass(frozen=True)
@@ -58,7 +87,6 @@ class NormalScores:
     """
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        (scores,) = each_image(
-            _normal_scores, batch.images, batch.exclude, batch.blatant, batch.background
-        )
+        arrays = batch.images, batch.exclude, batch.blatant, batch.has_blatant, batch.background
+        (scores,) = each_image(engine, _normal_scores, *arrays)
         return replace(batch, images=scores)

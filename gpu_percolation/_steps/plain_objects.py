@@ -1,12 +1,13 @@
 """Find the objects that need no statistics, so that they steer no fit and no filter cancels them.
 
-All images here are residuals in units of the noise's σ, and 0 where they are not usable.
+Images here are residuals, in units of the noise's σ unless stated, and 0 where they are not usable.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from .._clusters.engine import has_cpu_form
 from .._noise import robust
 from .._noise.windows import despeckled, opened, padded, smoothed, widened
 from .._support.arrays import Array
@@ -20,7 +21,7 @@ _SMALL_SIDE, _SMALL_SIGMAS = 2, 7.0
 _HAIR_LENGTH, _HAIR_TURNS = 7, 3  # pixels, and the ways in which a line can go on from each
 _CHANCE = 2e-3  # that lone outliers fill a small square anywhere in an image
 _OUTLIER_SIGMAS, _MANY_OUTLIERS, _OUTLIER_MARGIN = 5.0, 8, 4.0
-_SKEW_SCORE, _SKEW_SHARES = 1.5, (0.0668, 0.5, 0.9332)
+SKEW_SCORE, _SKEW_SHARES = 1.5, (0.0668, 0.5, 0.9332)
 _LEAST_BEND, _MOST_BEND = 0.1, 0.4  # An exponential distribution has 0.35, and a Gaussian 0.
 
 
@@ -31,32 +32,41 @@ class Skew(NamedTuple):
     span: float  # from z = -1.5 to z = 1.5
     bend: float
 
+    @classmethod
+    def of(cls, values: Array) -> "Skew":
+        if not len(values):
+            return cls(middle=0, span=0, bend=0)
+        low, middle, high = (robust.nth(values, int(share * len(values))) for share in _SKEW_SHARES)
+        bend = (high + low - 2 * middle) / (SKEW_SCORE * (high - low)) if high > low else 0
+        return cls(middle, high - low, min(max(bend, -_MOST_BEND), _MOST_BEND))
 
-def skew_of(image: Array, background: Array) -> Skew:
-    values = np.sort(robust.sample(image, background))
-    if not len(values):
-        return Skew(middle=0, span=0, bend=0)
-    low, middle, high = values[(np.array(_SKEW_SHARES) * len(values)).astype(int)].tolist()
-    bend = (high + low - 2 * middle) / (_SKEW_SCORE * (high - low)) if high > low else 0
-    return Skew(middle, high - low, bend)
+    @property
+    def matters(self) -> bool:
+        return abs(self.bend) >= _LEAST_BEND
 
 
-def unskewed(image: Array, background: Array) -> Array:
-    """Draw in the long tail of skewed noise, such as speckle, whose peaks look like objects."""
-    middle, span, bend = skew_of(image, background)
-    if abs(bend) < _LEAST_BEND:
-        return image
-    sign, bend = (1 if bend > 0 else -1), min(abs(bend), _MOST_BEND)
-    scaled = (image - middle) * (sign * 2 * _SKEW_SCORE / span)
+@has_cpu_form
+def unskewed(image: Array, usable: Array, skew: Skew) -> Array:
+    """Draw in the long tail of skewed noise, such as speckle, whose peaks look like objects.
+
+    The image may have any unit, and the result is in σ.
+    """
+    sign, bend = (1 if skew.bend > 0 else -1), abs(skew.bend)
+    scaled = (image - skew.middle) * (sign * 2 * SKEW_SCORE / skew.span)
     tail = (np.sqrt(1 + 4 * bend * np.maximum(scaled, 0)) - 1) / (2 * bend)
-    return sign * (np.minimum(scaled, 0) + tail)
+    return sign * (np.minimum(scaled, 0) + tail) * usable
 
 
-def suspects(image: Array, mostly_noise: Array) -> Array:
-    """Return 1 or -1 where the image is too strong for noise, and 0 elsewhere."""
-    field = smoothed(despeckled(image.clip(-_MOST_PULL, _MOST_PULL)), _WIDTH)
-    limit = _ERRORS * robust.inlier_spread(robust.sample(field, mostly_noise))
-    return (field > limit).astype(np.int8) - (field < -limit)
+@has_cpu_form
+def beyond(image: Array, limit: float) -> Array:
+    """Return 1 above the limit, -1 below its negative, and 0 elsewhere."""
+    return (image > limit).astype(np.int8) - (image < -limit)
+
+
+def suspects(image: Array, sigma: float, mostly_noise: Array) -> Array:
+    """Return 1 or -1 where an image whose noise has this σ is too strong for it, or else 0."""
+    field = smoothed(despeckled(image, _MOST_PULL * sigma), _WIDTH)
+    return beyond(field, _ERRORS * robust.inlier_spread(robust.sample(field, mostly_noise)))
 
 
 def _hairs(high: Array) -> Array:
@@ -66,15 +76,17 @@ def _hairs(high: Array) -> Array:
         rim = padded(inner, 1)
         rows, columns = rim[:-2] | rim[1:-1] | rim[2:], rim[:, :-2] | rim[:, 1:-1] | rim[:, 2:]
         inner = inner & ((rows[:, :-2] & rows[:, 2:]) | (columns[:-2] & columns[2:]))
+        if not inner.any():
+            return inner
     return high & widened(inner, trimmings)
 
 
-def _small_objects(image: Array, background: Array) -> Array:
+def _small_objects(image: Array, sign: int, outliers: Array, background: Array) -> Array:
     """Return the patches and lines that are too large for hot pixels, and too high for noise."""
-    limit, deep = _SMALL_SIGMAS, image[image < -_OUTLIER_SIGMAS]
-    if len(deep) >= _MANY_OUTLIERS:  # The noise has heavy tails, as its dark side shows.
+    limit, deep = _SMALL_SIGMAS, sign * image[outliers == -sign]
+    if len(deep) >= _MANY_OUTLIERS:  # The noise has heavy tails, as its other side shows.
         limit = -_OUTLIER_MARGIN * robust.median(deep)
-    high = image > limit
+    high = _past(image, sign, limit)
     share = np.count_nonzero(high & background) / max(1, int(np.count_nonzero(background)))
     found = np.zeros(image.shape, bool)
     if not high.any() or min(image.shape) < _SMALL_SIDE:
@@ -86,14 +98,18 @@ def _small_objects(image: Array, background: Array) -> Array:
     return found
 
 
+def _past(image: Array, sign: int, limit: float) -> Array:
+    return image > limit if sign > 0 else image < -limit
+
+
 def blatant_objects(image: Array, suspected: Array, background: Array) -> Array:
-    """Return 1 or -1 in solid patches that no noise would make, and 0 elsewhere."""
-    blatant = np.zeros(image.shape, np.int8)
-    for sign in (1, -1):
-        signed = sign * image
-        blatant[_small_objects(signed, background)] = sign
-        if suspected.any():
-            blatant[opened((signed > _WIDE_SIGMAS) & (suspected == sign), _WIDE_SIDE)] = sign
-            if (cores := blatant == sign).any():
-                blatant[widened(cores, SOFT_EDGE) & (suspected == sign) & (signed > _FLANK)] = sign
+    """Return the solid patches, bright or dark, that no noise would make."""
+    blatant, outliers = np.zeros(image.shape, bool), beyond(image, _OUTLIER_SIGMAS)
+    has_small = np.count_nonzero(outliers) >= _SMALL_SIDE**2
+    for sign in (1, -1) if has_small or np.count_nonzero(suspected) else ():
+        cores, zone = _small_objects(image, sign, outliers, background), suspected == sign
+        if zone.any():
+            cores |= opened(_past(image, sign, _WIDE_SIGMAS) & zone, _WIDE_SIDE)
+            cores |= widened(cores, SOFT_EDGE) & zone & _past(image, sign, _FLANK)
+        blatant |= cores
     return blatant

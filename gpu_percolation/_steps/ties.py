@@ -4,85 +4,103 @@ Where many pixels are equal, the least error in a fitted background would decide
 print itself on their ranks. Random numbers as wide as the rounding decide it instead.
 """
 
-import zlib
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._clusters.engine import Engine
+from .._clusters.engine import Engine, has_cpu_form
 from .._noise import robust
+from .._noise.dither import CHANCE_BITS, chances, scrambled
 from .._noise.gaps import is_sparse
 from .._noise.pixels import usable_pixels
 from .._support.arrays import Array
 from .step import Prepared, each_image
 
-_LIMIT = 1e6  # typical differences of neighbours. Sums of squares then stay finite in float32.
+LIMIT = 1e6  # typical differences of neighbours. Sums of squares then stay finite in float32.
 _PRECISION = 1e-4  # of an image's range: finer detail would drown in the rounding of the fits
 _SAMPLES = 2048
+_LEAST_UNEQUAL = 256  # With fewer such pairs in the sample, every pixel is looked at.
 # Neighbours across, and pixels two apart, which have one colour on a sensor's mosaic.
-_PAIRS = ((np.s_[:, 1:], np.s_[:, :-1]), (np.s_[:, 2:], np.s_[:, :-2]), (np.s_[2:], np.s_[:-2]))
+_PAIRS = ((0, 1), (0, 2), (2, 0))
 _FLAT_TIES = 0.6
 _LEAST_GREY = 8  # steps from black
 _POSTERISED_DITHER = 6  # steps: about the noise that compression removes without a trace
 _DRAWING_DITHER = 1 / 16  # of its least contrast, which leaves every stroke plain
 
 
-def _centred(image: Array, usable: Array) -> tuple[Array, float]:
-    """Return exact enough floats around 0, which are 0 where unusable, and the former centre."""
-    values = np.sort(robust.sample(image, usable & np.isfinite(image), _SAMPLES))
-    centre = values[len(values) // 2] if len(values) else image.dtype.type(0)
-    if image.dtype.kind in "iu" and image.dtype.itemsize == 8:  # No float holds all of these.
-        distance = (np.maximum(image, centre) - np.minimum(image, centre)).view(np.uint64)
-        return np.where(image < centre, -1.0, 1.0) * distance * usable, float(centre)
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.where(usable, image.astype(np.float64) - float(centre), 0), float(centre)
-
-
-def _is_posterised(image: Array, centre: float, step: float) -> bool:
-    """Tell a picture whose noise was rounded away, as by JPEG, from a drawing that had none."""
-    one_grey_level = step == 1 or (image.min() < 0 < image.max())
-    return bool(one_grey_level and abs(centre) >= _LEAST_GREY * step)
-
-
-class _Rounding(NamedTuple):
-    dither: float  # the width of the random numbers
+class Rounding(NamedTuple):
+    centre: Any  # one of the pixels' values
     scale: float  # a typical difference between neighbours
+    dither: float  # the width of the random numbers
+    salt: int  # makes those numbers differ between images, yet repeat for the same image
     posterised: bool
 
 
-def _rounding(image: Array, usable: Array, centre: float) -> _Rounding:
-    finite = usable & np.isfinite(image)
-    pairs, unequal, samples = 0, 0, []
-    for here, there in _PAIRS:
-        valid = finite[here] & finite[there]
-        differs = valid & (image[here] != image[there])
-        pairs += int(np.count_nonzero(valid))
-        unequal += int(np.count_nonzero(differs))
-        with np.errstate(over="ignore", invalid="ignore"):
-            samples.append(robust.sample(image[here] - image[there], differs, _SAMPLES))
-    if not unequal:
-        return _Rounding(dither=0.0, scale=1.0, posterised=False)
-    sizes, ties = np.sort(np.abs(np.concatenate(samples))), 1 - unequal / pairs
+def centred(values: Array, centre: Any) -> Array:
+    """Return the distances from the centre, as exactly as float64 can."""
+    if values.dtype.kind in "iu" and values.dtype.itemsize == 8:  # No float holds all of these.
+        distance = (np.maximum(values, centre) - np.minimum(values, centre)).view(np.uint64)
+        return np.where(values < centre, -1.0, 1.0) * distance
+    with np.errstate(over="ignore"):
+        return values.astype(np.float64) - float(centre)
+
+
+def _differences(image: Array, usable: Array, places: Array, centre: Any) -> Array:
+    """Return the step from each place to each of its partners, or NaN if either is not finite."""
+    height, width = image.shape
+    down, across = np.transpose(_PAIRS)[..., None]
+    inside = (places < (height - down) * width) & (places % width < width - across)
+    partners = (places + down * width + across) * inside
+    here, there = (centred(image.ravel()[one], centre) for one in (places, partners))
+    with np.errstate(over="ignore", invalid="ignore"):
+        steps = there - here
+    return np.where(inside & usable.ravel()[partners] & np.isfinite(steps), steps, np.nan)
+
+
+def _is_posterised(image: Array, usable: Array, centre: Any, step: float) -> bool:
+    """Tell a picture whose noise was rounded away, as by JPEG, from a drawing that had none."""
+    is_inner = (usable & (image < centre)).any() and (usable & (image > centre)).any()
+    return bool((step == 1 or is_inner) and abs(float(centre)) >= _LEAST_GREY * step)
+
+
+def _rounding(image: Array, usable: Array) -> Rounding:
+    places = robust.places(usable, _SAMPLES)
+    values = image.ravel()[places]
+    values = np.sort(values[np.isfinite(values)])
+    centre = values[len(values) // 2] if len(values) else image.dtype.type(0)
+    steps = _differences(image, usable, places, centre)
+    if np.count_nonzero(np.abs(steps) > 0) < _LEAST_UNEQUAL:
+        places = np.flatnonzero(usable)
+        steps = _differences(image, usable, places, centre)
+    sizes = np.abs(steps)
+    sizes = sizes[sizes > 0]
+    if not len(sizes):
+        return Rounding(centre, scale=1.0, dither=0.0, salt=0, posterised=False)
+    ties, posterised = 1 - len(sizes) / np.count_nonzero(steps == steps), False
     # This is the step of rounded values, and it is next to nothing where there are no ties.
-    rounding = sizes[int(min(ties, 0.25) * len(sizes))]
-    posterised = False
-    if ties > _FLAT_TIES and not is_sparse(image != 0):
-        posterised = _is_posterised(image, centre, sizes[0])
-        rounding = sizes[0] * (_POSTERISED_DITHER if posterised else _DRAWING_DITHER)
-    typical = robust.median(np.abs(robust.sample(image, finite, _SAMPLES)))
-    return _Rounding(max(rounding, _PRECISION * typical), sizes[len(sizes) // 2], posterised)
+    dither = robust.nth(sizes, int(min(ties, 0.25) * len(sizes)))
+    if ties > _FLAT_TIES and not is_sparse(usable & (image != centre)):
+        posterised = _is_posterised(image, usable, centre, sizes.min())
+        dither = sizes.min() * (_POSTERISED_DITHER if posterised else _DRAWING_DITHER)
+    dither = max(dither, _PRECISION * robust.median(np.abs(centred(values, centre))))
+    salt = scrambled(places.astype(np.uint32) + 1) @ (steps > 0).sum(axis=0, dtype=np.uint32)
+    return Rounding(centre, robust.median(sizes), dither, int(salt), posterised)
+
+
+@has_cpu_form
+def dithered(image: Array, usable: Array, rounding: Rounding) -> Array:
+    with np.errstate(over="ignore"):
+        values = np.where(usable, centred(image, rounding.centre), 0) / rounding.scale
+    uniform = chances(image.shape, np.uint32(rounding.salt)).astype(np.float32) / 2**CHANCE_BITS
+    dither = (uniform - 0.5) * np.float32(rounding.dither / rounding.scale)
+    return values.clip(-LIMIT, LIMIT).astype(np.float32) + dither
 
 
 def _split_ties(image: Array, usable: Array) -> tuple[Array, ...]:
-    centred, centre = _centred(image, usable)
-    rounding, scale, posterised = _rounding(centred, usable, centre)
-    with np.errstate(over="ignore"):
-        values = (centred / scale).clip(-_LIMIT, _LIMIT).astype(np.float32, order="C")
-    # The numbers differ between images, yet repeat for the same image.
-    rng = np.random.default_rng(zlib.crc32(values.ravel()[:: 1 + values.size // 4096].tobytes()))
-    values += (rng.random(values.shape, np.float32) - 0.5) * np.float32(rounding / scale)
-    return values, np.full((1, 1), scale), posterised
+    image, usable = np.ascontiguousarray(image), np.ascontiguousarray(usable)
+    rounding = _rounding(image, usable)
+    return dithered(image, usable, rounding), np.full((1, 1), rounding.scale), rounding.posterised
 
 
 @dataclass(frozen=True)
@@ -91,7 +109,7 @@ class SplitTies:
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
         usable = usable_pixels(batch)
-        images, unit, posterised = each_image(_split_ties, batch.images, usable)
+        images, unit, posterised = each_image(engine, _split_ties, batch.images, usable)
         return replace(
             batch, images=images, residual=images, unit=unit, posterised=posterised, exclude=~usable
         )

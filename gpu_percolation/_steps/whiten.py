@@ -4,18 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._clusters.engine import Engine
+from .._clusters.engine import Engine, has_cpu_form
 from .._noise import robust
-from .._noise.windows import all_in_window, local_mean, padded, widened
+from .._noise.windows import padded, smoothed, widened
 from .._support.arrays import Array
 from .step import Prepared, each_image
 
 _RADIUS = 3
 _MOST_PATCHES, _PATCHES_A_TERM = 6000, 8
-_OUTLIER = 4.0  # in σ
+OUTLIER = 4.0  # in σ
+SPIKE_RATIO = 2.5  # to the greatest of its neighbours
+FILL_WIDTH = 0.8
 _FLOOR = 0.01  # White noise of this variance is assumed, so no frequency is raised without end.
 _GRID = 32  # frequencies a side
-_LIMIT = 30.0  # in σ
+LIMIT = 30.0  # in σ
 
 
 def _earlier_neighbours(shape: tuple[int, ...]) -> tuple[Array, Array, int, int]:
@@ -26,24 +28,37 @@ def _earlier_neighbours(shape: tuple[int, ...]) -> tuple[Array, Array, int, int]
     return rows[earlier], columns[earlier], down, across
 
 
-def _kernel(image: Array, quiet: Array) -> Array | None:
+@has_cpu_form
+def patch_covariance(image: Array, near: Array, places: Array, offsets: Array) -> tuple[Array, int]:
+    """Return the covariance of the pixels at these offsets from the places, and how many count.
+
+    A patch counts if all of it is `near` the background, and it holds no outlier.
+    """
+    indices = places[:, None] + offsets
+    patches = image.ravel()[indices].astype(np.float64)
+    patches = patches[(near.ravel()[indices] & (np.abs(patches) < OUTLIER)).all(axis=1)]
+    count = max(1, len(patches))
+    patches -= patches.sum() / (count * len(offsets))
+    return patches.T @ patches / count, len(patches)
+
+
+def _kernel(image: Array, background: Array) -> Array | None:
     """Fit an autoregression, and return the symmetric filter with its gain at each frequency.
 
     The regression's own filter would shift and smear an object. None means the noise is white.
     """
     rows, columns, down, across = _earlier_neighbours(image.shape)
-    whole = all_in_window(quiet, down + 1, 2 * across + 1)
-    places = np.arange(image.size).reshape(image.shape)[down:, across : image.shape[1] - across]
-    places = robust.sample(places, whole, _MOST_PATCHES)
-    if not len(rows) or len(places) < _PATCHES_A_TERM * len(rows):
+    width, places = image.shape[1], robust.places(background, _MOST_PATCHES)
+    fits = (places >= down * width) & ((places + across) % width >= 2 * across)
+    offsets = np.append(0, rows * width + columns)
+    # Scattered holes are well filled, and leaving them all out might leave nothing.
+    covariance, count = patch_covariance(image, widened(background, 1), places[fits], offsets)
+    if not len(rows) or count < _PATCHES_A_TERM * len(rows):
         return None
-    patches = image.ravel()[places[:, None] + np.r_[0, rows * image.shape[1] + columns]]
-    patches -= patches.mean()
-    covariance = (patches.T @ patches).astype(np.float64) / len(places)
     covariance += _FLOOR * np.eye(len(covariance))
     weights = np.linalg.solve(covariance[1:, 1:], covariance[0, 1:])
     explained = weights @ covariance[0, 1:] / covariance[0, 0]
-    if explained * len(places) < 2 * len(rows):  # Chance explains 1 / count for each term.
+    if explained * count < 2 * len(rows):  # Chance explains 1 / count for each term.
         return None
     causal = np.zeros((_GRID, _GRID))
     causal[0, 0], causal[rows, columns] = 1, -weights
@@ -54,16 +69,25 @@ def _kernel(image: Array, quiet: Array) -> Array | None:
     return (kernel + (taps.sum() - kernel.sum()) * window / window.sum()).astype(np.float32)
 
 
-def _spikes(image: Array) -> Array:
-    """Return the pixels that stand far beyond all their neighbours, as hot pixels do."""
+@has_cpu_form
+def without_holes(image: Array, exclude: Array) -> tuple[Array, Array]:
+    """Clip, and give excluded pixels and spikes the mean of those around. Return the spikes too.
+
+    A spike stands far beyond all its neighbours, as a hot pixel does.
+    """
+    image = image.clip(-LIMIT, LIMIT)
     rim = padded(np.abs(image), 1)
     sides = np.maximum(rim[:, :-2], rim[:, 2:])
     threes = np.maximum(sides, rim[:, 1:-1])
     neighbours = np.maximum(sides[1:-1], np.maximum(threes[:-2], threes[2:]))
-    return np.abs(image) > np.maximum(_OUTLIER, 2.5 * neighbours)
+    spikes = np.abs(image) > np.maximum(OUTLIER, SPIKE_RATIO * neighbours)
+    kept = ~(exclude | spikes)
+    means = smoothed(image * kept, FILL_WIDTH) / (smoothed(kept, FILL_WIDTH) + 1e-6)
+    return np.where(kept, image, means), np.flatnonzero(spikes)
 
 
-def _convolved(image: Array, kernel: Array) -> Array:
+@has_cpu_form
+def convolved(image: Array, kernel: Array) -> Array:
     """Apply a kernel that is symmetric about its centre."""
     (height, width), (down, across) = image.shape, (side // 2 for side in kernel.shape)
     rim = np.pad(image, ((down, down), (across, across)), "symmetric")
@@ -77,18 +101,13 @@ def _convolved(image: Array, kernel: Array) -> Array:
 
 
 def _whiten(image: Array, exclude: Array, background: Array) -> tuple[Array]:
-    image = image.clip(-_LIMIT, _LIMIT)
-    spikes = _spikes(image)
-    filled = image
-    if (missing := exclude | spikes).any():
-        filled = np.where(missing, local_mean(image, ~missing, 0.8), image)
-    # Scattered holes are well filled, and leaving them all out might leave nothing.
-    quiet = widened(background, 1) & (np.abs(filled) < _OUTLIER)
-    kernel = _kernel(filled, quiet)
+    filled, spikes = without_holes(image, exclude)
+    kernel = _kernel(filled, background)
     if kernel is None:
         return (image,)
-    white = _convolved(filled, kernel)
-    white += (image - filled) * spikes * kernel.max()
+    white = convolved(filled, kernel)
+    heights = image.flat[spikes].clip(-LIMIT, LIMIT) - filled.flat[spikes]
+    white.flat[spikes] += heights * kernel.max()
     return (white,)
 
 
@@ -97,5 +116,5 @@ class Whiten:
     """Gives images whose noise is nearly uncorrelated, in units of their own."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        (images,) = each_image(_whiten, batch.images, batch.exclude, batch.background)
+        (images,) = each_image(engine, _whiten, batch.images, batch.exclude, batch.background)
         return replace(batch, images=images)
