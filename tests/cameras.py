@@ -220,6 +220,7 @@ OTHER = {
     ),
     "vignetting": lit(lambda y, x: 60 / (1 + (y - 0.45) ** 2 + (x - 0.55) ** 2) ** 2),
     "vignetted photons": counted(lambda y, x: 400 * np.exp(-4 * ((y - 0.5) ** 2 + (x - 0.5) ** 2))),
+    "glow in a corner": lit(lambda y, x: 30 * np.exp(-4 * (x + y))),
     "waves": lit(lambda y, x: np.sin(9 * x + 4 * y) + np.cos(7 * y)),
     "saturated corner": lambda rng, scene: to_bytes(
         5 * lit(lambda y, x: 20 + 20 * (x + y))(rng, scene)

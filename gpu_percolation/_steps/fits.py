@@ -18,6 +18,7 @@ _OUTLIER = 4.0  # in standard errors
 _ROUNDS = 3
 _MANY_RIMS = 0.05  # of the blocks
 _ANCHOR_WEIGHT = 0.1
+_AS_CLOSE = 1.25  # More blocks with the same terms leave somewhat larger errors.
 
 
 class Fit(NamedTuple):
@@ -134,6 +135,23 @@ def plain_fit(blocks: Blocks, values: Array, weights: Array) -> Fit:
     return stiffest(blocks, values, weights, DEGREES[-1], steps=(False, True))
 
 
+def _with_edge_regained(blocks: Blocks, fit: Fit, values: Array, weights: Array) -> Fit:
+    """Prefer a fit that starts from all the blocks, if it keeps more of them and is as close.
+
+    A polynomial of high degree swings freely beyond the blocks that hold it. So a curved corner of
+    the background, once left out, is not won back, and would look like an object.
+    """
+    left_out = (weights > 0) & (fit.weights == 0)
+    is_stiff = not fit.coefficients[STEPS + blocks.terms_up_to[2] :].any()
+    if is_stiff or not (left_out[[0, -1]].any() or left_out[:, [0, -1]].any()):
+        return fit
+    whole = refined(blocks, values, weights, plain_fit(blocks, values, weights))
+    kept, roots = fit.weights > 0, np.sqrt(weights)
+    before, after = (robust.inlier_spread((one.errors * roots)[kept]) for one in (fit, whole))
+    keeps_more = np.count_nonzero(whole.weights) > np.count_nonzero(kept)
+    return whole if keeps_more and after <= _AS_CLOSE * before else fit
+
+
 def robust_fit(blocks: Blocks, values: Array, weights: Array) -> Fit:
     """Fit values whose variances are inverse to their weights. Weights of 0 mark no value."""
     values = np.where(weights > 0, values, 0).astype(np.float64)
@@ -149,4 +167,4 @@ def robust_fit(blocks: Blocks, values: Array, weights: Array) -> Fit:
         start = _trimmed(blocks, level, weights)
     else:
         start = _anchored(blocks, plain_fit(blocks, level, weights * outside), level, weights)
-    return refined(blocks, values, weights, start)
+    return _with_edge_regained(blocks, refined(blocks, values, weights, start), values, weights)

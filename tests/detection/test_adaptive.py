@@ -62,6 +62,17 @@ def test_speckle_and_padding_are_mended_or_warned_of(name, rng):
     assert_rate_at_most(found & ~warned, 0.08)
 
 
+def test_a_curved_corner_is_background_and_a_faint_square_in_one_is_not(rng):
+    def shadow(y, x):
+        return -40 * np.exp(-5 * x) * (1 - 0.5 * np.exp(-5 * y))
+
+    empty = np.zeros((96, 96))
+    images = [cameras.lit(shadow)(rng, empty) for _ in range(40)]
+    assert_rate_at_most(detected(images, polarity="either", check=False), 0.1)
+    empty[:20, :20] = 1
+    assert detected([cameras.white(rng, empty) for _ in range(10)]).all()
+
+
 def test_a_crack_along_banded_columns_is_not_taken_for_a_band(rng):
     crack = np.zeros(SHAPE)
     crack[20:, 60:62] = 4
