@@ -9,12 +9,13 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .jit import I1, I64, load, splat, store
+from .jit import I1, I64, inlined, load, splat, store
 
 Emit = Callable[[Any, Any, Any, Sequence[Any]], Any]  # context, builder, signature, values
 
@@ -286,3 +287,28 @@ def lane(typing_context: Any, lanes: Any, index: Any) -> Any:
         return builder.extract_element(*values)
 
     return lanes.dtype(lanes, types.int64), generate
+
+
+def lesser(one: Any, other: Any) -> Any:
+    """Return the least of each pair of lanes, and `other` where either is NaN."""
+    return np.where(one < other, one, other)
+
+
+def greater(one: Any, other: Any) -> Any:
+    return np.where(one > other, one, other)
+
+
+def _choice(relation: str) -> Callable[..., Any]:
+    def emit(builder: Any, kind: Lanes, one: Any, other: Any) -> Any:
+        return builder.select(_comparison(relation)(builder, kind, one, other), one, other)
+
+    return emit
+
+
+_define(lesser, _choice("<"))
+_define(greater, _choice(">"))
+
+
+@inlined
+def clipped(lanes: Any, reach: Any) -> Any:
+    return lesser(greater(lanes, -reach), reach)

@@ -1,8 +1,11 @@
 """Hand a batch's pixels to compiled code as numbers. Only their dtype makes a new compilation."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from ..._support.arrays import Array
 from ..protocol import Batch
@@ -71,3 +74,29 @@ def value_at(source: Source, y: int, x: int) -> Any:
     if mask[0] and flags_of(mask, image, y)[x]:
         return np.nan
     return np.float64(row_of(like, pixels, image, y)[x])
+
+
+def floats(image: Array, dtype: Any = np.float32) -> Array:
+    """Return an image as the one type of array that filters are compiled for. It may be a copy."""
+    return image if image.flags.carray and image.dtype == dtype else image.astype(dtype, "C")
+
+
+def flags(mask: Array) -> Array:
+    """Likewise for a mask."""
+    return floats(mask, bool).view(np.uint8)
+
+
+def is_transposed(image: Array) -> bool:
+    return bool(image.flags.f_contiguous and not image.flags.c_contiguous)
+
+
+def _line(typing_context: Any, image: Any, y: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
+        array = context.make_array(image)(context, builder, values[0])
+        width = builder.extract_value(array.shape, 1)
+        return builder.gep(array.data, [builder.mul(values[1], width)])
+
+    return types.CPointer(image.dtype)(image, types.int64), generate
+
+
+line: Callable[[Array, int], Pointer] = intrinsic(_line)  # a row of a contiguous image
