@@ -297,6 +297,11 @@ class _Emitter:
         self.take("uni")
         return f"goto {self.operands[0]};"
 
+    def emit_brx(self) -> str:
+        index, *labels = self.operands
+        cases = " ".join(f"case {number}: goto {label};" for number, label in enumerate(labels))
+        return f"switch ({self.frame.slot(index)}) {{ {cases} }}"
+
     def emit_ret(self) -> str:
         return "return Pause::exited;"
 

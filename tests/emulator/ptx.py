@@ -3,6 +3,8 @@
 import re
 from dataclasses import dataclass, field
 
+from .calls import split_functions, with_functions
+
 
 class UnsupportedPtxError(Exception):
     """The PTX uses something that the emulator does not implement."""
@@ -47,11 +49,12 @@ _OPERAND = re.compile(r"\{[^}]*\}|\[[^\]]*\]|[^,\s]+")
 def parse(text: str) -> list[Entry]:
     """Return the module's kernels, each with the module-level variables that it names."""
     text = re.sub(r"//.*|^\s*\.(loc|file)\s.*", "", text, flags=re.MULTILINE)
+    text, functions = split_functions(text)
     entries, outside, position = [], "", 0
     while header := _ENTRY.search(text, position):
         outside += text[position : header.start()]
         position = _closing_brace(text, header.end())
-        body = text[header.end() : position]
+        body = with_functions(text[header.end() : position], functions)
         entry = Entry(header[1], [_variable(match) for match in _VARIABLE.finditer(header[2])])
         names = set(re.findall(r"[\w$]+", body))
         entry.variables = [_variable(m) for m in _VARIABLE.finditer(outside) if m["name"] in names]

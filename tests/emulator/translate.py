@@ -66,7 +66,9 @@ class Frame:
         for site, item in enumerate(self.entry.body):
             self.site = site
             uncharged += isinstance(item, Instruction)
-            if uncharged and (isinstance(item, str) or item.opcode in ("bra", "ret", "exit")):
+            if uncharged and (
+                isinstance(item, str) or item.opcode in ("bra", "brx", "ret", "exit")
+            ):
                 lines.append(f"if ((*t.budget -= {uncharged}) < 0) return Pause::over_budget;")
                 lines.append(f"if (t.issue) t.issue(t, {site}, {uncharged});")
                 uncharged = 0
