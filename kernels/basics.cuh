@@ -13,6 +13,11 @@ constexpr int WARPS = THREADS / 32;
 // Eight blocks leave each thread 64 registers: enough never to spill, and at least half occupancy.
 #define KERNEL extern "C" __global__ __launch_bounds__(THREADS, 8) void
 #define DEVICE __device__ __forceinline__
+// For long functions that one kernel calls from many places. None calls itself.
+#define ROUTINE __device__ __noinline__
+
+DEVICE float not_a_number() { return __int_as_float(0x7fffffff); }
+DEVICE float infinity() { return __int_as_float(0x7f800000); }
 
 DEVICE int lane() { return threadIdx.x % 32; }
 DEVICE int warp() { return threadIdx.x / 32; }

@@ -3,7 +3,7 @@
 // Every thread of the block must make these calls, and all get the result. Each call starts with a
 // barrier, so it sees what any thread wrote before, and ends after its last read of the array.
 #pragma once
-#include "values.cuh"
+#include "basics.cuh"
 
 // Calls work(i) for each i below `count`, each in one thread. Its writes are seen afterwards.
 template <class Work>
@@ -14,30 +14,57 @@ DEVICE void for_each(int count, Work work) {
   __syncthreads();
 }
 
-template <class T, class Term, class Combine>
-DEVICE T reduce(int count, T total, Term term, Combine combine) {
-  __shared__ T of_warp[WARPS];
+// Calls work() in one thread.
+template <class Work>
+DEVICE void once(Work work) {
   __syncthreads();
-#pragma unroll 1
-  for (int i = threadIdx.x; i < count; i += THREADS) total = combine(total, term(i));
+  if (threadIdx.x == 0) work();
+  __syncthreads();
+}
+
+struct Sum {
+  template <class T>
+  DEVICE static T of(T one, T other) {
+    return one + other;
+  }
+};
+
+struct Greatest {  // A NaN loses.
+  template <class T>
+  DEVICE static T of(T one, T other) {
+    return max(one, other);
+  }
+};
+
+template <class Combine, class T>
+DEVICE T over_block(T total) {
+  __shared__ T of_warp[WARPS];
   for (int step = 16; step; step /= 2) {
-    total = combine(total, __shfl_xor_sync(FULL_WARP, total, step));
+    total = Combine::of(total, __shfl_xor_sync(FULL_WARP, total, step));
   }
   if (lane() == 0) of_warp[warp()] = total;
   __syncthreads();
-  return combine(combine(of_warp[0], of_warp[1]), combine(of_warp[2], of_warp[3]));
+  return Combine::of(Combine::of(of_warp[0], of_warp[1]), Combine::of(of_warp[2], of_warp[3]));
+}
+
+template <class Combine, class T, class Term>
+DEVICE T reduce(int count, T total, Term term) {
+  __syncthreads();
+#pragma unroll 1
+  for (int i = threadIdx.x; i < count; i += THREADS) total = Combine::of(total, T(term(i)));
+  return over_block<Combine>(total);
 }
 
 // The sum of term(i) for each i below `count`.
 template <class T = float, class Term>
 DEVICE T sum_of(int count, Term term) {
-  return reduce<T>(count, 0, term, [](T a, T b) { return a + b; });
+  return reduce<Sum, T>(count, 0, term);
 }
 
 // The greatest term(i) that is not NaN, or minus infinity.
 template <class T = float, class Term>
 DEVICE T max_of(int count, Term term) {
-  return reduce<T>(count, -infinity(), term, [](T a, T b) { return fmax(a, b); });
+  return reduce<Greatest, T>(count, -infinity(), term);
 }
 
 template <class T>
@@ -59,18 +86,30 @@ DEVICE double value_of(u64 key) {
   return __longlong_as_double(key >> 63 ? key ^ 1ull << 63 : ~key);
 }
 
-// The value with this index in ascending order among those that are not NaN, by radix selection.
-template <class T>
-DEVICE T select(const T* values, int count, int index) {
+// Counts digits for `select_key`, whose every use in a kernel shares this memory.
+struct Digits {
+  int tally[256], chosen, passed;
+};
+DEVICE Digits& digits() {
+  __shared__ Digits shared;
+  return shared;
+}
+
+// The key with this index in ascending order, by radix selection. read(i, key) sets the i-th key,
+// and tells whether it takes part.
+template <class Key, class Read>
+DEVICE Key select_key(int count, int index, Read read) {
   constexpr int DIGITS = 256, A_LANE = DIGITS / 32;
-  __shared__ int tally[DIGITS], chosen, passed;
-  decltype(key_of(T())) prefix = 0;
+  int* tally = digits().tally;
+  Key prefix = 0;
 #pragma unroll 1
-  for (int shift = 8 * sizeof(T) - 8; shift >= 0; shift -= 8) {
+  for (int shift = 8 * sizeof(Key) - 8; shift >= 0; shift -= 8) {
     tally[threadIdx.x] = tally[threadIdx.x + THREADS] = 0;
     for_each(count, [&](int i) {
-      const auto upper = key_of(values[i]) >> shift;
-      if (values[i] == values[i] && upper >> 8 == prefix) atomicAdd(tally + upper % DIGITS, 1);
+      Key key;
+      const bool takes_part = read(i, key);
+      key >>= shift;
+      if (takes_part && key >> 8 == prefix) atomicAdd(tally + key % DIGITS, 1);
     });
     if (warp() == 0) {
       int digit = lane() * A_LANE, own = 0;
@@ -78,15 +117,25 @@ DEVICE T select(const T* values, int count, int index) {
       int less = warp_sum_before(own);
       if (less <= index && index < less + own) {
         for (; less + tally[digit] <= index; ++digit) less += tally[digit];
-        chosen = digit;
-        passed = less;
+        digits().chosen = digit;
+        digits().passed = less;
       }
     }
     __syncthreads();
-    prefix = prefix << 8 | chosen;
-    index -= passed;
+    prefix = prefix << 8 | digits().chosen;
+    index -= digits().passed;
   }
-  return value_of(prefix);
+  return prefix;
+}
+
+// The value with this index in ascending order among those that are not NaN.
+template <class T>
+DEVICE T select(const T* values, int count, int index) {
+  using Key = decltype(key_of(T()));
+  return value_of(select_key<Key>(count, index, [=](int i, Key& key) {
+    key = key_of(values[i]);
+    return values[i] == values[i];
+  }));
 }
 
 // The median of the values that are not NaN, or `otherwise` if there is none.

@@ -1,6 +1,7 @@
 // The blocks and the surfaces of _steps/mesh.py, whose constants these are.
 #pragma once
 #include "block.cuh"
+#include "values.cuh"
 
 constexpr int SAMPLES = 32, SAMPLE_STRIDE = 13, TAPS = 4;
 constexpr int MOST_TERMS = 45;  // of a polynomial of degree 8

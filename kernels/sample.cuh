@@ -1,6 +1,7 @@
 // Where the model check's tiles of 8×8 pixels lie, as in _noise/tiles.py.
 #pragma once
 #include "block.cuh"
+#include "values.cuh"
 
 constexpr int SIDE = 8;
 

@@ -8,11 +8,7 @@ using Real = float;
 using Real = double;
 #endif
 
-DEVICE float not_a_number() { return __int_as_float(0x7fffffff); }
-DEVICE float infinity() { return __int_as_float(0x7f800000); }
-
-DEVICE Real read_value(const char* address) {
-  const Bits bits = read_pixel(address);
+DEVICE Real as_value(Bits bits) {
   constexpr int SPARE = 64 - 8 * PIXEL_BYTES;
   if (PIXEL_KIND == 'b') return bits != 0;
   if (PIXEL_KIND == 'u') return bits;
@@ -24,12 +20,15 @@ DEVICE Real read_value(const char* address) {
 }
 
 // Written in PTX, because CuPy has the compiler flush denormals to zero.
-DEVICE double read_exactly(const char* address) {
-  const Real value = read_value(address);
+DEVICE double exact_value(Bits bits) {
+  const Real value = as_value(bits);
   double exact = value;
   if constexpr (sizeof(Real) == 4) asm("cvt.f64.f32 %0, %1;" : "=d"(exact) : "f"(float(value)));
   return exact;
 }
+
+DEVICE Real read_value(const char* address) { return as_value(read_pixel(address)); }
+DEVICE double read_exactly(const char* address) { return exact_value(read_pixel(address)); }
 
 // NaN where the pixel is excluded.
 DEVICE Real value_at(const Batch& batch, int image, int y, int x) {
