@@ -280,12 +280,13 @@ class Detector:
         names = ("shape", "alpha", "threshold", "critical_size", "method")
         return f"Detector({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
-    def _prepare(self, images: Any) -> tuple[Stack, Engine, bool]:
+    def _prepare(self, images: Any, outlines: bool = False) -> tuple[Stack, Engine, bool]:
         """Return the checked images, the backend for them, and whether to check the model."""
         stack, connectivity = self._pipeline.stack(images), self._pipeline.lattice.connectivity
         unchecked = on_device(stack.images) and self._pipeline.only_labels
         check = not unchecked if self._check is None else self._check
-        if not self._pipeline.runs_on_device:
+        # The adaptive test draws its outlines on the host.
+        if not self._pipeline.runs_on_device or (outlines and self._pipeline.weighs):
             return (
                 stack,
                 Engine("numpy" if self._backend == "numpy" else "cpu", connectivity),
@@ -312,7 +313,7 @@ class Detector:
         """Judge images of shape (H, W) or (..., H, W): on the host, on a GPU, or a Dask array.
 
         With device input, the call is queued on the current stream once `warm_up` has run. Only
-        the model check waits, once. The adaptive test copies the images to the host.
+        the model check waits, once.
         """
         if is_lazy(images):
             self._pipeline.check_shape(images.shape)
@@ -364,7 +365,7 @@ class Detector:
     @explains_capture
     def label(self, images: Any) -> Array:
         """Return label images of the detected clusters. Those of different scales are joined."""
-        stack, engine, check = self._prepare(images)
+        stack, engine, check = self._prepare(images, outlines=True)
         with device_of(stack.images):
             labels = namespace(stack.images).zeros(
                 (math.prod(stack.leading), *self.shape), np.int32
@@ -376,7 +377,7 @@ class Detector:
     @explains_capture
     def clusters(self, images: Any, *, pixels: bool = False) -> Clusters:
         """Return the table of the detected clusters, numbered as by `label`: the paper's Step 2."""
-        stack, engine, check = self._prepare(images)
+        stack, engine, check = self._prepare(images, outlines=True)
         with device_of(stack.images):
             tables = [self._table(one, engine, pixels) for one in self._found(stack, engine, check)]
             return concatenated([no_clusters(stack.images, pixels, with_p_values=True), *tables])

@@ -12,6 +12,7 @@ from .._noise.windows import gaussian_taps, smoothed
 from .._steps import Prepared, each_image
 from .._support.arrays import Array
 
+MOST_SCALES, MOST_WIDTH = 3, 4  # that fields.cu can take
 LEAST_SUPPORT = 0.25  # of the typical share of usable pixels nearby, for a pixel to be judged
 LEAST_WIDTHS = 8  # Along a shorter side, a field's roughness cannot be measured.
 _TAIL_SHARE, _TAIL_REACH = 0.005, 2.65  # A Gaussian has 2.58, and this allows for sampling error.

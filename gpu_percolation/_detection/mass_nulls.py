@@ -8,6 +8,7 @@ from importlib import resources
 import numpy as np
 
 from .._support.arrays import Array
+from .._support.resident import Resident
 from .channels import BlackPixels
 from .mass import MassChannel
 
@@ -39,6 +40,11 @@ class RateTable:
     def tail_slope(self) -> float:
         roots = np.sqrt(self.masses[-_TAIL_ROWS:])
         return float(np.polyfit(roots, self.log_rates[-_TAIL_ROWS:], 1)[0])
+
+    @functools.cached_property
+    def resident(self) -> Resident:
+        """The curve that is interpolated, for a device."""
+        return Resident(np.array([np.sqrt(self.masses), self.log_rates]))
 
     def log_expected(self, mass: Array, black: BlackPixels) -> Array:
         """Return how many clusters so heavy an empty image has, as a logarithm to base 10.
@@ -75,6 +81,10 @@ class SampleTable:
 
     rates: RateTable
     empties: Array  # rising: the least `log_expected` of each empty image, in any channel
+
+    @functools.cached_property
+    def resident(self) -> Resident:
+        return Resident(self.empties)
 
     def p_values(self, measure: Array, black: BlackPixels) -> Array:
         rarity = self.rates.log_expected(measure, black)

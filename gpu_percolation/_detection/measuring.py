@@ -69,8 +69,10 @@ def for_each_channel(
 
 def measure_channels(batch: Prepared, channels: Sequence[Channel], engine: Engine) -> Measures:
     if on_device(batch.images):
-        from . import boxes_cuda
+        from . import boxes_cuda, mass_cuda
 
+        if not isinstance(channels[0], SizeChannel):
+            return mass_cuda.measure_channels(batch, channels, engine)
         if boxes_cuda.can_take(channels):
             size = boxes_cuda.largest(batch, channels, engine.connectivity)
             return Measures([NOT_KEPT] * len(channels), size, size)

@@ -1,6 +1,7 @@
 """Run a detector: steps, then channels, then each channel's null table."""
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
@@ -16,15 +17,20 @@ from .._support.arrays import Array, beside, namespace, on_device, to_host
 from .._support.capture import Reserve
 from .._support.misfit import Misfit
 from .._support.resident import Resident
-from .channels import Channel, SizeChannel
+from .channels import Channel
 from .count_tables import BLIND, CountTables
+from .fields import MOST_SCALES, MOST_WIDTH
 from .found import NOT_FOUND, Evidence, Found, Outlines, thresholded_outlines
+from .mass import MassChannel
 from .measuring import NOT_KEPT, all_fixed, measure_channels
 from .nulls import NullTable
 from .verdicts import ChannelResult, Criterion, Judged
 
 # Chunks bound the temporary arrays. On the CPU they also stay in its cache from step to step.
 _HOST_CHUNK_PIXELS, _DEVICE_CHUNK_PIXELS = 1 << 21, 1 << 25
+_MOST_FITTED_IMAGES = (
+    1024  # Their fits take half a megabyte each on a device, however small they are.
+)
 
 
 class Verdicts(NamedTuple):
@@ -91,13 +97,15 @@ class Pipeline:
 
     @functools.cached_property
     def runs_on_device(self) -> bool:
-        """Tell whether a device can do all the work. Clusters are weighed only on the host."""
-        return all(isinstance(one, SizeChannel) for one in self.channels)
+        """Tell whether a device can give the verdicts. Only an edited file has other scales."""
+        scales = {one.smoothing for one in self.channels if isinstance(one, MassChannel)}
+        fits = len(scales) <= MOST_SCALES and all(one.width <= MOST_WIDTH for one in scales)
+        return not scales or (fits and len(self.channels) <= 2 * len(scales) and not self.min_size)
 
     @functools.cached_property
     def weighs(self) -> bool:
-        """Tell whether this is the adaptive test, whose steps take host images one at a time."""
-        return not any(isinstance(one, SizeChannel) for one in self.channels)
+        """Tell whether this is the adaptive test, which takes host images one at a time."""
+        return isinstance(self.channels[0], MassChannel)
 
     def simulate_all(self) -> None:
         """Make every null table that any image could need."""
@@ -188,7 +196,9 @@ class Pipeline:
         if self.only_labels and (not check or stack.images.size <= threads.JOB_PIXELS):
             return list(stack.batches())
         if engine.name == "cuda":
-            return list(stack.batches(_DEVICE_CHUNK_PIXELS))
+            pixels = math.prod(self.lattice.shape)
+            most = _MOST_FITTED_IMAGES * pixels if self.weighs else _DEVICE_CHUNK_PIXELS
+            return list(stack.batches(min(most, _DEVICE_CHUNK_PIXELS)))
         if stack.images.size <= threads.JOB_PIXELS or self.weighs:
             return list(stack.batches(threads.JOB_PIXELS))
         fair = max(threads.JOB_PIXELS, stack.images.size // (2 * threads.available()))

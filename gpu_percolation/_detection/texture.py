@@ -1,6 +1,7 @@
 """Look for signs that what the adaptive test found is a texture of the noise, and not an object."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from .._support.arrays import Array
 from .._support.misfit import Misfit
 from .channels import darkness_of
 from .mass import MassChannel, cluster_masses
-from .verdicts import Judged
+from .verdicts import ChannelResult, Judged
 
 _MANY_CLUSTERS, _COMPARABLE = 3, 4.0
 _OUTWEIGHS = 2.0  # Chance hardly ever doubles a mass that is itself significant.
@@ -28,10 +29,54 @@ _MOST_GAPS = 2 / 3
 _CURE = "calibrate on empty images with Detector.from_empty(frames, adaptive=True) (--empty)"
 
 
+class Doubt(IntEnum):
+    """Numbered as in texture.cu."""
+
+    NONE, MOSTLY_GAPS, POSTERISED, SPECKLE, TEXTURE, BRIGHTER, DARKER, SPECKS = range(8)
+
+
+_OUTWEIGHED = (
+    "something {} stands out more than what was detected, and may have bent the fitted background, "
+    "so the detection may be false; look for it with polarity (--polarity), or exclude it"
+)
+_MESSAGES = {
+    Doubt.MOSTLY_GAPS: (
+        "most of the image is constant and reaches its edge, so it was left out as missing "
+        "data; if that is the background, use threshold and min_size in place of adaptive"
+    ),
+    Doubt.POSTERISED: (
+        "compression or rounding has removed most of the noise, and what is left comes in "
+        f"patches, so the detection may be false; use the original image, or {_CURE}"
+    ),
+    Doubt.SPECKLE: (
+        "the noise is both skewed and correlated, as speckle is, so the detection may be "
+        f"false; {_CURE}"
+    ),
+    Doubt.TEXTURE: (
+        "bright and dark structures stand out alike, as in a texture, "
+        f"so the detection may be false; {_CURE}"
+    ),
+    Doubt.BRIGHTER: _OUTWEIGHED.format("bright"),
+    Doubt.DARKER: _OUTWEIGHED.format("dark"),
+    Doubt.SPECKS: (
+        "the image has many specks a few pixels wide, as when hot pixels are demosaiced or "
+        f"blurred, so the detection may be false; exclude them, or {_CURE}"
+    ),
+}
+
+
+def one_of_each_scale(judged: Judged) -> list[ChannelResult]:
+    return list({one.channel.smoothing: one for one in judged.channels}.values())
+
+
+def widest_of(judged: Judged) -> ChannelResult:
+    return max(judged.channels, key=lambda one: one.channel.smoothing.width)
+
+
 def _both_polarities(judged: Judged, index: int, engine: Engine) -> tuple[Array, Array]:
     """Return the number of rare clusters and the heaviest one's mass, for bright and for dark."""
     counts, heaviest = np.zeros(2, int), np.zeros(2)
-    for one in {one.channel.smoothing: one for one in judged.channels}.values():
+    for one in one_of_each_scale(judged):
         assert isinstance(one.channel, MassChannel)
         black = one.black.of_image(index)
         for dark in (False, True):
@@ -72,58 +117,44 @@ def _is_speckle(batch: Prepared, index: int) -> bool:
     return bool(2 * alike - 1 > _SPECKLE_CORRELATION)
 
 
+def _doubt(batch: Prepared, judged: Judged, index: int, engine: Engine) -> Doubt:
+    assert batch.gaps is not None and batch.posterised is not None and batch.has_blatant is not None
+    if not judged.detected[index]:
+        gaps = batch.gaps[index]
+        return Doubt.MOSTLY_GAPS if np.count_nonzero(gaps) > _MOST_GAPS * gaps.size else Doubt.NONE
+    if judged.p_value[index] > _PLAIN_P:
+        if batch.posterised[index]:
+            return Doubt.POSTERISED
+        if _is_speckle(batch, index):
+            return Doubt.SPECKLE
+    counts, heaviest = _both_polarities(judged, index, engine)
+    if counts.min() >= _MANY_CLUSTERS and heaviest.max() < _COMPARABLE * heaviest.min():
+        return Doubt.TEXTURE
+    dark, *other = darkness_of(one.channel for one in judged.channels)
+    is_plain = batch.has_blatant[index, int(dark)]
+    if not (other or is_plain) and heaviest[int(not dark)] > _OUTWEIGHS * heaviest[int(dark)]:
+        return Doubt.BRIGHTER if dark else Doubt.DARKER
+    may_be_specks = widest_of(judged).p_value[index] > _WIDE_OBJECT_P
+    return (
+        Doubt.SPECKS
+        if may_be_specks and _has_smeared_outliers(batch.residual[index])
+        else Doubt.NONE
+    )
+
+
+def find_doubts(batch: Prepared, judged: Judged, engine: Engine) -> Array:
+    """Return a column with each image's doubt."""
+    with engine.in_charge():
+        return np.array([[_doubt(batch, judged, i, engine)] for i in range(len(batch.images))])
+
+
 @dataclass(frozen=True)
 class TextureCheck:
     """Doubts only the verdicts that such a misfit could have caused."""
 
-    def _doubt(self, batch: Prepared, judged: Judged, index: int, engine: Engine) -> str | None:
-        if not judged.detected[index]:
-            assert batch.gaps is not None
-            if batch.gaps[index].mean() <= _MOST_GAPS:
-                return None
-            return (
-                "most of the image is constant and reaches its edge, so it was left out as missing "
-                "data; if that is the background, use threshold and min_size in place of adaptive"
-            )
-        assert batch.posterised is not None
-        if batch.posterised[index] and judged.p_value[index] > _PLAIN_P:
-            return (
-                "compression or rounding has removed most of the noise, and what is left comes in "
-                f"patches, so the detection may be false; use the original image, or {_CURE}"
-            )
-        if judged.p_value[index] > _PLAIN_P and _is_speckle(batch, index):
-            return (
-                "the noise is both skewed and correlated, as speckle is, so the detection may be "
-                f"false; {_CURE}"
-            )
-        counts, heaviest = _both_polarities(judged, index, engine)
-        if counts.min() >= _MANY_CLUSTERS and heaviest.max() < _COMPARABLE * heaviest.min():
-            return (
-                "bright and dark structures stand out alike, as in a texture, "
-                f"so the detection may be false; {_CURE}"
-            )
-        dark, *other = darkness_of(one.channel for one in judged.channels)
-        assert batch.has_blatant is not None
-        is_plain = batch.has_blatant[index, int(dark)]
-        if not (other or is_plain) and heaviest[int(not dark)] > _OUTWEIGHS * heaviest[int(dark)]:
-            return (
-                f"something {'bright' if dark else 'dark'} stands out more than what was detected, "
-                "and may have bent the fitted background, so the detection may be false; look for "
-                "it with polarity (--polarity), or exclude it"
-            )
-        widest = max(judged.channels, key=lambda one: one.channel.smoothing.width)
-        if widest.p_value[index] > _WIDE_OBJECT_P and _has_smeared_outliers(batch.residual[index]):
-            return (
-                "the image has many specks a few pixels wide, as when hot pixels are demosaiced or "
-                f"blurred, so the detection may be false; exclude them, or {_CURE}"
-            )
-        return None
-
     def signs(self, given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
-        """Return each image's doubt itself, or None. This test runs on the host."""
-        with engine.in_charge():
-            doubts = [self._doubt(batch, judged, i, engine) for i in range(len(batch.images))]
-        return np.array(doubts, object)
+        return engine.form(find_doubts, batch.images)(batch, judged, engine)
 
     def misfits(self, signs: Array, detected: Array) -> list[Misfit]:
-        return [Misfit(index, doubt) for index, doubt in enumerate(signs) if doubt]
+        doubts = enumerate(map(Doubt, signs[:, 0].astype(int)))
+        return [Misfit(index, _MESSAGES[doubt]) for index, doubt in doubts if doubt]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support.arrays import Array, beside, on_device
-from .channels import BlackPixels, Channel
+from .channels import BlackPixels, Channel, SizeChannel
 from .count_tables import CountTables
 from .measuring import Measures
 from .nulls import NullTable
@@ -63,6 +63,10 @@ class Criterion:
         """
         if not on_device(measures.size):
             return self._judge_on_host(measures)
+        if not isinstance(self.channels[0], SizeChannel):
+            from . import mass_cuda
+
+            return mass_cuda.judge(self, measures)
         table = self.tables[0]
         if not (may_wait and isinstance(table, CountTables) and not table.is_complete):
             judged: Judged = self._on_device.judge(self, measures)

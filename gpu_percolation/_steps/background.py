@@ -132,7 +132,7 @@ def _fine_fit(flat: _Flattened, clear: Array, blocks: Blocks) -> tuple[Surface, 
     return Surface.of(blocks, fit), (fit.weights > 0) | (weights == 0)
 
 
-def _fit_background(image: Array, exclude: Array, gaps: Array) -> _Result:
+def _one_image(image: Array, exclude: Array, gaps: Array) -> _Result:
     blocks = blocks_of(image.shape)
     image, usable, flat = _without_bands(image, ~exclude, blocks)
     has_objects = np.count_nonzero(flat.objects) > 0
@@ -167,10 +167,14 @@ def _fit_background(image: Array, exclude: Array, gaps: Array) -> _Result:
     )
 
 
+def fit_background(batch: Prepared, engine: Engine) -> Prepared:
+    found = each_image(engine, _one_image, batch.images, batch.exclude, batch.gaps)
+    return replace(batch, **dict(zip(_Result._fields, found, strict=True)))
+
+
 @dataclass(frozen=True)
 class FitBackground:
     """Gives residuals with a σ of 1, and says where the plain objects and the background are."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        found = each_image(engine, _fit_background, batch.images, batch.exclude, batch.gaps)
-        return replace(batch, **dict(zip(_Result._fields, found, strict=True)))
+        return engine.form(fit_background, batch.images)(batch, engine)

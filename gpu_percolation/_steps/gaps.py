@@ -12,15 +12,19 @@ from .step import Prepared, each_image
 _RIM = 1  # Pixels beside a gap are often a blend of it and the picture.
 
 
+def exclude_gaps(batch: Prepared, engine: Engine) -> Prepared:
+    def with_rim(image: Array, usable: Array) -> tuple[Array]:
+        gaps = find_gaps(image, usable, engine)
+        return (widened(gaps, _RIM) if gaps.any() else gaps,)
+
+    usable = usable_pixels(batch)
+    (gaps,) = each_image(engine, with_rim, batch.images, usable)
+    return replace(batch, exclude=gaps | ~usable, gaps=gaps)
+
+
 @dataclass(frozen=True)
 class FindGaps:
     """Excludes NaN, and the constant regions at the images' edge."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        def with_rim(image: Array, usable: Array) -> tuple[Array]:
-            gaps = find_gaps(image, usable, engine)
-            return (widened(gaps, _RIM) if gaps.any() else gaps,)
-
-        usable = usable_pixels(batch)
-        (gaps,) = each_image(engine, with_rim, batch.images, usable)
-        return replace(batch, exclude=gaps | ~usable, gaps=gaps)
+        return engine.form(exclude_gaps, batch.images)(batch, engine)

@@ -9,9 +9,9 @@ from .._noise import robust
 from .._support.arrays import Array
 from .step import Prepared, each_image, repeated
 
-_PERIODS = (2, 4, 6)  # Bayer, quad Bayer and X-Trans
+PERIODS = (2, 4, 6)  # Bayer, quad Bayer and X-Trans
 CELL = 12  # a multiple of each
-_MOST_CELLS_A_SIDE, _LEAST_CELLS = 24, 24
+MOST_CELLS_A_SIDE, _LEAST_CELLS = 24, 24
 _ERRORS = 6  # Without a mosaic, places in the cell differ by fewer standard errors than this.
 _MOST_GAIN = 30.0
 
@@ -35,7 +35,7 @@ def _levels_and_gains(image: Array, exclude: Array, period: int) -> tuple[Array,
     down, across = image.shape[0] // period, image.shape[1] // period
     if across < 2 or down * (across - 1) < _LEAST_CELLS:
         return None
-    steps = 1 + down // _MOST_CELLS_A_SIDE, 1 + across // _MOST_CELLS_A_SIDE
+    steps = 1 + down // MOST_CELLS_A_SIDE, 1 + across // MOST_CELLS_A_SIDE
     here, beside = cell_samples(image, exclude, period, steps)
     if here.shape[1] < _LEAST_CELLS:
         return None
@@ -51,9 +51,9 @@ def _levels_and_gains(image: Array, exclude: Array, period: int) -> tuple[Array,
     return levels.reshape(period, period), gains.reshape(period, period)
 
 
-def _even_mosaic(image: Array, exclude: Array) -> tuple[Array, Array]:
+def _one_image(image: Array, exclude: Array) -> tuple[Array, Array]:
     all_gains = np.ones((CELL, CELL), np.float32)
-    for period in _PERIODS:
+    for period in PERIODS:
         if found := _levels_and_gains(image, exclude, period):
             levels, gains = (repeated(one, image.shape) for one in found)
             image = (image - levels) / gains
@@ -61,10 +61,14 @@ def _even_mosaic(image: Array, exclude: Array) -> tuple[Array, Array]:
     return image, all_gains
 
 
+def even_mosaic(batch: Prepared, engine: Engine) -> Prepared:
+    images, gains = each_image(engine, _one_image, batch.images, batch.exclude)
+    return replace(batch, images=images, residual=images, colour_gains=gains)
+
+
 @dataclass(frozen=True)
 class EvenMosaic:
     """Removes offsets and gains that repeat every few pixels, from the images that have them."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        images, gains = each_image(engine, _even_mosaic, batch.images, batch.exclude)
-        return replace(batch, images=images, residual=images, colour_gains=gains)
+        return engine.form(even_mosaic, batch.images)(batch, engine)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._clusters.engine import Engine, has_cpu_form
 from .._noise import robust
-from .._noise.windows import smoothed, widened
+from .._noise.windows import gaussian_taps, smoothed, widened
 from .._support.arrays import Array
 from .blocks import Blocks, blocks_of
 from .plain_objects import SOFT_EDGE
@@ -17,6 +17,8 @@ from .surface import Spread, standardised
 MOST_SCORE = 3.0  # Bounds what one hot pixel can add to a cluster.
 BINS, REACH = 1024, 8.0  # The histogram spans so many σ to each side.
 DETAIL_WIDTHS = (0.8, 1.6)  # Objects have little between these two smoothings.
+_FINE, _COARSE = map(gaussian_taps, DETAIL_WIDTHS)
+DETAIL_TAPS = np.array([np.pad(_FINE, (len(_COARSE) - len(_FINE)) // 2), _COARSE], np.float32)
 _DETAIL_ROWS = 4  # of each block
 _RINGING = 3  # pixels
 
@@ -69,7 +71,7 @@ def scores_by_rank(image: Array, background: Array, kept: Array) -> Array:
     return score_table(np.bincount(bins[background], minlength=BINS)).take(bins) * kept
 
 
-def _normal_scores(
+def _one_image(
     image: Array, exclude: Array, blatant: Array, has_blatant: Array, background: Array
 ) -> tuple[Array]:
     kept = usable = ~exclude
@@ -77,6 +79,12 @@ def _normal_scores(
         cores = blatant != 0
         kept = usable & ~widened(cores, _RINGING) & (background | ~widened(cores, SOFT_EDGE))
     return (scores_by_rank(_evened(image, usable, background), background, kept),)
+
+
+def normal_scores(batch: Prepared, engine: Engine) -> Prepared:
+    arrays = batch.images, batch.exclude, batch.blatant, batch.has_blatant, batch.background
+    (scores,) = each_image(engine, _one_image, *arrays)
+    return replace(batch, images=scores)
 
 
 @dataclass(frozen=True)
@@ -87,6 +95,4 @@ class NormalScores:
     """
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        arrays = batch.images, batch.exclude, batch.blatant, batch.has_blatant, batch.background
-        (scores,) = each_image(engine, _normal_scores, *arrays)
-        return replace(batch, images=scores)
+        return engine.form(normal_scores, batch.images)(batch, engine)

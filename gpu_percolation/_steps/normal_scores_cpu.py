@@ -19,11 +19,9 @@ from .._noise.windows import gaussian_taps
 from .._noise.windows_cpu import LANES, padded_taps, row_buffers, smooth_across
 from .._support.arithmetic import ceil_div
 from .._support.arrays import Array
-from .normal_scores import BINS, DETAIL_WIDTHS, MOST_SCORE, REACH, score_table
+from .normal_scores import BINS, DETAIL_TAPS, DETAIL_WIDTHS, MOST_SCORE, REACH, score_table
 
-_FINE, _COARSE = (gaussian_taps(width) for width in DETAIL_WIDTHS)
-_RADIUS, _FINE_RADIUS = len(_COARSE) // 2, len(_FINE) // 2
-_DOWN = np.array([np.pad(_FINE, _RADIUS - _FINE_RADIUS), _COARSE], np.float32)
+_FINE_RADIUS, _RADIUS = (len(gaussian_taps(width)) // 2 for width in DETAIL_WIDTHS)
 
 
 @summing
@@ -34,8 +32,8 @@ def _smooth_down(image: Array, background: Array, y: int, fine: Pointer, coarse:
         for row in range(max(0, y - _RADIUS), min(height, y + _RADIUS + 1)):
             pixels = clipped(lanes_before(line(image, row), x, LANES, width), MOST_SCORE)
             pixels *= converted(lanes_before(line(background, row), x, LANES, width), np.float32)
-            finer += pixels * _DOWN[0, row - y + _RADIUS]
-            coarser += pixels * _DOWN[1, row - y + _RADIUS]
+            finer += pixels * DETAIL_TAPS[0, row - y + _RADIUS]
+            coarser += pixels * DETAIL_TAPS[1, row - y + _RADIUS]
         put_before(fine, x, finer, width)
         put_before(coarse, x, coarser, width)
 

@@ -13,7 +13,7 @@ from .._noise.windows import despeckled, opened, padded, smoothed, widened
 from .._support.arrays import Array
 
 _MOST_PULL = 10.0  # what one pixel may add to the evidence of an object
-_WIDTH, _ERRORS = 1.5, 5.5
+SUSPECT_WIDTH, _ERRORS = 1.5, 5.5
 _WIDE_SIDE, _WIDE_SIGMAS = 4, 4.0
 SOFT_EDGE = 8  # pixels round a blatant patch in which the rest of its object is blatant too,
 _FLANK = 2.0  # where it is so many σ high
@@ -65,7 +65,7 @@ def beyond(image: Array, limit: float) -> Array:
 
 def suspects(image: Array, sigma: float, mostly_noise: Array) -> Array:
     """Return 1 or -1 where an image whose noise has this σ is too strong for it, or else 0."""
-    field = smoothed(despeckled(image, _MOST_PULL * sigma), _WIDTH)
+    field = smoothed(despeckled(image, _MOST_PULL * sigma), SUSPECT_WIDTH)
     return beyond(field, _ERRORS * robust.inlier_spread(robust.sample(field, mostly_noise)))
 
 

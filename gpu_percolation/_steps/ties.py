@@ -97,10 +97,18 @@ def dithered(image: Array, usable: Array, rounding: Rounding) -> Array:
     return values.clip(-LIMIT, LIMIT).astype(np.float32) + dither
 
 
-def _split_ties(image: Array, usable: Array) -> tuple[Array, ...]:
+def _one_image(image: Array, usable: Array) -> tuple[Array, ...]:
     image, usable = np.ascontiguousarray(image), np.ascontiguousarray(usable)
     rounding = _rounding(image, usable)
     return dithered(image, usable, rounding), np.full((1, 1), rounding.scale), rounding.posterised
+
+
+def split_ties(batch: Prepared, engine: Engine) -> Prepared:
+    usable = usable_pixels(batch)
+    images, unit, posterised = each_image(engine, _one_image, batch.images, usable)
+    return replace(
+        batch, images=images, residual=images, unit=unit, posterised=posterised, exclude=~usable
+    )
 
 
 @dataclass(frozen=True)
@@ -108,8 +116,4 @@ class SplitTies:
     """Gives finite float32 images around 0, without ties unless they are constant."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        usable = usable_pixels(batch)
-        images, unit, posterised = each_image(engine, _split_ties, batch.images, usable)
-        return replace(
-            batch, images=images, residual=images, unit=unit, posterised=posterised, exclude=~usable
-        )
+        return engine.form(split_ties, batch.images)(batch, engine)

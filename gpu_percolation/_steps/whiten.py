@@ -10,7 +10,7 @@ from .._noise.windows import padded, smoothed, widened
 from .._support.arrays import Array
 from .step import Prepared, each_image
 
-_RADIUS = 3
+RADIUS = 3
 _MOST_PATCHES, _PATCHES_A_TERM = 6000, 8
 OUTLIER = 4.0  # in σ
 SPIKE_RATIO = 2.5  # to the greatest of its neighbours
@@ -22,7 +22,7 @@ LIMIT = 30.0  # in σ
 
 def _earlier_neighbours(shape: tuple[int, ...]) -> tuple[Array, Array, int, int]:
     """Return the offsets of the pixels within the radius that come before one in raster order."""
-    down, across = (min(_RADIUS, (side - 1) // 4) for side in shape)
+    down, across = (min(RADIUS, (side - 1) // 4) for side in shape)
     rows, columns = np.mgrid[-down:1, -across : across + 1].reshape(2, -1)
     earlier = (rows < 0) | (columns < 0)
     return rows[earlier], columns[earlier], down, across
@@ -100,7 +100,7 @@ def convolved(image: Array, kernel: Array) -> Array:
     return total
 
 
-def _whiten(image: Array, exclude: Array, background: Array) -> tuple[Array]:
+def _one_image(image: Array, exclude: Array, background: Array) -> tuple[Array]:
     filled, spikes = without_holes(image, exclude)
     kernel = _kernel(filled, background)
     if kernel is None:
@@ -111,10 +111,14 @@ def _whiten(image: Array, exclude: Array, background: Array) -> tuple[Array]:
     return (white,)
 
 
+def whiten(batch: Prepared, engine: Engine) -> Prepared:
+    (images,) = each_image(engine, _one_image, batch.images, batch.exclude, batch.background)
+    return replace(batch, images=images)
+
+
 @dataclass(frozen=True)
 class Whiten:
     """Gives images whose noise is nearly uncorrelated, in units of their own."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        (images,) = each_image(engine, _whiten, batch.images, batch.exclude, batch.background)
-        return replace(batch, images=images)
+        return engine.form(whiten, batch.images)(batch, engine)

@@ -13,7 +13,7 @@ from .loans import view_owned_by
 _ALIGNMENT = 512  # bytes, as in CuPy's pool
 _WHAT_CAN_BE_CAPTURED = (
     "This call was being captured in a CUDA graph, which cannot wait for the host or copy from it. "
-    "Only largest_cluster, label, and Detector.detect with check=False and without adaptive can "
+    "Only largest_cluster, label, and Detector.detect with check=False can "
     "be captured. Call warm_up first, and put images, masks and thresholds on the device."
 )
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -1,0 +1,122 @@
+"""`mass.py` and `mass_nulls.py` on the device, for all of a detector's channels at once."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
+
+import cupy
+import numpy as np
+
+from .._backends.cuda import arguments
+from .._backends.cuda.loader import blocks_for, launch
+from .._clusters.engine import Engine
+from .._steps import Prepared
+from .._support.arithmetic import ceil_div
+from .._support.arrays import Array
+from . import fields_cuda
+from .channels import BlackPixels, Channel
+from .fields import MOST_SCALES
+from .mass import MassChannel
+from .mass_nulls import RateTable, SampleTable
+from .measuring import Measures
+from .nulls import NullTable
+from .verdicts import ChannelResult, Criterion, Judged
+
+_MOST_CHANNELS, _RECORD_WORDS = 2 * MOST_SCALES, 5  # As in rates.cuh and masses.cu.
+_PIXEL_BYTES = 4
+
+
+class Heaviest(NamedTuple):
+    """The arrays have channels in rows and images in columns."""
+
+    size: Array
+    mass: Array
+    rare: Array | None  # the number of clusters whose p-value is under 0.1
+
+
+def _records(rows: list[tuple[Sequence[int], Sequence[float]]]) -> Array:
+    """Return an array of structs, each of three whole numbers and two doubles."""
+    words = np.zeros((_MOST_CHANNELS, _RECORD_WORDS), np.int64)
+    for record, (whole, real) in zip(words, rows, strict=False):
+        record[:] = *whole, *np.array(real, np.float64).view(np.int64)
+    return arguments.struct(np.int64, *words.ravel())
+
+
+def _channel_records(channels: Sequence[Channel], black: Sequence[BlackPixels]) -> Array:
+    rows: list[tuple[Sequence[int], Sequence[float]]] = []
+    for channel, one in zip(channels, black, strict=True):
+        addresses = [arguments.address(a) for a in (one.batch.images, one.usable, one.roughness)]
+        rows.append((addresses, [-1 if channel.dark else 1, cast(MassChannel, channel).threshold]))
+    return _records(rows)
+
+
+def _table_records(tables: Sequence[NullTable], like: Array) -> tuple[Array, list[Array]]:
+    """Return the struct, and the arrays that it points to. Keep those until the launch."""
+    rates = [one.rates if isinstance(one, SampleTable) else cast(RateTable, one) for one in tables]
+    curves = [one.resident.beside(like) for one in rates]
+    rows: list[tuple[Sequence[int], Sequence[float]]] = [
+        ([*map(arguments.address, curve), curve.shape[1]], [one.tail_slope, one.share])
+        for one, curve in zip(rates, curves, strict=True)
+    ]
+    return _records(rows), curves
+
+
+def heaviest(
+    channels: Sequence[Channel],
+    black: Sequence[BlackPixels],
+    connectivity: int,
+    tables: Sequence[NullTable] = (),
+) -> Heaviest:
+    """Weigh each channel's clusters. With their tables, count the rare ones too."""
+    count, height, width = black[0].batch.images.shape
+    fields, shape = len(channels) * count, (len(channels), count)
+    words = cupy.empty((fields, height * ceil_div(width, 32)), np.uint32)
+    parent, size = cupy.empty((2, fields * height * width), np.int32)
+    masses = cupy.empty(len(parent), np.uint64)
+    rare = cupy.empty(shape, np.int32) if tables else None
+    found = Heaviest(cupy.empty(shape, np.int32), cupy.empty(shape), rare)
+    sources = _channel_records(channels, black), np.int32(count)
+    grid = arguments.grid((height, width), connectivity)
+    forest = grid, arguments.addresses(words, parent, size, None, None)
+    rates, _curves = _table_records(tables, masses)
+
+    def run(kernel: str, blocks_a_field: int, *own: Any) -> None:
+        launch("masses.cu", kernel, fields * blocks_a_field, *own, pixel=_PIXEL_BYTES)
+
+    run("find_runs", arguments.tiles_in((height, width)), *sources, *forest, masses)
+    run("join_runs", arguments.tiles_in((height, width)), *forest)
+    run("weigh_runs", blocks_for(words.shape[1]), *forest, masses)
+    run("find_heaviest", 1, *sources, *forest, masses, rates, arguments.addresses(*found))
+    return found
+
+
+def measure_channels(batch: Prepared, channels: Sequence[Channel], engine: Engine) -> Measures:
+    scales = list(dict.fromkeys(cast(MassChannel, one).smoothing for one in channels))
+    fields = dict(zip(scales, fields_cuda.smooth(batch, scales), strict=True))
+    black = [one.black_pixels(fields[cast(MassChannel, one).smoothing], engine) for one in channels]
+    return Measures(black, *heaviest(channels, black, engine.connectivity)[:2])
+
+
+def judge(criterion: Criterion, measures: Measures) -> Judged:
+    (channels, count), first = measures.size.shape, criterion.tables[0]
+    rates, _curves = _table_records(criterion.tables, measures.size)
+    empties = first.resident.beside(measures.size) if isinstance(first, SampleTable) else None
+    p_values = cupy.empty((channels, count))
+    size, p_value = cupy.empty(count, np.int32), cupy.empty(count)
+    detected, blind = cupy.empty(count, bool), cupy.empty(count, bool)
+    launch(
+        "masses.cu",
+        "judge",
+        blocks_for(count),
+        _channel_records(criterion.channels, measures.black),
+        np.int32(channels),
+        np.int32(count),
+        arguments.addresses(measures.size, measures.measure, None),
+        rates,
+        np.int64(arguments.address(empties)),
+        np.int32(0 if empties is None else len(empties)),
+        np.float64(criterion.alpha),
+        arguments.addresses(p_values, size, p_value, detected, blind),
+        pixel=_PIXEL_BYTES,
+    )
+    columns = criterion.channels, criterion.tables, measures.black, measures.size, p_values
+    return Judged(detected, size, p_value, list(map(ChannelResult, *columns)), blind)

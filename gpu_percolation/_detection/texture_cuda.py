@@ -1,0 +1,40 @@
+"""`texture.py` on the device."""
+
+from dataclasses import replace
+from typing import cast
+
+import cupy
+import numpy as np
+
+from .._backends.cuda import arguments
+from .._backends.cuda.loader import launch
+from .._clusters.engine import Engine
+from .._steps import Prepared
+from .._steps.step_cuda import new_images, new_masks, sides
+from .._support.arrays import Array
+from .channels import darkness_of
+from .mass import MassChannel
+from .mass_cuda import heaviest
+from .texture import one_of_each_scale, widest_of
+from .verdicts import Judged
+
+
+def find_doubts(batch: Prepared, judged: Judged, engine: Engine) -> Array:
+    scales = one_of_each_scale(judged)
+    sides_of_each = [(one, dark) for one in scales for dark in (False, True)]
+    found = heaviest(
+        [replace(cast(MassChannel, one.channel), dark=dark) for one, dark in sides_of_each],
+        [one.black for one, _ in sides_of_each],
+        engine.connectivity,
+        [one.table for one, _ in sides_of_each],
+    )
+    doubts = cupy.empty((len(batch.images), 1), np.int32)
+    memory = (
+        *(batch.residual, batch.gaps, batch.background, batch.posterised, batch.has_blatant),
+        *(judged.detected, judged.p_value, widest_of(judged).p_value, found.rare, found.mass),
+        *(new_masks(batch), new_images(batch), doubts),
+    )
+    dark, *other = darkness_of(one.channel for one in judged.channels)
+    settings = *sides(batch), np.int32(len(scales)), np.int32(-1 if other else dark)
+    launch("texture.cu", "find_doubts", len(doubts), *settings, arguments.addresses(*memory))
+    return doubts

@@ -1,0 +1,28 @@
+"""`gaps.py` on the device."""
+
+import cupy
+import numpy as np
+
+from .._backends.cuda import arguments
+from .._backends.cuda.loader import launch
+from .._backends.rule import rule_for_all
+from .._clusters.engine import Engine
+from .._noise.constants import TILE
+from .step import Prepared
+from .step_cuda import OnDevice, blocks_by_row, blocks_by_tile, new_masks, sides
+
+_PLANES = 8  # As in gaps.cu.
+
+
+def exclude_gaps(batch: Prepared, engine: Engine) -> Prepared:
+    usable, gaps, planes = new_masks(batch), new_masks(batch), new_masks(batch, _PLANES)
+    shares, dtype = cupy.empty(blocks_by_tile(batch, TILE, TILE), np.float32), batch.images.dtype
+    shared = (
+        arguments.unthresholded(batch),
+        arguments.struct(np.int64, *rule_for_all(dtype)),
+        *sides(batch),
+        arguments.addresses(usable, gaps, planes, shares),
+    )
+    launch("gaps.cu", "compare_neighbours", blocks_by_row(batch), *shared, pixel=dtype.itemsize)
+    launch("gaps.cu", "find_gaps", len(gaps), *shared, pixel=dtype.itemsize)
+    return OnDevice(batch.images, residual=batch.images, usable=usable, gaps=gaps)

@@ -1,0 +1,258 @@
+// Missing data, as _noise/gaps.py and _noise/constants.py define it, whose constants these are.
+// Launches: compare_neighbours, find_gaps. Only the first reads every pixel of an image that has
+// no constant region.
+#include "pixels.cuh"
+#include "robust.cuh"
+
+constexpr int TILE = 8, LEAST_SQUARE = 3, LEAST_LINE = 16;
+constexpr double MOST_TIES = 0.9;
+
+// An image's working masks. The first two mark all equal neighbours, whether usable or not.
+enum Plane { SAME_ACROSS, SAME_DOWN, ACROSS, DOWN, CONSTANT, MARKED, ONE, OTHER, PLANES };
+
+struct Memory {
+  u32 *usable, *gaps, *planes;
+  float* shares;  // one for each tile
+};
+
+struct Image {
+  Strided pixels;
+  Rule all;  // accepts every value but NaN
+  Mask usable, gaps, planes;
+
+  DEVICE Bits key(int y, int x) const {
+    return all.offset_with_one_zero(read_pixel(pixels.at(blockIdx.x, y, x)));
+  }
+  DEVICE Mask operator[](Plane plane) const { return planes.next(plane); }
+};
+__shared__ Image image;
+
+// A warp owns a row, and writes only that row's words.
+KERNEL compare_neighbours(Batch batch, Rule all, int height, int width, Memory memory) {
+  const Row row(height);
+  if (row.y >= height) return;
+  const Mask usable = Mask{memory.usable, height, width}.next(row.image);
+  const Mask same = Mask{memory.planes, height, width}.next(i64(row.image) * PLANES);
+  const char* address = batch.pixels.at(row.image, row.y, lane());
+  const i64 right = batch.pixels.column_stride, below = batch.pixels.row_stride;
+  int i = row.y * usable.across();
+#pragma unroll 1
+  for (int x = lane(); x - lane() < width; x += 32, address += 32 * right, ++i) {
+    const auto key = [&](i64 step) { return all.offset_with_one_zero(read_pixel(address + step)); };
+    const Bits own = x < width ? key(0) : 0;
+    const bool is_number = x < width && own <= Bits(all.span);
+    const u32 kept = __ballot_sync(FULL_WARP, is_number && !batch.is_excluded(row.image, row.y, x));
+    const u32 across = __ballot_sync(FULL_WARP, is_number && x + 1 < width && key(right) == own);
+    const u32 down = __ballot_sync(FULL_WARP, is_number && row.y + 1 < height && key(below) == own);
+    if (lane()) continue;
+    usable[i] = kept;
+    same[i] = across;
+    same.next(1)[i] = down;
+  }
+}
+
+// Keeps the equal neighbours of which both are in a mask.
+ROUTINE void find_neighbours(Mask among) {
+  const Mask across = image[ACROSS], down = image[DOWN];
+  across.fill_by_place([&](int y, int x) {
+    const int i = y * among.across() + (x >> 5);
+    down[i] = image[SAME_DOWN][i] & among[i] & among.word(y + 1, x >> 5);
+    return image[SAME_ACROSS][i] & among[i] & among.from(y, x + 1);
+  });
+}
+
+DEVICE float tie_chance(float* room) {
+  const Mask usable = image.usable;
+  const int across = ceil_div(usable.width, TILE), tiles = across * ceil_div(usable.height, TILE);
+  const Pool shares = pool_of(room + i64(blockIdx.x) * tiles, tiles, [&](int tile) {
+    const int top = tile / across * TILE, k = tile % across / 4;
+    const u32 columns = 0xffu << tile % across % 4 * TILE;
+    int pairs = 0, equal = 0;
+#pragma unroll 1
+    for (int y = top; y < min(top + TILE, usable.height); ++y) {
+      const int i = y * usable.across() + k;
+      const u32 own = usable[i] & columns;
+      pairs += __popc(own & usable.from(y, 32 * k + 1)) + __popc(own & usable.word(y + 1, k));
+      equal += __popc(own & image[ACROSS][i]) + __popc(own & image[DOWN][i]);
+    }
+    return equal < pairs ? float(equal) / pairs : not_a_number();
+  });
+  return shares.count ? upper_median(shares) : 1;
+}
+
+// Writes the constant regions, and returns their size.
+ROUTINE int constant_regions(float ties) {
+  constexpr float CHANCE = 1e-4f;
+  const Mask constant = image[CONSTANT], one = image[ONE], other = image[OTHER];
+  const float area = logf(CHANCE / constant.height / constant.width) /
+                     logf(fmin(fmax(ties, 1e-3f), float(MOST_TIES)));
+  const int side = max(LEAST_SQUARE, int(ceilf(sqrtf(area))) + 1);
+  const int line = max(LEAST_LINE, int(ceilf(area)));
+  constant.fill([](int) { return 0; });
+#pragma unroll 1
+  for (int kind = 0; kind < 3; ++kind) {
+    const int tall = kind == 0 ? side : kind == 1 ? 1 : line;
+    const int wide = kind == 0 ? side : kind == 1 ? line : 1;
+    if (wide > 1) filter(one, image[ACROSS].words, 0, 0, tall - 1, wide - 2, true);
+    if (tall > 1) filter(wide > 1 ? other : one, image[DOWN].words, 0, 0, tall - 2, wide - 1, true);
+    if (!one.count([&](int i) { return one[i] &= kind ? FULL_WARP : other[i]; })) continue;
+    filter(other, one.words, 1 - tall, 1 - wide, 0, 0, false);
+    constant.fill([&](int i) { return constant[i] | other[i]; });
+  }
+  return count_of(constant);
+}
+
+// The median of a sample of a mask's pixels, which is any value that most of them have.
+ROUTINE Bits commonest(Mask among) {
+  const Places places(among);
+  int y, x;
+  const int count = sum_of<int>(places.length(), [&](int i) { return places.find(i, y, x); });
+  if (!count) {
+    const int first = -reduce<Greatest, int>(among.size(), -among.size(),
+                                             [&](int i) { return among[i] ? -i : -among.size(); });
+    return image.key(first / among.across(), first % among.across() * 32 + __ffs(among[first]) - 1);
+  }
+  return select_key<Bits>(places.length(), count / 2, [&](int i, Bits& key) {
+    const bool found = places.find(i, y, x);
+    key = image.key(y, x);
+    return found;
+  });
+}
+
+DEVICE bool is_field_of_noise(int constants) {
+  constexpr double LEAST_ALIKE = 0.8, LEAST_SOLID = 0.4, LEAST_TURNS = 0.06;
+  const Mask constant = image[CONSTANT], solid = image[ONE];
+  const int varied = count_of(image.usable) - constants;
+  if (varied > constants) return true;
+  const Bits level = commonest(constant);
+  const Places places(constant);
+  const double excess = sum_of<double>(places.length(), [&](int i) {
+    int y, x;
+    return places.find(i, y, x) ? (image.key(y, x) == level) - LEAST_ALIKE : 0;
+  });
+  if (excess < 0) return false;
+  widen(solid, constant, TILE / 2);
+  const int solids = solid.count([&](int i) { return solid[i] = image.usable[i] & ~solid[i]; });
+  if (solids <= LEAST_SOLID * varied) return false;
+  const int turns = sum_of<int>(solid.height, [&](int y) {
+    int count = 0, last = 0;
+#pragma unroll 1
+    for (int x = 1; x < solid.width; ++x) {
+      if (!solid.at(y, x)) continue;
+      const Bits here = image.key(y, x), before = image.key(y, x - 1);
+      const int way = before > Bits(image.all.span) ? 0 : (here > before) - (here < before);
+      count += way * last < 0;
+      last = way ? way : last;
+    }
+    return count;
+  });
+  return turns > LEAST_TURNS * solids;
+}
+
+// Takes as gaps the usable parts of a mask that reach the edge, alone or through unusable pixels.
+ROUTINE int gaps_from(Mask mask) {
+  const Mask ways = image[OTHER], gaps = image.gaps, usable = image.usable;
+  ways.fill_by_place([&](int y, int x) { return mask.word(y, x >> 5) | ~usable.word(y, x >> 5); });
+  reach_edge(gaps, ways);
+  return gaps.count([&](int i) { return gaps[i] &= usable[i]; });
+}
+
+DEVICE void add_fringe() {
+  constexpr int RADIUS = 5, LEAST_COUNT = 5;
+  constexpr double MOST_FRINGE = 0.08;
+  const Mask usable = image.usable, rest = image[CONSTANT], clipped = image[MARKED];
+  const Mask fringe = image[ONE], gaps = image.gaps;
+  const int others = rest.count([&](int i) { return rest[i] = usable[i] & ~gaps[i]; });
+#pragma unroll 1
+  for (int side = 0; side < 2; ++side) {
+    const u64 flip = side ? 0 : ~0ull;
+    const Bits extreme = flip ^ reduce<Greatest, u64>(usable.size(), 0, [&](int i) {
+                           u64 most = 0;
+                           usable.for_each_bit(i, usable[i], [&](int y, int x) {
+                             most = max(most, image.key(y, x) ^ flip);
+                           });
+                           return most;
+                         });
+    clipped.fill_where([&](int i) { return usable[i]; },
+                       [&](int y, int x) { return image.key(y, x) == extreme; });
+    if (!gaps.count([&](int i) { return clipped[i] & gaps[i]; })) continue;
+    const int count = rest.count([&](int i) { return clipped[i] &= rest[i]; });
+    if (!count || count >= MOST_FRINGE * others) continue;
+    widen(fringe, clipped, RADIUS);
+    const auto is_fringe = [&](int y, int x) {
+      int near = 0;
+#pragma unroll 1
+      for (int row = y - RADIUS; row <= y + RADIUS; ++row) {
+        near += __popc(clipped.from(row, x - RADIUS) & through(2 * RADIUS));
+      }
+      return near >= LEAST_COUNT;
+    };
+    fringe.fill_where([&](int i) { return fringe[i]; }, is_fringe);
+    fringe.fill([&](int i) { return fringe[i] | gaps[i]; });
+    gaps_from(fringe);
+  }
+}
+
+DEVICE void constant_gaps(float* room) {
+  if (!count_of(image.usable)) return;
+  find_neighbours(image.usable);
+  const float ties = tie_chance(room);
+  if (ties < float(MOST_TIES)) {
+    const int constants = constant_regions(ties);
+    if (!constants) return;
+    if (is_field_of_noise(constants)) {
+      if (gaps_from(image[CONSTANT])) add_fringe();
+      return;
+    }
+  }
+  const Bits background = commonest(image.usable);
+  const Mask marked = image[MARKED];
+  marked.fill_where([&](int i) { return image.usable[i]; },
+                    [&](int y, int x) { return image.key(y, x) != background; });
+  find_neighbours(marked);
+  constant_regions(0.5f);
+  marked.fill([&](int i) { return marked[i] & ~image[CONSTANT][i]; });
+  if (is_sparse(marked)) gaps_from(image[CONSTANT]);
+}
+
+// Adds the lines at one edge that repeat a noisy line, as padding does.
+DEVICE void add_padding(bool columns, bool from_end) {
+  const Mask gaps = image.gaps;
+  const int lines = columns ? gaps.width : gaps.height, length = columns ? gaps.height : gaps.width;
+  const auto count_in = [&](Plane plane, int line) {
+    const Mask same = image[plane];
+    return sum_of<int>(length,
+                       [&](int i) { return columns ? same.at(i, line) : same.at(line, i); });
+  };
+  int count = 0, repeated = 0;
+  for (; count < lines / 4; ++count) {
+    repeated = count_in(columns ? SAME_ACROSS : SAME_DOWN, from_end ? lines - 2 - count : count);
+    if (repeated < length) break;
+  }
+  if (!count || count == lines / 4 || length < LEAST_LINE || 2 * repeated >= length) return;
+  const int ties = count_in(columns ? SAME_DOWN : SAME_ACROSS, from_end ? lines - 1 : 0);
+  if (ties > MOST_TIES * (length - 1)) return;
+  gaps.fill_where([&](int i) { return image.usable[i]; },
+                  [&](int y, int x) {
+                    const int line = columns ? x : y;
+                    return gaps.at(y, x) || (from_end ? lines - 1 - line : line) < count;
+                  });
+}
+
+// A block owns an image. Barriers order all its accesses.
+KERNEL find_gaps(Batch batch, Rule all, int height, int width, Memory memory) {
+  once([&] {
+    const auto own = [&](u32* words, int planes) {
+      return Mask{words, height, width}.next(i64(blockIdx.x) * planes);
+    };
+    image = {batch.pixels, all, own(memory.usable, 1), own(memory.gaps, 1),
+             own(memory.planes, PLANES)};
+  });
+  image.gaps.fill([](int) { return 0; });
+  constant_gaps(memory.shares);
+#pragma unroll 1
+  for (int edge = 0; edge < 4; ++edge) add_padding(edge / 2, edge % 2);
+  if (!count_of(image.gaps)) return;
+  widen(image[ONE], image.gaps, 1);
+  image.usable.fill([&](int i) { return image.usable[i] & ~(image.gaps[i] = image[ONE][i]); });
+}
