@@ -72,7 +72,8 @@ class Function:
         self.name, self.parameters = entry.name, entry.parameters
         self.static_shared_bytes = sum(v.size or 0 for v in entry.variables if v.space == "shared")
         self.dynamic_shared_limit = 48 * 1024 - self.static_shared_bytes
-        library = ctypes.CDLL(build.shared_library(translate.translate([entry]), "-O1"))
+        # -Og compiles in half the time of -O1, and the scheduler takes most of a run anyway.
+        library = ctypes.CDLL(build.shared_library(translate.translate([entry]), "-Og"))
         self._kernel = ctypes.addressof(c_char.in_dll(library, f"kernel_{entry.name}"))
 
     def copy_arguments(self, pointers: int) -> ctypes.Array:

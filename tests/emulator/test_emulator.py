@@ -45,6 +45,20 @@ def test_warp_operations(cupy, machine, rng):
     )
 
 
+def test_calls_return_to_where_they_came_from(cupy, machine, rng):
+    source = """
+__device__ __noinline__ int2 both(int2 pair) { return {pair.y, __shfl_xor_sync(~0u, pair.x, 1)}; }
+__device__ __noinline__ int twice(int value) { return both(both({value, 7})).x + value; }
+extern "C" __global__ void k(int* a) {
+  a[threadIdx.x] = twice(a[threadIdx.x]) + 1000 * both({0, twice(threadIdx.x)}).x;
+}"""
+    values, lanes = rng.integers(100, size=32, dtype=np.int32), np.arange(32)
+    array = cupy.asarray(values)
+    cupy.RawKernel(source, "k")((1,), (32,), (array,))
+    expected = values + values[lanes ^ 1] + 1000 * (lanes + (lanes ^ 1))
+    np.testing.assert_array_equal(array.get(), expected)
+
+
 SHARED_SUM = (
     "__shared__ int s[2]; if (t < 2) s[t] = 0; __syncthreads(); ADD; __syncthreads();"
     "if (t == 0) atomicAdd(a + 1, s[0]);"

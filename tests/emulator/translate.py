@@ -52,7 +52,7 @@ class Frame:
             return f"t.{axis[1]}[{'xyz'.index(axis[2])}]"
         if re.match(r"-?\d", operand):
             return f"{literal(operand) % 2**64}ull"
-        if not re.fullmatch(r"%[a-z]+\d+|[A-Za-z_]\w*|%temp\w*", operand):
+        if not re.fullmatch(r"%[a-z]+\d+|[A-Za-z_]\w*|%te?mp\w*", operand):
             raise UnsupportedPtxError(f"operand {operand}")
         return f"r[{self.registers.setdefault(operand, len(self.registers))}]"
 
