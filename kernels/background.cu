@@ -1,21 +1,24 @@
 // The background and the plain objects, as _steps/background.py defines them, whose constants
 // these are.
 //
-// `fit` does all that needs only samples, sums or masks, with a block for each image. Between its
-// launches, the other kernels pass over the pixels. None of those writes what another thread reads.
-// The rough fit and the search for bands run twice, the second time only for banded images.
+// Three kernels do all that needs only samples, sums or masks, with a block for each image. Between
+// their launches, the other kernels pass over the pixels. None of those writes what another thread
+// reads. The rough fit and the search for bands run twice, the second time only for banded images.
 #include "bands.cuh"
 #include "objects.cuh"
 #include "outliers.cuh"
 #include "smoothing.cuh"
 #include "surfaces.cuh"
 
-enum Stage { START, BEFORE_ROWS, BEFORE_COLUMNS, AGAIN, BEFORE_MEANS, FINE, FINISH };
+enum Stage { BEFORE_ROWS, BEFORE_COLUMNS, BETWEEN_ROUNDS, BEFORE_MEANS, FINISH };
 enum Plane { BRIGHT, DARK, GAUGE, CLEAR, OUTLIERS, BLATANT, SPARE, PLANES = SPARE + 4 };
 constexpr int OBJECT_RIM = 3;
+constexpr float CLIP = 3;
+constexpr float OUTLIER_SIGMAS = 5, MOST_PULL = 10;  // of _steps/plain_objects.py
 
 struct State {
-  int in_round, is_banded, has_objects;
+  int in_round;  // Both rounds start with this set, and keep it if they find bands.
+  int has_fresh_rows, is_banded, has_objects;
   int thirds[THIRDS + 1];
   float sigma, reach;
   Skew skew;
@@ -63,30 +66,30 @@ struct Image {
   }
 
   // A pixel less the bands of earlier rounds.
-  DEVICE float at(int y, int x) const {
+  DEVICE float at(int y, int x, bool is_banded) const {
     const float value = memory.images[y * width + x];
-    return state().is_banded ? value - memory.lines[y].offset - memory.lines[height + x].offset
-                             : value;
+    return is_banded ? value - memory.lines[y].offset - memory.lines[height + x].offset : value;
   }
 };
+static_assert(sizeof(State) == 52 && sizeof(Line) == 120, "Change background_cuda.py too.");
 __shared__ Image image;
 
 // Gathers one block's samples, of the image or of its residual, and returns their number.
-ROUTINE int sample_block(int block, bool residual) {
+DEVICE int sample_block(int block, bool residual) {
   const Axis rows = grid.layout.rows, columns = grid.layout.columns;
   const int row = block / columns.blocks, column = block % columns.blocks;
   const int top = rows.start(row), tall = rows.size(row), left = columns.start(column),
             wide = columns.size(column);
-  const int down = rows.samples(), across = columns.samples();
-  Few samples(grid.work->few);
+  const SurfaceView level = view_of(LEVEL);
+  const bool is_banded = image.state().is_banded;
+  Few samples(work().few);
 #pragma unroll 1
-  for (int i = 0; i < down; ++i) {
-    const int y = top + tall * (2 * i + 1) / (2 * down);
-    const SurfaceRow level = row_of(LEVEL, residual ? y : 0);
+  for (int i = 0; i < rows.samples(); ++i) {
 #pragma unroll 1
-    for (int j = 0; j < across; ++j) {
-      const int x = left + wide * (2 * j + 1) / (2 * across);
-      if (image.usable().at(y, x)) samples.add(image.at(y, x) - (residual ? level.at(x) : 0));
+    for (int j = 0; j < columns.samples(); ++j) {
+      const int y = top + rows.sample(tall, i), x = left + columns.sample(wide, j);
+      if (!image.usable().at(y, x)) continue;
+      samples.add(image.at(y, x, is_banded) - (residual ? level.at(y, x) : 0));
     }
   }
   return samples.count;
@@ -94,64 +97,56 @@ ROUTINE int sample_block(int block, bool residual) {
 
 DEVICE int samples_a_block() { return grid.layout.rows.samples() * grid.layout.columns.samples(); }
 
-ROUTINE void fit_rough_level() {
-  Work& work = *grid.work;
+// Sets the grid's values to the blocks' medians, and its weights to their usable shares.
+ROUTINE void measure_levels() {
   const float most = max_of(grid.blocks(), [&](int block) {
-    Few samples(work.few);
+    Few samples(work().few);
     samples.count = sample_block(block, false);
-    work.values[block] = samples.median();
-    return work.weights[block] = double(samples.count) / samples_a_block();
+    work().values[block] = samples.median();
+    return work().weights[block] = double(samples.count) / samples_a_block();
   });
   for_each(grid.blocks(), [&](int block) {
-    if (float(work.weights[block]) < fmin(0.25f, most)) work.weights[block] = 0;
-    if (!work.weights[block]) work.values[block] = 0;
+    if (float(work().weights[block]) < fmin(0.25f, most)) work().weights[block] = 0;
+    if (!work().weights[block]) work().values[block] = 0;
   });
-  robust_fit(work.fits, work.fits + 1);
-  make_surface(LEVEL, work.fits);
 }
 
-ROUTINE void fit_rough_spread() {
+// Sets the grid's values to the blocks' spreads, and its weights to those that can be trusted.
+ROUTINE void measure_spreads() {
   constexpr float FAR = 7, MOST_FAR = 0.2f;
-  Work& work = *grid.work;
   const int of_one_level = sum_of<int>(grid.blocks(), [&](int block) {
-    Few samples(work.few);
+    Few samples(work().few);
     samples.count = sample_block(block, true);
     const float middle = samples.median();
 #pragma unroll 1
     for (int i = 0; i < samples.count; ++i) samples[i] = fabsf(samples[i] - middle);
-    const float deviation = work.values[block] = samples.median();
+    const float deviation = work().values[block] = samples.median();
     int far = 0;
 #pragma unroll 1
     for (int i = 0; i < samples.count; ++i) far += samples[i] > FAR * deviation;
-    return work.chosen[block] = float(far) / samples_a_block() < MOST_FAR;
+    return work().chosen[block] = float(far) / samples_a_block() < MOST_FAR;
   });
   for_each(grid.blocks(), [&](int block) {
-    work.weights[block] =
-        work.fits[0].weights[block] * (2 * of_one_level > grid.blocks() ? work.chosen[block] : 1);
+    const bool trusted = work().chosen[block] || 2 * of_one_level <= grid.blocks();
+    work().weights[block] = trusted ? work().fits[0].weights[block] : 0;
   });
-  const float factor = fit_logs(work.fits + 2);
-  refine(work.fits + 2, work.values, 1);
-  make_surface(SPREAD, work.fits + 2);
-  scale_spread(factor);
 }
 
 // Measures σ and the skew of the standardised image, in some of the pixels of a mask.
 ROUTINE void measure_noise(Mask quiet) {
   const Pool values = Places(quiet).sample(image.memory.room, [](int y, int x) {
-    const float residual = image.at(y, x) - row_of(LEVEL, y).at(x);
-    return residual * row_of(SPREAD, y).gain(x);
+    const float residual = image.at(y, x, image.state().is_banded) - view_of(LEVEL).at(y, x);
+    return residual * view_of(SPREAD).gain(y, x);
   });
   const Skew skew = skew_of(values);
   const float sigma = spread(values);
   once([&] { image.state().skew = skew, image.state().sigma = sigma ? sigma : 1; });
 }
 
-ROUTINE void fit_roughly() {
+ROUTINE void measure_rough_noise() {
   constexpr double MOSTLY_QUIET = 0.7;
-  fit_rough_level();
-  fit_rough_spread();
   const Mask gauge = image[GAUGE], usable = image.usable();
-  within_blocks(gauge, usable.words, grid.work->fits[0].weights);
+  within_blocks(gauge, usable.words, work().fits[0].weights);
   measure_noise(gauge);
   if (count_of(gauge) >= MOSTLY_QUIET * count_of(usable))
     gauge.fill([&](int i) { return usable[i]; });
@@ -174,30 +169,38 @@ ROUTINE void mark_suspects() {
   once([&] { image.state().has_objects = count > 0; });
 }
 
-// Finds all that `sum_lines` needs.
-ROUTINE void prepare_lines(bool columns) {
-  const Direction way = image.way(columns);
-  const Mask usable = image.usable(), clear = image[CLEAR], bright = image[SPARE],
-             dark = image[SPARE + 1];
-  for_each(way.count, [&](int line) { way.lines[line].fresh = 0; });
-  if (!way.can_be_banded()) return;
-  clear.fill([&](int i) { return usable[i]; });
-  if (image.state().has_objects) {
-    widen(bright, image[BRIGHT], 1);
-    widen(dark, image[DARK], 1);
-    find_strips(way, usable, bright.words, dark.words);
-    clear.fill_where([&](int i) { return usable[i] & (bright[i] ^ dark[i]); },
-                     [&](int y, int x) { return !way.lines[columns ? x : y].is_strip; });
-    clear.fill([&](int i) { return usable[i] & ~clear[i]; });
-  }
-  measure_lengths(image.way(!columns), usable);
-  find_thirds(image.way(!columns), image.state().thirds);
-  const float reach =
-      find_middles(way, clear, grid.work->few, image.memory.room, [&](int line, int i) {
+// Marks the usable pixels that are not in an object, unless that is a strip along their line.
+ROUTINE void mark_clear(bool columns) {
+  image[CLEAR].fill([](int i) { return image.usable()[i]; });
+  if (!image.state().has_objects) return;
+  widen(image[SPARE], image[BRIGHT], 1);
+  widen(image[SPARE + 1], image[DARK], 1);
+  find_strips(image.way(columns), image.usable(), image[SPARE].words, image[SPARE + 1].words);
+  const Mask clear = image[CLEAR];
+  clear.fill_where(
+      [&](int i) { return clear[i] & (image[SPARE][i] ^ image[SPARE + 1][i]); },
+      [&](int y, int x) { return !image.way(columns).lines[columns ? x : y].is_strip; });
+  clear.fill([&](int i) { return image.usable()[i] & ~clear[i]; });
+}
+
+ROUTINE Pool sample_lines(bool columns) {
+  return find_middles(
+      image.way(columns), image[CLEAR], work().few, image.memory.room, [&](int line, int i) {
         const float* residual = image.memory.residual;
         return columns ? residual[i * image.width + line] - image.memory.lines[i].fresh
                        : residual[line * image.width + i];
       });
+}
+
+// Finds all that `sum_lines` needs.
+DEVICE void prepare_lines(bool columns) {
+  for_each(image.way(columns).count, [&](int line) { image.way(columns).lines[line].fresh = 0; });
+  if (!image.way(columns).can_be_banded()) return;
+  mark_clear(columns);
+  measure_lengths(image.way(!columns), image.usable());
+  find_thirds(image.way(!columns), image.state().thirds);
+  measure_lengths(image.way(columns), image[CLEAR]);
+  const float reach = CLIP * spread(sample_lines(columns));
   once([&] { image.state().reach = reach; });
 }
 
@@ -222,8 +225,8 @@ ROUTINE void exclude_crossings() {
 // Ends a round's search for bands, and tells whether it found any.
 ROUTINE bool adopt_bands() {
   Line* lines = image.memory.lines;
-  const bool columns = find_offsets(image.way(true), grid.work->few, image.memory.room);
-  const bool found = columns || image.state().in_round == 2;
+  const bool columns = find_offsets(image.way(true), work().few, image.memory.room);
+  const bool found = columns || image.state().has_fresh_rows;
   for_each(found ? image.height + image.width : 0,
            [&](int i) { lines[i].offset += lines[i].fresh; });
   once([&] { image.state().is_banded |= found, image.state().in_round = found; });
@@ -240,27 +243,27 @@ ROUTINE void away_from_suspects(Mask out, int radius) {
 }
 
 // The grid's values and weights are the blocks' means and shares.
-ROUTINE void fit_finely() {
+DEVICE void fit_to_means() {
   constexpr int GAP_REACH = 8;
-  Work& work = *grid.work;
-  Fit* fit = work.fits;
+  Fit* fit = work().fits;
   const auto noise = [&](int block) {
-    return expf(clip(work.surfaces[SPREAD].at_blocks[block], MOST_LOG_RATIO));
+    return expf(clip(work().surfaces[SPREAD].at_blocks[block], MOST_LOG_RATIO));
   };
   const float least = -max_of(grid.blocks(), [&](int block) { return -noise(block); });
   for_each(grid.blocks(), [&](int block) {
-    const double share = work.weights[block], own = noise(block);
-    fit->errors[block] = work.values[block] * own / work.surfaces[SPREAD].gain;
-    work.values[block] = work.surfaces[LEVEL].at_blocks[block] + fit->errors[block];
-    work.weights[block] = share >= 0.25 ? share * (least / own) * (least / own) : 0;
+    const double share = work().weights[block], own = noise(block);
+    fit->errors[block] = work().values[block] * own / work().surfaces[SPREAD].gain;
+    work().values[block] = work().surfaces[LEVEL].at_blocks[block] + fit->errors[block];
+    work().weights[block] = share >= 0.25 ? share * (least / own) * (least / own) : 0;
   });
-  if (count_known(work.weights)) {
-    refine(fit, work.values, ROUNDS);
+  if (count_known(work().weights)) {
+    refine(fit, work().values, ROUNDS);
     make_surface(LEVEL, fit);
   }
-  for_each(grid.blocks(), [&](int i) { work.chosen[i] = fit->weights[i] > 0 || !work.weights[i]; });
+  for_each(grid.blocks(),
+           [&](int i) { work().chosen[i] = fit->weights[i] > 0 || !work().weights[i]; });
   const Mask background = image.mask(image.memory.background), usable = image.usable();
-  within_blocks(background, image[CLEAR].words, work.chosen);
+  within_blocks(background, image[CLEAR].words, work().chosen);
   if (8ll * count_of(background) < count_of(usable))
     background.fill([&](int i) { return usable[i]; });
   if (image.state().has_objects && count_of(image.mask(image.memory.gaps))) {
@@ -272,69 +275,95 @@ ROUTINE void fit_finely() {
   measure_noise(background);
 }
 
-ROUTINE void set_objects_aside() {
+// Gives the objects that SPARE marks their scores, and adds them to the blatant ones.
+ROUTINE void score_objects(bool dark) {
   constexpr float MOST_BLATANT = 10;
-  const Memory& memory = image.memory;
-  const Mask blatant = image[BLATANT], cores = image[SPARE],
-             background = image.mask(memory.background);
-  const bool has_any = image.state().has_objects || count_of(image[OUTLIERS]);
-  blatant.fill([](int) { return 0; });
-#pragma unroll 1
-  for (int dark = 0; dark < 2; ++dark) {
-    int count = 0;
-    if (has_any) {
-      small_objects(cores, cores.next(1).words, memory.even, dark ? -1 : 1, image[OUTLIERS].words,
-                    background.words, memory.room);
-      if (image.state().has_objects)
-        add_wide_objects(cores, cores.next(1).words, memory.even, dark ? -1 : 1,
-                         image[BRIGHT + dark].words);
-      count = cores.count([&](int i) {
-        blatant[i] |= cores[i];
-        cores.for_each_bit(i, cores[i], [&](int y, int x) {
-          memory.blatant[y * image.width + x] =
-              clip(memory.even[y * image.width + x], MOST_BLATANT);
-        });
-        return cores[i];
-      });
-    }
-    once([&] { memory.has_blatant[dark] = count; });
-  }
-  const bool is_whole = count_of(image.usable()) == image.height * image.width;
-  once([&] { *memory.is_whole = is_whole; });
-  if (!memory.has_blatant[0] && !memory.has_blatant[1]) return;
-  widen(cores, blatant, OBJECT_RIM);
-  if (cores.count([&](int i) { return cores[i] = background[i] & ~cores[i]; }))
-    background.fill([&](int i) { return cores[i]; });
+  const Mask cores = image[SPARE];
+  const int count = cores.count([&](int i) {
+    image[BLATANT][i] |= cores[i];
+    cores.for_each_bit(i, cores[i], [&](int y, int x) {
+      const int place = y * image.width + x;
+      image.memory.blatant[place] = clip(image.memory.even[place], MOST_BLATANT);
+    });
+    return cores[i];
+  });
+  once([&] { image.memory.has_blatant[dark] = count; });
 }
 
-// A block owns an image. Barriers order all its accesses.
-KERNEL fit(const __grid_constant__ Grids grids, Memory memory, Stage stage) {
+DEVICE void set_objects_aside() {
+  const bool is_whole = count_of(image.usable()) == image.height * image.width;
+  once([&] {
+    *image.memory.is_whole = is_whole;
+    image.memory.has_blatant[0] = image.memory.has_blatant[1] = false;
+  });
+  if (!image.state().has_objects && !count_of(image[OUTLIERS])) return;
+  image[BLATANT].fill([](int) { return 0; });
+#pragma unroll 1
+  for (int dark = 0; dark < 2; ++dark) {
+    const float sign = dark ? -1 : 1;
+    const float limit = small_limit(image[OUTLIERS], image.memory.even, sign, image.memory.room);
+    mark_past(image[SPARE + 1], image[OUTLIERS].words, image.memory.even, sign, limit);
+    small_objects(image[SPARE], image.memory.background);
+    if (image.state().has_objects)
+      add_wide_objects(image[SPARE], image.memory.even, sign, image[BRIGHT + dark].words);
+    score_objects(dark);
+  }
+  widen(image[SPARE], image[BLATANT], OBJECT_RIM);
+  const Mask rest = image[SPARE], background = image.mask(image.memory.background);
+  if (rest.count([&](int i) { return rest[i] = background[i] & ~rest[i]; }))
+    background.fill([&](int i) { return rest[i]; });
+}
+
+DEVICE void take_image(const Grids& grids, const Memory& memory) {
   take_grid(grids);
   once([&] { image = Image(memory, grids.layout, blockIdx.x); });
-  if (stage == START) {
-    once([] { image.state() = {1}, grid.work->surfaces[LEVEL].is_local = false; });
-    for_each(image.height + image.width, [](int line) { image.memory.lines[line].offset = 0; });
-    image.usable().fill([](int i) { return image.memory.given_usable[i]; });
-    tabulate_factors();
-    fit_roughly();
-  } else if (stage == BEFORE_ROWS && image.state().in_round) {
-    mark_suspects();
-    prepare_lines(false);
-  } else if (stage == BEFORE_COLUMNS && image.state().in_round) {
-    if (find_offsets(image.way(false), grid.work->few, image.memory.room))
-      once([] { image.state().in_round = 2; });
-    prepare_lines(true);
-  } else if (stage == AGAIN && adopt_bands()) {
-    if (image.state().has_objects) exclude_crossings();
-    fit_roughly();
-  } else if (stage == BEFORE_MEANS) {
-    if (image.state().in_round) adopt_bands();
-    away_from_suspects(image[CLEAR], OBJECT_RIM);
-  } else if (stage == FINE) {
-    fit_finely();
-  } else if (stage == FINISH) {
-    set_objects_aside();
+}
+
+ROUTINE void start() {
+  once([] { image.state() = {1}; });
+  for_each(image.height + image.width, [](int line) { image.memory.lines[line].offset = 0; });
+  image.usable().fill([](int i) { return image.memory.given_usable[i]; });
+  tabulate_factors();
+}
+
+// In the next three kernels a block owns an image. Barriers order all its accesses.
+KERNEL fit_roughly(const __grid_constant__ Grids grids, Memory memory, int again) {
+  take_image(grids, memory);
+  if (!again) start();
+  if (!image.state().in_round) return;
+  measure_levels();
+  robust_fit(work().fits, work().fits + 1);
+  make_surface(LEVEL, work().fits);
+  measure_spreads();
+  scale_spread(take_logs());
+  plain_fit(work().fits + 2, work().values, work().weights);
+  refine(work().fits + 2, work().values, 1);
+  make_surface(SPREAD, work().fits + 2);
+  measure_rough_noise();
+}
+
+KERNEL fit_finely(const __grid_constant__ Grids grids, Memory memory) {
+  take_image(grids, memory);
+  fit_to_means();
+}
+
+KERNEL tend_masks(const __grid_constant__ Grids grids, Memory memory, Stage stage) {
+  take_image(grids, memory);
+  if (stage == FINISH) return set_objects_aside();
+  if (stage == BETWEEN_ROUNDS || stage == BEFORE_MEANS) {
+    const bool found = image.state().in_round && adopt_bands();
+    if (stage == BEFORE_MEANS) return away_from_suspects(image[CLEAR], OBJECT_RIM);
+    if (found && image.state().has_objects) exclude_crossings();
+    return;
   }
+  if (!image.state().in_round) return;
+  if (stage == BEFORE_ROWS) {
+    mark_suspects();
+  } else {
+    const bool found = find_offsets(image.way(false), work().few, image.memory.room);
+    once([&] { image.state().has_fresh_rows = found; });
+  }
+  prepare_lines(stage == BEFORE_COLUMNS);
 }
 
 DEVICE float middle_of(float a, float b, float c) { return fmax(fmin(a, c), fmin(b, fmax(a, c))); }
@@ -357,14 +386,16 @@ KERNEL despeckle(const __grid_constant__ Grids grids, Memory memory) {
   const bool writes = threadIdx.x - 1 < COLUMNS && column < width;
   const Skew skew = own.state().skew;
   const float limit = MOST_PULL * (skew.matters() ? 1 : own.state().sigma);
+  const SurfaceView level = view_of(grids, number, LEVEL), noise = view_of(grids, number, SPREAD);
+  const bool is_banded = own.state().is_banded;
   float above = 0, here = 0;
 #pragma unroll 1
   for (int row = -1; row <= rows && column <= width; ++row) {
     const int y = inside(top + row, height);
     float residual = 0, below = 0;
     if (own.usable().at(y, x)) {
-      residual = own.at(y, x) - row_of(grids, number, LEVEL, y).at(x);
-      below = residual * row_of(grids, number, SPREAD, y).gain(x);
+      residual = own.at(y, x, is_banded) - level.at(y, x);
+      below = residual * noise.gain(y, x);
       below = clip(skew.matters() ? skew.undone(below) : below, limit);
     }
     if (writes && u32(row) < rows) own.memory.residual[y * width + x] = residual;
@@ -388,8 +419,8 @@ KERNEL smooth_suspects(const __grid_constant__ Grids grids, Memory memory,
   if (!memory.states[tile.image].in_round) return;
   const i64 first = i64(tile.image) * height * width;
   __builtin_assume(memory.even + first != nullptr);
-  const float own = smooth_tile<5>(tile, memory.even + first, {nullptr, height, width}, taps,
-                                   memory.blatant + first);
+  const float own =
+      smooth_tile<5>(memory.even + first, {nullptr, height, width}, taps, memory.blatant + first);
   const float peak = over_block<Greatest>(own);
   if (threadIdx.x == 0) memory.peaks[blockIdx.x] = peak;
 }
@@ -411,15 +442,17 @@ KERNEL sum_lines(const __grid_constant__ Grids grids, Memory memory, int columns
   const float middle = is_third ? line.middle : 0,
               reach = is_third ? own.state().reach : infinity();
   const Mask mask = is_third ? own[CLEAR] : own.usable();
+  const bool is_full = line.length == way.length;
+  const int stride = columns ? own.width : 1;
+  const float* pixel =
+      own.memory.residual + (columns ? number : number * own.width) + start * stride;
+  const Line* rows = columns && own.state().has_fresh_rows ? own.memory.lines : nullptr;
   float total = 0;
   int pixels = 0;
 #pragma unroll 1
-  for (int i = start; i < end; ++i) {
-    const int y = columns ? i : number, x = columns ? number : i;
-    if (!mask.at(y, x)) continue;
-    total += clip(
-        own.memory.residual[y * own.width + x] - (columns ? own.memory.lines[y].fresh : 0) - middle,
-        reach);
+  for (int i = start; i < end; ++i, pixel += stride) {
+    if (!is_full && !way.at(mask, number, i)) continue;
+    total += clip(*pixel - (rows ? rows[i].fresh + middle : middle), reach);
     ++pixels;
   }
   line.sums[part] = is_third ? total + middle * pixels : total / max(pixels, 1);
@@ -427,16 +460,16 @@ KERNEL sum_lines(const __grid_constant__ Grids grids, Memory memory, int columns
 }
 
 KERNEL measure_blocks(const __grid_constant__ Grids grids, Memory memory) {
-  constexpr float CLIP = 3;
-  const BlockOfWarp item(grids.layout);
-  const Image own(memory, grids.layout, item.image);
+  const Strip strip(grids.layout);
+  const Image own(memory, grids.layout, strip.image);
+  const SurfaceView noise = view_of(grids, strip.image, SPREAD);
   const float reach = CLIP * own.state().sigma;
   const bool has_fresh = own.state().in_round;  // The second round found bands too.
-  Work& work = grids.work[item.image];
-  item.mean(grids.layout, own[CLEAR], 1, work.values, work.weights, [&](int y, int x) {
+  Work& work = grids.work[strip.image];
+  strip.means(own[CLEAR], 1, work.values, work.weights, [&](int y, int x) {
     float residual = own.memory.residual[y * own.width + x];
     if (has_fresh) residual -= own.memory.lines[y].fresh + own.memory.lines[own.height + x].fresh;
-    return clip(residual * row_of(grids, item.image, SPREAD, y).gain(x), reach);
+    return clip(residual * noise.gain(y, x), reach);
   });
 }
 
@@ -445,8 +478,9 @@ KERNEL write_residuals(const __grid_constant__ Grids grids, Memory memory) {
   const Row row(grids.layout.rows.length);
   if (row.y >= grids.layout.rows.length) return;
   const Image own(memory, grids.layout, row.image);
-  const SurfaceRow level = row_of(grids, row.image, LEVEL, row.y),
-                   noise = row_of(grids, row.image, SPREAD, row.y);
+  const SurfaceView level = view_of(grids, row.image, LEVEL),
+                    noise = view_of(grids, row.image, SPREAD);
+  const bool is_banded = own.state().is_banded;
   const Skew skew = own.state().skew;
   const float scale = 1 / own.state().sigma;
   int i = row.y * own.usable().across();
@@ -454,7 +488,8 @@ KERNEL write_residuals(const __grid_constant__ Grids grids, Memory memory) {
   for (int x = lane(); x - lane() < own.width; x += 32, ++i) {
     float residual = 0, even = 0;
     if (own.usable()[i] >> lane() & 1) {
-      const float scaled = (own.at(row.y, x) - level.at(x)) * noise.gain(x);
+      const float scaled =
+          (own.at(row.y, x, is_banded) - level.at(row.y, x)) * noise.gain(row.y, x);
       residual = scaled * scale;
       even = skew.matters() ? skew.undone(scaled) : residual;
     }

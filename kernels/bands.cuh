@@ -70,12 +70,11 @@ ROUTINE int find_strips(Direction way, Mask usable, const u32* bright, const u32
   });
 }
 
-// Sets each line's middle, and returns the reach. `read` takes a line and a place along it.
+// Sets each line's middle, and returns some pixels' distances from theirs. The lines must have
+// their lengths in `clear`. `read` takes a line and a place along it.
 template <class Read>
-DEVICE float find_middles(Direction way, Mask clear, Few::Room& few, float* room, Read read) {
+DEVICE Pool find_middles(Direction way, Mask clear, Few::Room& few, float* room, Read read) {
   constexpr int LEAST_LENGTH = 12, SPREAD_ROWS = 256;
-  constexpr float CLIP = 3;
-  measure_lengths(way, clear);
   const int every = 1 + way.count / SPREAD_ROWS, most = min(Few::MOST, way.length);
   const int count = sum_of<int>(way.count, [&](int number) {
     Line& line = way.lines[number];
@@ -93,7 +92,7 @@ DEVICE float find_middles(Direction way, Mask clear, Few::Room& few, float* room
       room[number / every * most + i] = i < samples.count ? samples[i] - middle : not_a_number();
     return samples.count;
   });
-  return CLIP * spread({room, ceil_div(way.count, every) * most, count});
+  return {room, ceil_div(way.count, every) * most, count};
 }
 
 // The place before which so many thirds of the usable pixels lie. `other` has their lengths.

@@ -5,12 +5,20 @@
 #pragma once
 #include "basics.cuh"
 
+// The thread's index, read anew each time. Otherwise the compiler would work out every loop's first
+// addresses in advance, and run out of registers to keep them in.
+DEVICE int first_item() {
+  int index;
+  asm volatile("mov.u32 %0, %%tid.x;" : "=r"(index));
+  return index;
+}
+
 // Calls work(i) for each i below `count`, each in one thread. Its writes are seen afterwards.
 template <class Work>
 DEVICE void for_each(int count, Work work) {
   __syncthreads();
 #pragma unroll 1
-  for (int i = threadIdx.x; i < count; i += THREADS) work(i);
+  for (int i = first_item(); i < count; i += THREADS) work(i);
   __syncthreads();
 }
 
@@ -51,7 +59,7 @@ template <class Combine, class T, class Term>
 DEVICE T reduce(int count, T total, Term term) {
   __syncthreads();
 #pragma unroll 1
-  for (int i = threadIdx.x; i < count; i += THREADS) total = Combine::of(total, T(term(i)));
+  for (int i = first_item(); i < count; i += THREADS) total = Combine::of(total, T(term(i)));
   return over_block<Combine>(total);
 }
 
@@ -130,7 +138,7 @@ DEVICE Key select_key(int count, int index, Read read) {
 
 // The value with this index in ascending order among those that are not NaN.
 template <class T>
-DEVICE T select(const T* values, int count, int index) {
+ROUTINE T select(const T* values, int count, int index) {
   using Key = decltype(key_of(T()));
   return value_of(select_key<Key>(count, index, [=](int i, Key& key) {
     key = key_of(values[i]);
@@ -154,8 +162,8 @@ DEVICE T median(const T* values, int count, T otherwise) {
 // Fits the first `used` rows of `terms` to the values by weighted least squares, and writes the
 // fit at each of the `count` places to `surface`.
 template <int MOST_TERMS, class T>
-DEVICE void least_squares(const T* terms, int used, const T* weights, const T* values, int count,
-                          double ridge, T* surface) {
+ROUTINE void least_squares(const T* terms, int used, const T* weights, const T* values, int count,
+                           double ridge, T* surface) {
   // The lower triangle of the normal matrix, with the right side as one more row.
   __shared__ double triangle[(MOST_TERMS + 1) * (MOST_TERMS + 2) / 2];
   const auto at = [&](int row, int column) -> double& {

@@ -5,6 +5,7 @@
 constexpr int MOST_A_SIDE = 32, BLOCKS = MOST_A_SIDE * MOST_A_SIDE;
 constexpr int FACTORS = 10;  // along each side: a step in the middle, then Legendre's polynomials
 constexpr int STEPS = 3, TERMS = 48, DEGREES = 6;
+constexpr int UP_TO_PLANES = 2, UP_TO_QUADRICS = 3;  // of those degrees
 
 struct Axis {
   int length, blocks;
@@ -12,7 +13,10 @@ struct Axis {
   DEVICE int start(int block) const { return block * length / blocks; }
   DEVICE int size(int block) const { return start(block + 1) - start(block); }
   DEVICE int block_of(int place) const { return ((place + 1) * blocks - 1) / length; }
-  DEVICE int samples() const { return min(8, length / blocks); }
+
+  // A block has eight samples along each side, or all its pixels where the image is smaller.
+  DEVICE int samples() const { return min(8, length); }
+  DEVICE int sample(int size, int i) const { return length < 8 ? i : size * (2 * i + 1) >> 4; }
 
   // Calls visit(factor, value) for each factor at a pixel.
   template <class Visit>
@@ -52,6 +56,10 @@ struct Fit {
   Values errors, weights;
   double coefficients[TERMS];
   int first, end;  // of the terms that it uses
+  // While its degree is chosen:
+  double total, ridge;  // the weighted sum of squares, and what keeps needless terms small
+  float least_cost;
+  int known, best, padding;  // the blocks that have a weight, and the end of the cheapest terms
 };
 
 // What a pass over the pixels needs of a surface, besides its profiles.
@@ -71,7 +79,7 @@ struct Work {
   float pool[BLOCKS];
   Few::Room few;
 };
-static_assert(sizeof(Work) == 213816, "Change _WORK_BYTES in _steps/blocks_cuda.py too.");
+static_assert(sizeof(Work) == 213912, "Change _WORK_BYTES in _steps/blocks_cuda.py too.");
 
 constexpr int PROFILES = FACTORS + MOST_A_SIDE;
 
@@ -115,6 +123,9 @@ struct Grid {
 };
 __shared__ Grid grid;
 
+// Reading this anew at each use keeps it out of the registers that a call must preserve.
+DEVICE Work& work() { return *grid.work; }
+
 DEVICE void take_grid(const Grids& grids) {
   for_each(sizeof(Layout) / sizeof(int),
            [&](int i) { ((int*)&grid.layout)[i] = ((const int*)&grids.layout)[i]; });
@@ -130,7 +141,7 @@ DEVICE void tabulate_factors() {
   for_each(2 * MOST_A_SIDE, [](int i) {
     const Axis axis = i < MOST_A_SIDE ? grid.layout.rows : grid.layout.columns;
     const int block = i % MOST_A_SIDE;
-    double* means = &grid.work->at_blocks[i / MOST_A_SIDE][0][block];
+    double* means = &work().at_blocks[i / MOST_A_SIDE][0][block];
     for (int factor = 0; factor < FACTORS; ++factor) means[factor * MOST_A_SIDE] = 0;
     if (block >= axis.blocks) return;
     const double weight = 1.0 / axis.size(block);
@@ -185,44 +196,47 @@ ROUTINE void within_blocks(Mask out, const u32* mask, const double* chosen) {
   });
 }
 
-// For a pass in which a warp owns one block of the grid, and each image has whole thread blocks.
-struct BlockOfWarp {
-  int image, block;
+// For a pass in which a thread block owns one row of an image's grid.
+struct Strip {
+  const Layout& layout;
+  int image, row;
 
-  DEVICE BlockOfWarp(const Layout& layout) {
-    const Row row(layout.blocks());
-    image = row.image;
-    block = row.y;
-  }
+  DEVICE Strip(const Layout& layout)
+      : layout(layout),
+        image(blockIdx.x / layout.rows.blocks),
+        row(blockIdx.x % layout.rows.blocks) {}
 
-  // Writes the mean of term(y, x) over the usable pixels of every `row_step`-th row, and their
-  // share.
+  // Writes each block's mean of term(y, x) over the usable pixels of every `row_step`-th row, and
+  // their share. A thread sums a column, and after a barrier the columns of one block.
   template <class Term>
-  DEVICE void mean(const Layout& layout, Mask usable, int row_step, double* means, double* shares,
-                   Term term) const {
-    if (block >= layout.blocks()) return;
-    const int row = block / layout.columns.blocks, column = block % layout.columns.blocks;
-    const int first = ceil_div(layout.rows.start(row), row_step),
-              last = ceil_div(layout.rows.start(row + 1), row_step);
-    const int left = layout.columns.start(column), wide = layout.columns.size(column);
-    const int columns = min(wide, 32),
-              rows = 32 / columns;  // Narrow blocks take several at a time.
-    float total = 0;
-    int count = 0;
+  DEVICE void means(Mask usable, int row_step, double* means, double* shares, Term term) const {
+    __shared__ float2 of_column[THREADS];
+    const int top = ceil_div(layout.rows.start(row), row_step) * row_step,
+              bottom = layout.rows.start(row + 1);
+    const int block = threadIdx.x, across = layout.columns.blocks;
+    const int left = block < across ? layout.columns.start(block) : 0;
+    const int right = block < across ? layout.columns.start(block + 1) : 0;
+    double total = 0, count = 0;
 #pragma unroll 1
-    for (int x = left + lane() % columns; x < left + wide && lane() / columns < rows; x += 32) {
+    for (int first = 0; first < usable.width; first += THREADS) {
+      const int x = first + threadIdx.x, end = x < usable.width ? bottom : 0;
+      float2 own = {0, 0};
 #pragma unroll 1
-      for (int y = (first + lane() / columns) * row_step; y < last * row_step;
-           y += rows * row_step) {
-        if (!usable.at(y, x)) continue;
-        total += term(y, x);
-        ++count;
+      for (int y = top; y < end; y += row_step) {
+        if (usable.at(y, x)) own = {own.x + term(y, x), own.y + 1};
+      }
+      __syncthreads();
+      of_column[threadIdx.x] = own;
+      __syncthreads();
+#pragma unroll 1
+      for (int i = max(left - first, 0); i < min(right - first, THREADS); ++i) {
+        total += of_column[i].x;
+        count += of_column[i].y;
       }
     }
-    total = warp_sum(total);
-    count = warp_sum(count);
-    if (lane()) return;
-    means[block] = total / max(count, 1);
-    if (shares) shares[block] = double(count) / ((last - first) * wide);
+    if (block >= across) return;
+    means[row * across + block] = total / fmax(count, 1.0);
+    if (shares)
+      shares[row * across + block] = count / ceil_div(bottom - top, row_step) / (right - left);
   }
 };

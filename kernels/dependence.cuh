@@ -63,7 +63,7 @@ struct Tiles {
     });
     const float varied = sum_of(all, [&](int tile) { return variance()[tile] > 0; });
     const float total = sum_of(all, [&](int tile) { return variance()[tile]; });
-    typical_variance = varied > 0 ? total / varied : 1;
+    once([&] { typical_variance = varied > 0 ? total / varied : 1; });
   }
 
   // From a tile to the one `lag` further down or across, in standard errors. NaN if not known.

@@ -52,27 +52,37 @@ struct Field {
 // A block owns a tile of one field.
 KERNEL smooth_scores(int height, int width, int images, const __grid_constant__ Scales scales,
                      const __grid_constant__ Memory memory) {
-  const SmoothedTile tile(height, width);
-  const Field field(memory, height, width, images, tile.image);
-  const Scale& scale = scales.of[field.scale];
-  const i64 first = i64(field.image) * height * width;
+  // The scores, the usable pixels and the blatant objects. In registers these would not fit.
+  __shared__ struct {
+    const float* in;
+    float* out;  // null if it is not needed
+    Mask usable;
+    Taps taps;
+    float width;
+  } jobs[3];
+  for_each(3, [&](int source) {
+    const Field field(memory, height, width, images, SmoothedTile(height, width).image);
+    const Scale& scale = scales.of[field.scale];
+    const i64 first = i64(field.image) * height * width;
+    const Mask usable = field.mask(memory.usable);
+    auto& job = jobs[source];
+    job = {memory.scores + first, memory.fields + field.first, usable,
+           source == 1 ? scale.support_taps : scale.taps, scale.width};
+    if (source == 1)
+      job.in = nullptr, job.out = field.is_whole() ? nullptr : memory.supports + field.first;
+    if (source == 2)
+      job.in = memory.blatant + first,
+      job.out = field.has_blatant() ? memory.added + field.first : nullptr;
+  });
 #pragma unroll 1
-  for (int source = 0; source < 3; ++source) {
-    if (source == 1 ? field.is_whole() : source == 2 && !field.has_blatant()) continue;
-    const float* in = source == 0   ? memory.scores + first
-                      : source == 1 ? nullptr
-                                    : memory.blatant + first;
-    float* out = (source == 0   ? memory.fields
-                  : source == 1 ? memory.supports
-                                : memory.added) +
-                 field.first;
-    const Taps& taps = source == 1 ? scale.support_taps : scale.taps;
-    if (scale.width <= 1) {
-      smooth_tile<3>(tile, in, field.mask(memory.usable), taps, out);
-    } else if (scale.width <= 2) {
-      smooth_tile<6>(tile, in, field.mask(memory.usable), taps, out);
+  for (const auto& job : jobs) {
+    if (!job.out) continue;
+    if (job.width <= 1) {
+      smooth_tile<3>(job.in, job.usable, job.taps, job.out);
+    } else if (job.width <= 2) {
+      smooth_tile<6>(job.in, job.usable, job.taps, job.out);
     } else {
-      smooth_tile<MOST_RADIUS>(tile, in, field.mask(memory.usable), taps, out);
+      smooth_tile<MOST_RADIUS>(job.in, job.usable, job.taps, job.out);
     }
   }
 }

@@ -6,6 +6,7 @@
 
 enum Stage { START, AFTER_ROWS, AFTER_COLUMNS, FINISH };
 constexpr int LEAST_BAND = 16;
+constexpr int LOADS_IN_FLIGHT = 8 / sizeof(Real);  // Doubles take twice the registers.
 
 struct State {
   double centre, step, reach;
@@ -224,7 +225,7 @@ KERNEL measure_rows(Batch batch, Mesh mesh, MeshTables tables, Memory memory) {
   const Real reach = state.reach;
   Real* row = memory.pixels + image.row_start(y);
   ClippedMean own, around_middle;
-#pragma unroll 2
+#pragma unroll LOADS_IN_FLIGHT
   for (int x = lane(); x < mesh.width; x += 32) {
     const Real value = row[x] = image.centred(state, y, x) - weights.times(profile[x]);
     own.add(value, reach);
@@ -308,7 +309,7 @@ KERNEL measure_blocks(Batch batch, Mesh mesh, MeshTables tables, Memory memory) 
   const int columns = min(mesh.wide, 32), rows = 32 / columns, first_row = lane() / columns;
   for (int x = left + lane() % columns; x < left + mesh.wide && first_row < rows; x += 32) {
     const Real* pixel = memory.pixels + image.row_start(top + first_row) + x;
-#pragma unroll 2
+#pragma unroll LOADS_IN_FLIGHT
     for (int y = top + first_row; y < top + mesh.tall; y += rows, pixel += rows * mesh.width) {
       const Real value = banded ? image.residual(y, x, true) : *pixel;
       mean.add(value, reach);

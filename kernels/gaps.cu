@@ -33,21 +33,27 @@ KERNEL compare_neighbours(Batch batch, Rule all, int height, int width, Memory m
   if (row.y >= height) return;
   const Mask usable = Mask{memory.usable, height, width}.next(row.image);
   const Mask same = Mask{memory.planes, height, width}.next(i64(row.image) * PLANES);
-  const char* address = batch.pixels.at(row.image, row.y, lane());
-  const i64 right = batch.pixels.column_stride, below = batch.pixels.row_stride;
+  const char* pixels = batch.pixels.at(row.image, row.y, 0);
+  const i64 stride = batch.pixels.column_stride;
+  const i64 below = row.y + 1 < height ? batch.pixels.row_stride : 0;
+  const Bits all_but_sign = all.fold ? Bits(all.fold) : ~Bits(0);  // Floats have two zeros.
   int i = row.y * usable.across();
 #pragma unroll 1
-  for (int x = lane(); x - lane() < width; x += 32, address += 32 * right, ++i) {
-    const auto key = [&](i64 step) { return all.offset_with_one_zero(read_pixel(address + step)); };
-    const Bits own = x < width ? key(0) : 0;
-    const bool is_number = x < width && own <= Bits(all.span);
-    const u32 kept = __ballot_sync(FULL_WARP, is_number && !batch.is_excluded(row.image, row.y, x));
-    const u32 across = __ballot_sync(FULL_WARP, is_number && x + 1 < width && key(right) == own);
-    const u32 down = __ballot_sync(FULL_WARP, is_number && row.y + 1 < height && key(below) == own);
+  for (int x = lane(); x - lane() < width; x += 32, ++i) {
+    const int column = min(x, width - 1);
+    const char* address = pixels + column * stride;
+    const Bits own = read_pixel(address);
+    const auto where_equal = [&](i64 step) {
+      const Bits other = read_pixel(address + step);
+      return __ballot_sync(FULL_WARP, other == own || !((other | own) & all_but_sign));
+    };
+    const u32 numbers = __ballot_sync(FULL_WARP, x < width && all.holds(own));
+    const u32 excluded = __ballot_sync(FULL_WARP, batch.is_excluded(row.image, row.y, column));
+    const u32 across = where_equal(x + 1 < width ? stride : 0), down = where_equal(below);
     if (lane()) continue;
-    usable[i] = kept;
-    same[i] = across;
-    same.next(1)[i] = down;
+    usable[i] = numbers & ~excluded;
+    same[i] = across & numbers & (x + 32 < width ? FULL_WARP : usable.inside(x >> 5) >> 1);
+    same.next(1)[i] = row.y + 1 < height ? down & numbers : 0;
   }
 }
 

@@ -78,7 +78,7 @@ struct Level {
   }
 };
 
-DEVICE float unevenness(const Level& level) {
+ROUTINE float unevenness(Level level) {
   constexpr float CURVED_CHI_SQUARE = 30, NEARLY_ALL = 0.85f, CLEARLY_MORE = 0.15f;
   constexpr float MOST_OBJECT = 0.55f, MOST_WITH_RIM = 0.65f;
   const int all = level.tiles.all, across = level.tiles.across;
@@ -151,7 +151,7 @@ DEVICE float straight_step(const Tiles& tiles) {
   return fmax(strongest, 0.0f) / STEP_ERRORS;
 }
 
-DEVICE float share_of_pattern(const Level& level, const float* pattern) {
+ROUTINE float share_of_pattern(Level level, const float* pattern) {
   const int all = level.tiles.all;
   const float *offsets = level.offsets(), *weights = level.weights();
   float* kept = level.spare();

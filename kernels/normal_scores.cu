@@ -2,7 +2,6 @@
 //
 // `fit` works on samples and sums, with a block for each image. Between its four launches, the
 // other kernels pass over the pixels. Their threads meet only in the histogram's atomics.
-#include "objects.cuh"
 #include "surfaces.cuh"
 
 enum Stage { START, AFTER_SQUARES, AFTER_DETAIL, FINISH };
@@ -21,7 +20,7 @@ struct Memory {
   const u32 *usable, *background;
   u32* planes;  // the pixels that keep their score, and two to spare
   State* states;
-  float *detail, *out;  // The first is also the room for a sample.
+  float *detail, *clipped, *out;  // The first is also the room for a sample.
 };
 
 struct DetailTaps {
@@ -36,7 +35,7 @@ DEVICE i64 first_pixel(const Layout& layout, i64 image) {
 }
 
 DEVICE void start(const Memory& memory, State& state) {
-  constexpr int RINGING = 3;
+  constexpr int RINGING = 3, SOFT_EDGE = 8;
   const i64 first = first_pixel(grid.layout, blockIdx.x);
   const Mask background = mask_of(memory.background, grid.layout, blockIdx.x);
   const Mask usable = mask_of(memory.usable, grid.layout, blockIdx.x),
@@ -60,18 +59,18 @@ DEVICE void start(const Memory& memory, State& state) {
 
 // The blocks' shares stay in `level` for both fits.
 DEVICE void fit_spread(float sigma, bool of_detail) {
-  Work& work = *grid.work;
   for_each(grid.blocks(), [&](int block) {
-    const double share = work.level[block];
-    work.weights[block] = (of_detail ? share > 0.9 : share >= 0.25) ? share : 0;
-    if (!of_detail) work.values[block] = sqrtf(work.values[block]);
+    const double share = work().level[block];
+    work().weights[block] = (of_detail ? share > 0.9 : share >= 0.25) ? share : 0;
+    if (!of_detail) work().values[block] = sqrtf(work().values[block]);
   });
-  const float factor = fit_logs(work.fits);
-  make_surface(SPREAD, work.fits);
+  const float factor = take_logs();
+  plain_fit(work().fits, work().values, work().weights);
+  make_surface(SPREAD, work().fits);
   if (!of_detail) return scale_spread(sigma ? factor * sigma : infinity());
-  const double* logs = work.surfaces[SPREAD].at_blocks;
+  const double* logs = work().surfaces[SPREAD].at_blocks;
   const float typical = upper_median(
-      grid.pool([&](int i) { return work.level[i] >= 0.25 ? logs[i] : not_a_number(); }));
+      grid.pool([&](int i) { return work().level[i] >= 0.25 ? logs[i] : not_a_number(); }));
   const bool is_even = max_of(grid.blocks(), [&](int block) { return logs[block]; }) <= typical;
   const float least_log = is_even ? MOST_LOG_RATIO : typical;
   scale_spread(expf(-least_log), least_log);
@@ -111,63 +110,68 @@ KERNEL fit(const __grid_constant__ Grids grids, Memory memory, Stage stage) {
 
 // Takes the blocks' mean squares, or with a `row_step` the means of their detail.
 KERNEL measure_blocks(const __grid_constant__ Grids grids, Memory memory, int row_step) {
-  const BlockOfWarp item(grids.layout);
-  Work& work = grids.work[item.image];
+  const Strip strip(grids.layout);
+  Work& work = grids.work[strip.image];
   const float* pixels =
-      (row_step ? memory.detail : memory.images) + first_pixel(grids.layout, item.image);
-  const float sigma = memory.states[item.image].sigma, scale = sigma ? 1 / sigma : 0;
-  const Mask background = mask_of(memory.background, grids.layout, item.image);
-  item.mean(grids.layout, background, max(1, row_step), work.values,
-            row_step ? nullptr : work.level, [&](int y, int x) {
-              const float value = pixels[y * background.width + x],
-                          clipped = clip(value * scale, MOST_SCORE);
-              return row_step ? value : clipped * clipped;
-            });
+      (row_step ? memory.detail : memory.images) + first_pixel(grids.layout, strip.image);
+  const float sigma = memory.states[strip.image].sigma, scale = sigma ? 1 / sigma : 0;
+  const Mask background = mask_of(memory.background, grids.layout, strip.image);
+  strip.means(background, max(1, row_step), work.values, row_step ? nullptr : work.level,
+              [&](int y, int x) {
+                const float value = pixels[y * background.width + x],
+                            clipped = clip(value * scale, MOST_SCORE);
+                return row_step ? value : clipped * clipped;
+              });
 }
 
-// A warp owns a row.
+// A warp owns a row. It writes the evened pixels, and the clipped background among them.
 KERNEL divide(const __grid_constant__ Grids grids, Memory memory) {
   const Row row(grids.layout.rows.length);
   if (row.y >= grids.layout.rows.length) return;
-  const SurfaceRow noise = row_of(grids, row.image, SPREAD, row.y);
+  const SurfaceView noise = view_of(grids, row.image, SPREAD);
+  const Mask background = mask_of(memory.background, grids.layout, row.image);
   const i64 first = first_pixel(grids.layout, row.image) + row.y * noise.width;
 #pragma unroll 1
-  for (int x = lane(); x < noise.width; x += 32)
-    memory.out[first + x] = memory.images[first + x] * noise.gain(x);
+  for (int x = lane(); x < noise.width; x += 32) {
+    const float value = memory.out[first + x] = memory.images[first + x] * noise.gain(row.y, x);
+    memory.clipped[first + x] = background.at(row.y, x) ? clip(value, MOST_SCORE) : 0;
+  }
 }
 
-// A block owns 118 pixels of one measured row. A thread smooths a column, and after a barrier a
-// pixel.
+// A block owns 118 pixels of eight measured rows. For each, a thread smooths a column, and after a
+// barrier a pixel.
 KERNEL measure_detail(const __grid_constant__ Grids grids, Memory memory, int row_step,
                       const __grid_constant__ DetailTaps taps) {
-  constexpr int COLUMNS = THREADS - 2 * RADIUS;
+  constexpr int ROWS = 8, COLUMNS = THREADS - 2 * RADIUS;
   __shared__ float2 smoothed[THREADS];
   const int height = grids.layout.rows.length, width = grids.layout.columns.length;
-  const int across = ceil_div(width, COLUMNS), count = across * ceil_div(height, row_step);
-  const int image = blockIdx.x / count, y = blockIdx.x % count / across * row_step;
-  const int x = blockIdx.x % across * COLUMNS + threadIdx.x, column = x - RADIUS;
-  const Mask background = mask_of(memory.background, grids.layout, image);
-  const float* pixels = memory.out + first_pixel(grids.layout, image);
-  const u32 rows = u32(column) < u32(width) ? height : 0;
-  float2 down = {0, 0};
+  const int across = ceil_div(width, COLUMNS), count = across * ceil_div(height, ROWS * row_step);
+  const int top = blockIdx.x % count / across * ROWS * row_step,
+            x = blockIdx.x % across * COLUMNS + threadIdx.x;
+  const i64 first = first_pixel(grids.layout, blockIdx.x / count);
+  const u32 rows = u32(x - RADIUS) < u32(width) ? height : 0;
+#pragma unroll 1
+  for (int y = top; y < min(top + ROWS * row_step, height); y += row_step) {
+    const float* pixel = memory.clipped + first + i64(y - RADIUS) * width + x - RADIUS;
+    float2 down = {0, 0};
 #pragma unroll
-  for (int tap = 0; tap <= 2 * RADIUS; ++tap) {
-    const int row = y - RADIUS + tap;
-    const float value = u32(row) < rows && background.at(row, column)
-                            ? clip(pixels[row * width + column], MOST_SCORE)
-                            : 0;
-    down = {down.x + taps.fine[tap] * value, down.y + taps.coarse[tap] * value};
-  }
-  smoothed[threadIdx.x] = down;
-  __syncthreads();
-  if (threadIdx.x >= COLUMNS || x >= width) return;
-  float difference = 0;
+    for (int tap = 0; tap <= 2 * RADIUS; ++tap, pixel += width) {
+      const float value = u32(y - RADIUS + tap) < rows ? *pixel : 0;
+      down = {down.x + taps.fine[tap] * value, down.y + taps.coarse[tap] * value};
+    }
+    __syncthreads();
+    smoothed[threadIdx.x] = down;
+    __syncthreads();
+    if (threadIdx.x >= COLUMNS || x >= width) continue;
+    float fine = 0, coarse = 0;
 #pragma unroll
-  for (int tap = 0; tap <= 2 * RADIUS; ++tap) {
-    const float2 value = smoothed[threadIdx.x + tap];
-    difference += taps.fine[tap] * value.x - taps.coarse[tap] * value.y;
+    for (int tap = 0; tap <= 2 * RADIUS; ++tap) {
+      const float2 value = smoothed[threadIdx.x + tap];
+      fine += taps.fine[tap] * value.x;
+      coarse += taps.coarse[tap] * value.y;
+    }
+    memory.detail[first + y * width + x] = fabsf(fine - coarse);
   }
-  memory.detail[first_pixel(grids.layout, image) + y * width + x] = fabsf(difference);
 }
 
 // A block owns 32 rows, and a warp one of them at a time. Each pixel gives way to its bin.
@@ -176,15 +180,15 @@ KERNEL count_bins(const __grid_constant__ Grids grids, Memory memory) {
   const int height = grids.layout.rows.length, blocks = ceil_div(height, ROWS_A_BLOCK);
   const int image = blockIdx.x / blocks, top = blockIdx.x % blocks * ROWS_A_BLOCK;
   const Mask background = mask_of(memory.background, grids.layout, image);
+  const SurfaceView coarse = view_of(grids, image, SPREAD);
   for_each(BINS, [](int bin) { counts[bin] = 0; });
 #pragma unroll 1
   for (int y = top + warp(); y < min(top + ROWS_A_BLOCK, height); y += WARPS) {
-    const SurfaceRow coarse = row_of(grids, image, SPREAD, y);
     float* pixels = memory.out + first_pixel(grids.layout, image) + y * coarse.width;
 #pragma unroll 1
     for (int x = lane(); x < coarse.width; x += 32) {
       const float value =
-          coarse.least_log < MOST_LOG_RATIO ? pixels[x] * coarse.gain(x) : pixels[x];
+          coarse.least_log < MOST_LOG_RATIO ? pixels[x] * coarse.gain(y, x) : pixels[x];
       const int bin = fmin(fmax((value + REACH) * (BINS / (2 * REACH)), 0.0f), BINS - 1.0f);
       ((int*)pixels)[x] = bin;
       if (background.at(y, x)) atomicAdd(counts + bin, 1);

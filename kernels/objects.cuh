@@ -2,7 +2,7 @@
 #pragma once
 #include "robust.cuh"
 
-constexpr float SKEW_SCORE = 1.5f, OUTLIER_SIGMAS = 5, MOST_PULL = 10;
+constexpr float SKEW_SCORE = 1.5f;
 constexpr int SOFT_EDGE = 8;
 
 struct Skew {
@@ -48,13 +48,13 @@ ROUTINE int mark_past(Mask out, const u32* among, const float* image, float sign
   return count_of(out);
 }
 
-// Adds the lines among the marked pixels to `found`. `spare` is two masks.
-ROUTINE void add_hairs(Mask found, const u32* high, u32* spare) {
+// Adds to `found` the lines in the next mask. Two more are spare.
+ROUTINE void add_hairs(Mask found) {
   constexpr int TRIMMINGS = 3;
-  Mask inner = {(u32*)high, found.height, found.width};
+  Mask inner = found.next(1);
 #pragma unroll 1
   for (int round = 0; round < TRIMMINGS; ++round) {
-    const Mask next = {spare + round % 2 * found.size(), found.height, found.width};
+    const Mask next = found.next(2 + round % 2);
     next.fill_by_place([&](int y, int x) {
       const u32 own = inner.word(y, x >> 5);
       u32 left = 0, right = 0, ends = FULL_WARP;
@@ -69,25 +69,29 @@ ROUTINE void add_hairs(Mask found, const u32* high, u32* spare) {
     });
     inner = next;
   }
-  widen(inner.next(1), inner, TRIMMINGS);
-  found.fill([&](int i) { return found[i] | (high[i] & inner.next(1)[i]); });
+  widen(found.next(3), found.next(2), TRIMMINGS);
+  found.fill([&](int i) { return found[i] | (found.next(1)[i] & found.next(3)[i]); });
 }
 
-// Writes one polarity's small objects. `spare` is three masks.
-ROUTINE void small_objects(Mask found, u32* spare, const float* image, float sign,
-                           const u32* outliers, const u32* background, float* room) {
-  constexpr float SMALL_SIGMAS = 7, OUTLIER_MARGIN = 4, CHANCE = 2e-3f;
-  constexpr int MANY_OUTLIERS = 8, SMALL_SIDE = 2;
-  const Mask high = {spare, found.height, found.width};
-  const Pool deep = collect(room, {(u32*)outliers, found.height, found.width}, [&](int y, int x) {
-    const float value = sign * image[y * found.width + x];
+// How high one polarity's small objects must be, given the outliers of the other.
+ROUTINE float small_limit(Mask outliers, const float* image, float sign, float* room) {
+  constexpr float SMALL_SIGMAS = 7, OUTLIER_MARGIN = 4;
+  constexpr int MANY_OUTLIERS = 8;
+  const Pool deep = collect(room, outliers, [&](int y, int x) {
+    const float value = sign * image[y * outliers.width + x];
     return value < 0 ? value : not_a_number();
   });
-  const float limit =
-      deep.count >= MANY_OUTLIERS ? -OUTLIER_MARGIN * upper_median(deep) : SMALL_SIGMAS;
+  return deep.count >= MANY_OUTLIERS ? -OUTLIER_MARGIN * upper_median(deep) : SMALL_SIGMAS;
+}
+
+// Writes the small objects. The next mask has the pixels that are high enough, and two more are
+// spare.
+ROUTINE void small_objects(Mask found, const u32* background) {
+  constexpr float CHANCE = 2e-3f;
+  constexpr int SMALL_SIDE = 2;
+  const Mask high = found.next(1);
   found.fill([](int) { return 0; });
-  if (!mark_past(high, outliers, image, sign, limit) || min(high.height, high.width) < SMALL_SIDE)
-    return;
+  if (!count_of(high) || min(high.height, high.width) < SMALL_SIDE) return;
   const float share = float(high.count([&](int i) { return high[i] & background[i]; })) /
                       max(1, count_of({(u32*)background, high.height, high.width}));
   const float pixels = high.height * high.width, square = share * share, turns = 9 * square;
@@ -95,16 +99,14 @@ ROUTINE void small_objects(Mask found, u32* spare, const float* image, float sig
     found.fill([&](int i) { return high[i]; });
     open(found, high.next(1), SMALL_SIDE);
   }
-  if (pixels * turns * turns * turns * 3 * share <= CHANCE)
-    add_hairs(found, spare, high.next(1).words);
+  if (pixels * turns * turns * turns * 3 * share <= CHANCE) add_hairs(found);
 }
 
-// Adds one polarity's wide objects and flanks to its `cores`. `spare` is two masks.
-ROUTINE void add_wide_objects(Mask cores, u32* spare, const float* image, float sign,
-                              const u32* zone) {
+// Adds one polarity's wide objects and flanks to its `cores`. The next two masks are spare.
+ROUTINE void add_wide_objects(Mask cores, const float* image, float sign, const u32* zone) {
   constexpr float WIDE_SIGMAS = 4, FLANK = 2;
   constexpr int WIDE_SIDE = 4;
-  const Mask more = {spare, cores.height, cores.width};
+  const Mask more = cores.next(1);
   mark_past(more, zone, image, sign, WIDE_SIGMAS);
   open(more, more.next(1), WIDE_SIDE);
   cores.fill([&](int i) { return cores[i] | more[i]; });

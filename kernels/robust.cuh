@@ -22,12 +22,12 @@ DEVICE Pool pool_of(float* room, int length, Term term) {
   return {room, length, count};
 }
 
-ROUTINE float nth(Pool pool, int index) { return select(pool.values, pool.length, index); }
+DEVICE float nth(Pool pool, int index) { return select(pool.values, pool.length, index); }
 
 DEVICE float upper_median(Pool pool) { return pool.count ? nth(pool, pool.count / 2) : 0; }
 
 // The two spreads leave the values' sizes in the pool.
-ROUTINE float rough_spread(Pool pool) {
+DEVICE float rough_spread(Pool pool) {
   for_each(pool.length, [&](int i) { pool.values[i] = fabsf(pool.values[i]); });
   return MAD_TO_SIGMA * upper_median(pool);
 }

@@ -134,8 +134,11 @@ KERNEL read_signs(Sample sample, int dark, int correlated, const float* pattern,
                   Memory memory) {
   const i64 image = blockIdx.x;
   const int all = sample.tiles();
-  Tiles tiles = {sample.down, sample.across, all, memory.planes + image * all,
-                 memory.arrays + image * ARRAYS * all};
+  __shared__ Tiles tiles;  // In registers, the addresses of all its arrays would not fit.
+  once([&] {
+    tiles = {sample.down, sample.across, all, memory.planes + image * all,
+             memory.arrays + image * ARRAYS * all};
+  });
   float* signs = memory.signs + image * SIGNS;
   const auto write = [&](Sign sign, float strength) {
     if (threadIdx.x == 0) signs[sign] = strength;

@@ -41,14 +41,15 @@ DEVICE float weighted(const float* values, const Taps& taps) {
 // wrote. A thread owns a column, then a piece of a row, then a column again, between barriers. It
 // keeps the values in registers, so that each is loaded once for all its sums.
 template <int RADIUS>
-DEVICE float smooth_tile(const SmoothedTile& tile, const float* in, Mask mask, const Taps& taps,
-                         float* out) {
+DEVICE float smooth_tile(const float* in, Mask mask, const Taps& taps, float* out) {
+  const SmoothedTile tile(mask.height, mask.width);
   constexpr int PIECE = TILE_ROWS * TILE_COLUMNS / THREADS;
   const int height = mask.height, width = mask.width;
+  const u32 own = first_item();
   float values[TILE_ROWS + 2 * RADIUS];
   __syncthreads();
-  if (threadIdx.x < TILE_COLUMNS + 2 * RADIUS) {
-    const int x = tile.left - RADIUS + threadIdx.x, top = tile.top - RADIUS;
+  if (own < TILE_COLUMNS + 2 * RADIUS) {
+    const int x = tile.left - RADIUS + own, top = tile.top - RADIUS;
     const u32 rows = u32(x) < u32(width) ? height : 0;
     if (in) {
       const float* pixel = in + i64(top) * width + x;
@@ -65,10 +66,10 @@ DEVICE float smooth_tile(const SmoothedTile& tile, const float* in, Mask mask, c
     }
 #pragma unroll
     for (int row = 0; row < TILE_ROWS; ++row)
-      tile_row(row)[threadIdx.x] = weighted<RADIUS>(values + row, taps);
+      tile_row(row)[own] = weighted<RADIUS>(values + row, taps);
   }
   __syncthreads();
-  float* piece = tile_row(threadIdx.x % TILE_ROWS) + threadIdx.x / TILE_ROWS * PIECE;
+  float* piece = tile_row(own % TILE_ROWS) + own / TILE_ROWS * PIECE;
 #pragma unroll
   for (int i = 0; i < PIECE + 2 * RADIUS; ++i) values[i] = piece[i];
   __syncthreads();
@@ -76,11 +77,11 @@ DEVICE float smooth_tile(const SmoothedTile& tile, const float* in, Mask mask, c
   for (int i = 0; i < PIECE; ++i) piece[i] = weighted<RADIUS>(values + i, taps);
   __syncthreads();
   float greatest = 0;
-  if (threadIdx.x >= min(TILE_COLUMNS, width - tile.left)) return greatest;
-  out += i64(tile.top) * width + tile.left + threadIdx.x;
+  if (own >= min(TILE_COLUMNS, width - tile.left)) return greatest;
+  out += i64(tile.top) * width + tile.left + own;
 #pragma unroll 4
   for (int row = 0; row < min(TILE_ROWS, height - tile.top); ++row, out += width) {
-    greatest = fmax(greatest, fabsf(*out = tile_row(row)[threadIdx.x]));
+    greatest = fmax(greatest, fabsf(*out = tile_row(row)[own]));
   }
   return greatest;
 }

@@ -5,50 +5,50 @@
 constexpr float MOST_LOG_RATIO = 3;
 enum Which { LEVEL, SPREAD };
 
-// One of an image's two surfaces, along one row of pixels.
-struct SurfaceRow {
-  const float *weights, *profiles, *local;
-  int factors, width;
-  float part, least_log, scale;
+// One of an image's two surfaces, as a pass over the pixels reads it.
+struct SurfaceView {
+  const float *weights, *profiles;
+  Axis rows;
+  int factors, width, is_local;
+  float least_log, scale;
 
-  DEVICE SurfaceRow(const Layout& layout, const Work& work, const float* lines, Which which,
-                    int y) {
-    const Surface& surface = work.surfaces[which];
-    width = layout.columns.length;
-    factors = surface.factors;
-    weights = lines + y * FACTORS;
-    profiles = lines + layout.rows.length * FACTORS + which * PROFILES * width;
-    local =
-        surface.is_local ? profiles + (FACTORS + layout.rows.between(y, part)) * width : nullptr;
-    least_log = surface.least_log;
-    scale = surface.gain;
-  }
+  DEVICE SurfaceView(const Layout& layout, const Surface& surface, const float* lines, Which which)
+      : weights(lines),
+        profiles(lines + layout.rows.length * FACTORS + which * PROFILES * layout.columns.length),
+        rows(layout.rows),
+        factors(surface.factors),
+        width(layout.columns.length),
+        is_local(surface.is_local),
+        least_log(surface.least_log),
+        scale(surface.gain) {}
 
-  DEVICE float at(int x) const {
-    const float* profile = profiles + x;
-    float total = weights[0] * profile[0] + profile[width];  // The second factor is 1.
+  DEVICE float at(int y, int x) const {
+    const float *own = weights + y * FACTORS, *profile = profiles + x;
+    float total = own[0] * profile[0] + profile[width];  // The second factor is 1.
 #pragma unroll 1
-    for (int factor = 2; factor < factors; ++factor)
-      total += weights[factor] * profile[factor * width];
-    return local ? total + local[x] + part * (local[width + x] - local[x]) : total;
+    for (int factor = 2; factor < factors; ++factor) total += own[factor] * profile[factor * width];
+    if (!is_local) return total;
+    float part;
+    profile += (FACTORS + rows.between(y, part)) * width;
+    return total + profile[0] + part * (profile[width] - profile[0]);
   }
 
   // The reciprocal of a spread.
-  DEVICE float gain(int x) const {
-    return scale * __expf(-fmin(fmax(at(x), least_log), MOST_LOG_RATIO));
+  DEVICE float gain(int y, int x) const {
+    return scale * __expf(-fmin(fmax(at(y, x), least_log), MOST_LOG_RATIO));
   }
 };
 
-DEVICE SurfaceRow row_of(const Grids& grids, int image, Which which, int y) {
-  return SurfaceRow(grids.layout, grids.work[image], grids.lines_of(image), which, y);
+DEVICE SurfaceView view_of(const Grids& grids, int image, Which which) {
+  return {grids.layout, grids.work[image].surfaces[which], grids.lines_of(image), which};
 }
-DEVICE SurfaceRow row_of(Which which, int y) {
-  return SurfaceRow(grid.layout, *grid.work, grid.lines, which, y);
+DEVICE SurfaceView view_of(Which which) {
+  return {grid.layout, work().surfaces[which], grid.lines, which};
 }
 
 ROUTINE bool errors_are_smooth(const Fit* fit) {
   constexpr double MOST_CORRELATION = 0.4;
-  double* errors = grid.work->spare[0];
+  double* errors = work().spare[0];
   const int count = grid.blocks(), across = grid.across();
   const double squares = sum_of<double>(count, [&](int block) {
     errors[block] = fit->errors[block] * sqrtf(fit->weights[block]);
@@ -63,15 +63,14 @@ ROUTINE bool errors_are_smooth(const Fit* fit) {
 
 ROUTINE void make_surface(Which which, const Fit* fit) {
   constexpr double LEAST_WEIGHT = 0.05;
-  Work& work = *grid.work;
-  Surface& surface = work.surfaces[which];
+  Surface& surface = work().surfaces[which];
   const bool is_local = errors_are_smooth(fit);
-  double *local = work.spare[0], *weights = work.spare[1];
+  double *local = work().spare[0], *weights = work().spare[1];
   if (is_local) {
     for_each(grid.blocks(),
              [&](int i) { local[i] = (weights[i] = fit->weights[i]) * fit->errors[i]; });
-    sum_nearby(local, work.spare[2]);
-    sum_nearby(weights, work.spare[2]);
+    sum_nearby(local, work().spare[2]);
+    sum_nearby(weights, work().spare[2]);
   }
   subtract_fit(fit, nullptr, surface.at_blocks);
   for_each(grid.blocks(), [&](int block) {
@@ -103,23 +102,21 @@ ROUTINE void make_surface(Which which, const Fit* fit) {
   });
 }
 
-// Turns the grid's values from spreads into logarithms around 0, and fits them. Returns the factor.
-ROUTINE float fit_logs(Fit* fit) {
-  Work& work = *grid.work;
+// Turns the grid's values from spreads into logarithms around 0, and returns the factor.
+ROUTINE float take_logs() {
   const float typical = upper_median(grid.pool([&](int block) {
-    if (!(work.values[block] > 0)) work.weights[block] = 0;
-    work.values[block] = work.weights[block] > 0 ? logf(work.values[block]) : 0;
-    return work.weights[block] > 0 ? work.values[block] : not_a_number();
+    if (!(work().values[block] > 0)) work().weights[block] = 0;
+    work().values[block] = work().weights[block] > 0 ? logf(work().values[block]) : 0;
+    return work().weights[block] > 0 ? work().values[block] : not_a_number();
   }));
   for_each(grid.blocks(),
-           [&](int i) { work.values[i] = clip(work.values[i] - typical, MOST_LOG_RATIO); });
-  plain_fit(fit, work.values, work.weights);
+           [&](int i) { work().values[i] = clip(work().values[i] - typical, MOST_LOG_RATIO); });
   return expf(typical);
 }
 
 DEVICE void scale_spread(float factor, float least_log = -MOST_LOG_RATIO) {
   once([&] {
-    grid.work->surfaces[SPREAD].gain = 1 / factor;
-    grid.work->surfaces[SPREAD].least_log = least_log;
+    work().surfaces[SPREAD].gain = 1 / factor;
+    work().surfaces[SPREAD].least_log = least_log;
   });
 }

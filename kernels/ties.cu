@@ -29,10 +29,6 @@ DEVICE double centred(Bits bits, Bits centre) {
 
 DEVICE bool is_finite(double value) { return fabs(value) < infinity(); }
 
-ROUTINE double nth_size(const double* sizes, int length, int index) {
-  return select(sizes, length, index);
-}
-
 struct Image {
   Strided pixels;
   Mask usable;
@@ -68,7 +64,7 @@ DEVICE double find_centre(const Places& places, const Rule& all) {
   for_each(places.length(), [&](int i) {
     if (read(i, key)) image.add(fabs(centred(all.bits_at(key), centre)));
   });
-  return nth_size(image.sizes, image.held(), image.held() / 2);
+  return select(image.sizes, image.held(), image.held() / 2);
 }
 
 // Collects the sizes of the steps that are not 0. Returns the number of pairs, and the salt.
@@ -124,14 +120,14 @@ KERNEL measure_rounding(Batch batch, Rule all, int height, int width, Memory mem
     const double ties = 1 - double(image.unequal) / found.x;
     const Mask marked = Mask{memory.marked, height, width}.next(blockIdx.x);
     const bool is_flat = ties > FLAT_TIES && (mark(marked, true, true), !is_sparse(marked));
-    dither = nth_size(image.sizes, count, is_flat ? 0 : int(fmin(ties, 0.25) * count));
+    dither = select(image.sizes, count, is_flat ? 0 : int(fmin(ties, 0.25) * count));
     if (is_flat) {
       posterised = fabs(exact_value(image.centre)) >= LEAST_GREY * dither &&
                    (dither == 1 || (mark(marked, true, false) && mark(marked, false, true)));
       dither *= posterised ? POSTERISED_DITHER : DRAWING_DITHER;
     }
     dither = fmax(dither, PRECISION * typical);
-    scale = nth_size(image.sizes, count, count / 2);
+    scale = select(image.sizes, count, count / 2);
   }
   if (threadIdx.x) return;
   memory.roundings[blockIdx.x] = {image.centre, scale, float(dither / scale), u32(found.y)};

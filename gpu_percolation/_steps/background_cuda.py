@@ -23,8 +23,8 @@ from .step_cuda import (
 )
 
 # As in background.cu and bands.cuh.
-_START, _BEFORE_ROWS, _BEFORE_COLUMNS, _AGAIN, _BEFORE_MEANS, _FINE, _FINISH = range(7)
-_PLANES, _PARTS, _LINE_WORDS, _STATE_WORDS = 10, 11, 30, 12
+_BEFORE_ROWS, _BEFORE_COLUMNS, _BETWEEN_ROUNDS, _BEFORE_MEANS, _FINISH = map(np.int32, range(5))
+_PLANES, _PARTS, _LINE_WORDS, _STATE_WORDS = 10, 11, 30, 13
 
 
 def fit_background(batch: Prepared, engine: Engine) -> Prepared:
@@ -54,20 +54,17 @@ def fit_background(batch: Prepared, engine: Engine) -> Prepared:
     def run(kernel: str, blocks: int, *own: Any) -> None:
         launch("background.cu", kernel, blocks, *shared, *own)
 
-    def fit(stage: int) -> None:
-        run("fit", count, np.int32(stage))
-
-    for first_stage in (_START, _AGAIN):
-        fit(first_stage)
+    for again in (False, True):
+        run("fit_roughly", count, np.int32(again))
         run("despeckle", blocks_by_tile(batch, columns=THREADS - 2))
         run("smooth_suspects", blocks_by_tile(batch), float_struct(half_taps(SUSPECT_WIDTH)))
-        fit(_BEFORE_ROWS)
+        run("tend_masks", count, _BEFORE_ROWS)
         run("sum_lines", count * blocks_for(_PARTS * height), np.int32(False))
-        fit(_BEFORE_COLUMNS)
+        run("tend_masks", count, _BEFORE_COLUMNS)
         run("sum_lines", count * blocks_for(_PARTS * width), np.int32(True))
-    fit(_BEFORE_MEANS)
-    run("measure_blocks", grids.launch_by_block)
-    fit(_FINE)
+        run("tend_masks", count, _BEFORE_MEANS if again else _BETWEEN_ROUNDS)
+    run("measure_blocks", grids.strips)
+    run("fit_finely", count)
     run("write_residuals", blocks_by_row(batch))
-    fit(_FINISH)
+    run("tend_masks", count, _FINISH)
     return result

@@ -5,11 +5,9 @@ import numpy as np
 
 from .._backends import Batch
 from .._backends.cuda import arguments
-from .._backends.cuda.loader import WARPS
-from .._support.arithmetic import ceil_div
 from .blocks import STEPS, blocks_of
 
-_WORK_BYTES = 213816
+_WORK_BYTES = 213912
 _FACTORS, _PROFILES, _TERMS = 10, 42, 48
 
 
@@ -31,4 +29,4 @@ class Grids:
         layout = np.concatenate([axes, ends, *factors]).astype(np.int32).view(np.int64)
         memory = map(arguments.address, (self._work, self._lines))
         self.struct = arguments.struct(np.int64, *layout, *memory)
-        self.launch_by_block = count * ceil_div(blocks.shape[0] * blocks.shape[1], WARPS)
+        self.strips = count * blocks.shape[0]
