@@ -1,4 +1,4 @@
-"""Every exact detector is queued on the stream, can be captured, and leaves its data there."""
+"""Every detector is queued on the stream, can be captured, and leaves its data there."""
 
 import functools
 import gc
@@ -18,6 +18,7 @@ KINDS = {
     "fixed threshold": {"threshold": 101},
     "multiscale": {"multiscale": True, "exclude": MASK},
     "flatten": {"flatten": True},
+    "adaptive": {"adaptive": True},
     "from_empty": None,
     "known noise": {"noise": 3, "background_level": 100, "threshold": 101.5, "exclude": MASK},
 }
@@ -63,13 +64,16 @@ def test_queued_and_captured(kind, cupy, stream, frames):
     graph.launch()
     for result in (queued, replayed):
         np.testing.assert_array_equal(result.size.get(), expected.size)
-        np.testing.assert_array_equal(result.p_value.get(), expected.p_value)
+        rounding = 0.02 if kind == "adaptive" else 0
+        np.testing.assert_allclose(np.log(result.p_value.get()), np.log(expected.p_value), rounding)
 
 
 @kinds
 def test_the_check_adds_one_wait_and_says_what_the_host_says(kind, cupy, machine, frames):
     frames[1, :, :20] = 0
     frames[1, :, 20:] += np.arange(70, dtype=np.uint8) // 8
+    if kind == "adaptive":  # It copes with those, but not with an image that is mostly gap.
+        frames[0, 25:] = frames[0, :, 60:] = 0
     detector, on_device = detector_of(kind, check=True), cupy.asarray(frames)
     detector.warm_up(on_device)
     with machine.recording() as record:

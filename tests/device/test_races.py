@@ -15,7 +15,7 @@ from gpu_percolation._backends import CRITICAL_P, Batch
 from gpu_percolation._backends.protocol import Exposure, Lesson, Scene
 from gpu_percolation._clusters.engine import Engine
 from gpu_percolation._support.arrays import to_host
-from tests import emulator
+from tests import cameras, emulator
 from tests.shapes import PATTERNS
 
 connectivities = pytest.mark.parametrize("connectivity", [4, 6, 8])
@@ -111,6 +111,26 @@ def test_a_detectors_steps_and_its_check(options, cupy, load, rng):
         batch, judged = pipeline._judge(Batch(images), engine)
         signs = pipeline.check.signs(Batch(images), batch, judged, engine)
         return batch.images, judged.p_value, cupy.nan_to_num(signs)
+
+    assert_always(results, list(map(to_host, results())), load)
+
+
+def test_the_adaptive_steps(cupy, load, rng):
+    """A gap, a mosaic, bands, blur and a plain object make every kernel do its work."""
+    shape = load.shape if load.shape[0] > 200 else (56, 100)
+    scene = cameras.square(rng, shape, 12, 9)
+    image = cameras.blur(1)(rng, scene) + rng.normal(size=(shape[0], 1)) + np.indices(shape)[1] % 2
+    image[:, :9] = 0
+    images, engine = cupy.asarray(image[None], np.float32), Engine("cuda", 4)
+    pipeline = gp.Detector(shape, adaptive=True)._pipeline
+
+    def results():
+        batch, judged = pipeline._judge(Batch(images), engine)
+        return (
+            batch.images,
+            judged.p_value,
+            pipeline.check.signs(Batch(images), batch, judged, engine),
+        )
 
     assert_always(results, list(map(to_host, results())), load)
 

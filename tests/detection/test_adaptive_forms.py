@@ -1,0 +1,143 @@
+"""The adaptive test's compiled forms give what its NumPy definition gives, step by step."""
+
+import functools
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import gpu_percolation as gp
+from gpu_percolation._backends import Batch
+from gpu_percolation._clusters.engine import Engine
+from gpu_percolation._detection.texture import Doubt
+from gpu_percolation._support.arrays import to_host
+from tests import cameras
+
+SHAPE = (64, 99)
+NOISES = cameras.ORDINARY | cameras.HARD | cameras.OTHER
+
+
+def scene(*parts):
+    """Take pairs of a place and a contrast."""
+    image = np.zeros(SHAPE)
+    for place, contrast in zip(parts[::2], parts[1::2], strict=True):
+        image[place] += contrast
+    return image
+
+
+SQUARE, HAIR = np.s_[20:34, 40:54], (np.arange(5, 35), np.arange(8, 38))
+STRIPS = scene(np.s_[:6], 30, np.s_[:, -7:], 20, np.s_[30:50, 20], 3)
+GRAIN = scene(np.s_[10::32, 8::28], 1, np.s_[26::32, 22::28], -1)
+GRAIN = 8 * ndimage.convolve(GRAIN, np.ones((4, 4)))
+# Between them, these take every branch of the steps.
+CASES = {
+    "plain objects": ("blur 1", scene(SQUARE, 9, np.s_[45:55, 70:80], -6)),
+    "a hair and a spot": ("hot pixels", scene(HAIR, 30, np.s_[50:52, 80:82], 20)),
+    "most of the image": ("white", scene(np.s_[8:-8, 9:-9], 30)),
+    "an enclosed area": ("vignetting", scene(np.s_[14:50, 25:70], 8)),
+    "crossing strips": ("row bands", STRIPS),
+    "a scratch": ("column bands", scene(np.s_[20:, 60:62], 4)),
+    "an object at a gap": ("zero border", scene(np.s_[8:22, 12:26], 8)),
+    "a texture": ("white", GRAIN),
+    "heavy tails": ("Cauchy", scene(SQUARE, 40)),
+    "a stronger dark object": ("white", scene(SQUARE, -3, np.s_[45:55, 70:80], 1.5)),
+    **{
+        name: (name, scene(SQUARE, 1))
+        for name in (
+            *("round field", "saturated ramp", "padded by its edge", "10% NaN, blurred"),
+            *("mosaic with gains", "four amplifiers", "glow in a corner", "waves", "camera"),
+            *("quiet JPEG", "sparse counts", "coarse speckle"),
+        )
+    },
+}
+
+
+def unpacked(mask, width):
+    bits = np.unpackbits(to_host(mask).view(np.uint8), axis=-1, bitorder="little")
+    return bits[..., :width].view(bool)
+
+
+def results(detector, images, backend):
+    pipeline, engine = detector._pipeline, Engine(backend, detector._pipeline.lattice.connectivity)
+    given = engine.take(Batch(images))
+    given = pipeline._masked(given, given.images)
+    batch, judged = pipeline._judge(given, engine)
+    found = {name: getattr(batch, name) for name in ("residual", "blatant", "posterised")}
+    found["exclude"] = batch.residual_batch.exclude
+    for name in ("gaps", "background"):
+        mask = getattr(batch, name)
+        found[name] = unpacked(mask, images.shape[2]) if backend == "cuda" else mask
+    found["signs"] = pipeline.check.signs(given, batch, judged, engine)
+    found["scores"] = batch.images
+    found["log p"] = np.log([to_host(one.p_value) for one in judged.channels])
+    found["detected"], found["size"] = judged.detected, judged.size
+    return {name: to_host(array) for name, array in found.items()}
+
+
+def assert_same_results(detector, images, backend):
+    """Rounding may move a pixel to the next bin of the scores, and so into a cluster."""
+    found, expected = (results(detector, images, name) for name in (backend, "numpy"))
+    tolerances = {"scores": (0, 0.1), "log p": (0.02, 0.02), "size": (0.01, 1)}
+    for name, array in expected.items():
+        relative, absolute = tolerances.get(name, (2e-3, 2e-3))
+        np.testing.assert_allclose(found[name], array, relative, absolute, err_msg=name)
+    assert np.abs(found["scores"] - expected["scores"]).mean() < 1e-3
+    return expected
+
+
+@functools.cache
+def detector_for(shape, **options):
+    return gp.Detector(shape, adaptive=True, **options)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_cameras_and_objects(compiled, case, rng):
+    noise, clean = CASES[case]
+    image = NOISES[noise](rng, clean).astype(np.float32)
+    assert_same_results(detector_for(SHAPE), image[None], compiled)
+
+
+def test_every_doubt(compiled, rng):
+    specks = cameras.hot(0.004, 15)
+    smeared = cameras.filtered(lambda raw: cameras.demosaic(100 + 8 * raw), specks)
+    mostly_gaps = np.zeros(SHAPE)
+    mostly_gaps[15:50, 30:70] = rng.normal(100, 3, (35, 40))
+    images = [mostly_gaps, smeared(rng, scene())]
+    for name in ("a texture", "a stronger dark object", "quiet JPEG", "coarse speckle"):
+        images.append(NOISES[CASES[name][0]](rng, CASES[name][1]))
+    detector = detector_for(SHAPE, alpha=0.2)
+    doubts = assert_same_results(detector, np.array(images, np.float32), compiled)["signs"]
+    assert set(doubts.ravel()) >= set(Doubt) - {Doubt.NONE, Doubt.BRIGHTER}
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 70), (45, 2), (9, 13), (33, 32)], ids=str)
+def test_small_and_empty_images(compiled, shape, rng):
+    images = rng.normal(size=(3, *shape)).astype(np.float32)
+    images[0, : shape[0] // 3 + 1, : shape[1] // 4 + 1] += 6
+    images[1], images[2, 0, 0] = np.nan, -np.inf
+    assert_same_results(detector_for(shape, polarity="either", connectivity=8), images, compiled)
+
+
+@pytest.mark.parametrize(("dtype", "level"), [("u1", 100), ("i8", -(2**62))])
+def test_whole_numbers_drawings_and_masks(compiled, dtype, level, rng):
+    shape = (40, 50)
+    images = np.rint(rng.normal(0, 3, (2, *shape))).astype(np.int64)
+    images[0, :, :6] = -30
+    images[1] = 40 * (gp.square(shape, 20) - gp.square(shape, 14))
+    detector = gp.Detector(
+        shape, adaptive=True, polarity="dark", exclude=np.eye(*shape, dtype=bool)
+    )
+    assert_same_results(detector, (level + images).astype(dtype)[:, ::-1], compiled)
+
+
+def test_an_image_whose_pixels_are_sampled(compiled, rng):
+    shape = (190, 270)
+    image = cameras.camera(rng, cameras.square(rng, shape, 20, 1)).astype(np.float32)
+    assert_same_results(detector_for(shape), image[None], compiled)
+
+
+def test_a_pattern_and_a_ranking_among_empty_images(compiled, rng):
+    frames = rng.normal(size=(42, 48, 48)).astype(np.float32) + 9 * gp.square((48, 48), 12)
+    frames[-1, 5:15, 5:15] += 2
+    detector = gp.Detector.from_empty(frames[:40], adaptive=True, backend="cpu")
+    assert assert_same_results(detector, frames[40:], compiled)["detected"][1]
