@@ -347,6 +347,8 @@ class Detector:
         ):
             # A larger batch would go to a GPU, if there is one.
             self._around(self._pipeline, _backends.resolve("auto"), self._check)._judge(images)
+        if self._pipeline.weighs and not on_device(images):
+            modes.compile_adaptive_passes(self._pipeline.lattice.connectivity)
         self._judge(images)  # Its doubts are dropped: an example need not be noise.
         if on_device(images) and self._pipeline.runs_on_device:
             with self._pipeline.reserve.measuring(images):

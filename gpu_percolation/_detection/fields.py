@@ -1,5 +1,6 @@
 """Smooth the adaptive test's normal scores into fields whose noise has a σ of 1."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._clusters.engine import Engine, has_cpu_form
 from .._noise import robust
+from .._noise.sums import row_counts
 from .._noise.windows import gaussian_taps, smoothed
 from .._steps import Prepared, each_image
 from .._support.arrays import Array
@@ -50,6 +52,7 @@ class Support(NamedTuple):
         return np.maximum(self.by_row * self.by_column, 1e-6)
 
 
+@functools.lru_cache(maxsize=64)
 def support_along(length: int, width: float) -> Array:
     taps = gaussian_taps(width / math.sqrt(2))
     return np.convolve(np.ones(length), taps)[len(taps) // 2 :][:length].astype(np.float32)
@@ -65,6 +68,7 @@ def field_samples(field: Array, support: Support, quiet: Array) -> tuple[Array, 
     return even[places], even[down + width] - even[down], even[across + 1] - even[across]
 
 
+@functools.cache
 def white_slope(width: float) -> float:
     """Return the spread of neighbours' differences in smoothed white noise of σ = 1."""
     taps = gaussian_taps(width)
@@ -108,10 +112,20 @@ class GaussianField:
     width: float
     draws_in_tails: bool
 
-    @property
+    @functools.cached_property
     def white(self) -> float:
         """The σ of smoothed white noise."""
         return float(gaussian_taps(self.width) @ gaussian_taps(self.width))
+
+    def _blatant_field(self, blatant: Array) -> Array:
+        """Smooth only the rows that the objects reach, which are often few."""
+        rows, radius = np.flatnonzero(row_counts(blatant != 0)), math.ceil(3 * self.width)
+        reached, field = (
+            slice(max(0, rows[0] - radius), rows[-1] + radius + 1),
+            np.zeros_like(blatant),
+        )
+        np.divide(smoothed(blatant[reached], self.width), self.white, out=field[reached])
+        return field
 
     def _field(
         self, scores: Array, exclude: Array, background: Array, blatant: Array, has_blatant: Array
@@ -131,7 +145,7 @@ class GaussianField:
         unit = sigma * self.white
         bright, dark = _tail_gains(values, unit) if self.draws_in_tails else (1, 1)
         # Blatant scores were never whitened, so they take no share in that σ.
-        added = smoothed(blatant, self.width) / self.white if has_blatant.any() else None
+        added = self._blatant_field(blatant) if has_blatant.any() else None
         field, area = rescaled(field, (bright / unit, dark / unit), added, support)
         return field, area, (max(slope, 1.0) / sigma) ** 2
 

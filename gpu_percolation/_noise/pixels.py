@@ -23,5 +23,7 @@ def as_floats(batch: Batch) -> Array:
 
 def usable_pixels(batch: Batch) -> Array:
     """Return where the pixels are neither NaN nor excluded."""
+    if batch.images.dtype.kind != "f" and batch.exclude is not None:
+        return ~beside(batch.exclude, batch.images)
     usable = batch.images == batch.images
     return usable if batch.exclude is None else usable & ~beside(batch.exclude, batch.images)

@@ -36,13 +36,18 @@ def _reals(values: Array) -> Array:
     return floats(values, np.float32 if values.dtype == np.float32 else np.float64)
 
 
-def _padded(values: Array, sizes: bool = False) -> Array:
-    """Copy values, or their sizes, and fill each row up to whole vectors with NaN."""
-    values, length = _reals(values), values.shape[-1]
-    copy = np.empty((*values.shape[:-1], length + -length % _LANES), values.dtype)
-    (np.abs if sizes else np.positive)(values, out=copy[..., :length])
-    copy[..., length:] = np.nan
-    return copy
+def _room_for(values: Array) -> Array:
+    return np.empty(values.shape[-1] + _LANES, values.dtype)
+
+
+@helper
+def _pad(values: Pointer, count: int, sizes: bool, out: Pointer) -> int:
+    """Copy values or their sizes, and then NaN up to whole vectors. Return that length."""
+    for i in range(count):
+        out[i] = abs(values[i]) if sizes else values[i]
+    for i in range(count, count + _LANES):
+        out[i] = np.nan
+    return count + -count % _LANES
 
 
 @helper
@@ -91,12 +96,14 @@ def _select(values: Pointer, length: int, index: int) -> Any:
 
 
 @compiled
-def _nth(values: Array, index: int) -> float:
-    return float(_select(raw(values), len(values), index))
+def _nth(values: Array, index: int, room: Array) -> float:
+    length = _pad(raw(values), len(values), False, raw(room))
+    return float(_select(raw(room), length, index))
 
 
 def nth(values: Array, index: int) -> float:
-    return _nth(_padded(values), index)
+    values = _reals(values)
+    return _nth(values, index, _room_for(values))
 
 
 @summing
@@ -109,22 +116,26 @@ def _clipped_squares(sizes: Pointer, count: int, unit: float) -> float:
 
 
 @compiled
-def _spread(sizes: Array, count: int, of_inliers: bool) -> float:
-    sigma = MAD_TO_SIGMA * float(_select(raw(sizes), len(sizes), count // 2))
+def _spread(values: Array, of_inliers: bool, room: Array) -> float:
+    count, sizes = len(values), raw(room)
+    length = _pad(raw(values), count, True, sizes)
+    sigma = MAD_TO_SIGMA * float(_select(sizes, length, count // 2)) if count else 0.0
     if not of_inliers and sigma:
-        return sigma * math.sqrt(_clipped_squares(raw(sizes), count, sigma) / count) / CLIPPED_SIGMA
-    for _ in range(2):
-        inliers = _count_up_to(raw(sizes), len(sizes), 3 * sigma)
-        sigma = MAD_TO_SIGMA * float(_select(raw(sizes), len(sizes), inliers // 2))
+        return sigma * math.sqrt(_clipped_squares(sizes, count, sigma) / count) / CLIPPED_SIGMA
+    for _ in range(2 if sigma else 0):
+        inliers = _count_up_to(sizes, length, 3 * sigma)
+        sigma = MAD_TO_SIGMA * float(_select(sizes, length, inliers // 2))
     return sigma
 
 
 def spread(values: Array) -> float:
-    return _spread(_padded(values, sizes=True), len(values), False) if len(values) else 0.0
+    values = _reals(values)
+    return _spread(values, False, _room_for(values))
 
 
 def inlier_spread(values: Array) -> float:
-    return _spread(_padded(values, sizes=True), len(values), True) if len(values) else 0.0
+    values = _reals(values)
+    return _spread(values, True, _room_for(values))
 
 
 @functools.cache
@@ -168,13 +179,13 @@ def _short_medians(rows: Array, network: Array, work: Array, out: Array) -> None
 
 
 @compiled
-def _long_medians(rows: Array, out: Array) -> None:
-    count, length = rows.shape
-    for y in range(count):
-        known = _count_up_to(line(rows, y), length, np.inf)
-        low = high = _select(line(rows, y), length, known // 2)
+def _long_medians(rows: Array, room: Array, out: Array) -> None:
+    for y in range(len(rows)):
+        length = _pad(line(rows, y), rows.shape[1], False, raw(room))
+        known = _count_up_to(raw(room), length, np.inf)
+        low = high = _select(raw(room), length, known // 2)
         if known & 1 == 0:
-            low = _select(line(rows, y), length, known // 2 - 1)
+            low = _select(raw(room), length, known // 2 - 1)
         out[y] = low / 2 + high / 2 if known else np.nan
 
 
@@ -184,7 +195,7 @@ def medians(values: Array) -> Array:
     if length <= _MOST_IN_NETWORK:
         _short_medians(rows, _network(length), np.empty((length, _LANES), rows.dtype), out)
     else:
-        _long_medians(_padded(rows), out)
+        _long_medians(rows, _room_for(rows), out)
     return out.reshape(values.shape[:-1])
 
 

@@ -150,8 +150,9 @@ def _one_image(image: Array, exclude: Array, gaps: Array) -> _Result:
     even = unskewed(scaled, usable, skew) if skew.matters else scaled
     scaled *= np.float32(1 / sigma)
     blatant = blatant_objects(even, flat.objects, background)
-    scores, has_blatant = np.zeros(image.shape, np.float32), (False, False)
+    scores, has_blatant = np.broadcast_to(np.float32(0), image.shape), (False, False)
     if blatant.any():
+        scores = np.zeros(image.shape, np.float32)
         scores[blatant] = heights = even[blatant].clip(-_MOST_BLATANT, _MOST_BLATANT)
         has_blatant = heights.max() > 0, heights.min() < 0
         if (rest := background & ~widened(blatant, _OBJECT_RIM)).any():

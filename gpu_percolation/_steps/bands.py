@@ -2,26 +2,28 @@
 
 import numpy as np
 
+from .._clusters.engine import has_cpu_form
 from .._noise import robust
 from .._noise.sums import piece_sums, row_counts, row_samples
 from .._noise.windows import widened
 from .._support.arrays import Array
 
-_LEAST_LENGTH, _LEAST_ROWS = 24, 8  # A shorter row's offset would take too much of an object.
-_SCALES = (1, 4, 16)  # rows that a band may span
+_LEAST_LENGTH, LEAST_ROWS = 24, 8  # A shorter row's offset would take too much of an object.
+SCALES = (1, 4, 16)  # rows that a band may span
 _CLIP = 3.0  # in σ
 _SPREAD_ROWS = 256  # Their samples give that σ.
 _STRIP_SHARE = 0.92  # An "object" that covers so much of a row is a band.
 _PIECES, _NEIGHBOURS = 8, 11  # of a row, and rows
 _LINE_SIGMAS, _UNEVEN = 4.0, 2.0  # times what is typical among the rows
-_ERRORS, _LEAST_SHARE = 3.5, 0.5
+ERRORS, LEAST_SHARE = 3.5, 0.5
 
 
-def _thirds_agree(thirds: Array) -> bool:
+@has_cpu_form
+def thirds_agree(thirds: Array) -> bool:
     """Tell whether the rows' three thirds share offsets. An object lies in only one or two."""
-    for scale in _SCALES:
+    for scale in SCALES:
         count = len(thirds) // scale
-        if count < _LEAST_ROWS / 2:
+        if count < LEAST_ROWS / 2:
             break
         left, middle, right = thirds[: count * scale].reshape(count, scale, 3).mean(axis=1).T
         products = np.array([left @ middle, middle @ right, left @ right])
@@ -29,8 +31,8 @@ def _thirds_agree(thirds: Array) -> bool:
         own = np.array([(left - right) / 2**0.5, (left + right - 2 * middle) / 6**0.5])
         covariances = [(own[:, lag:] * own[:, : count - lag]).mean() for lag in range(4)]
         error = np.sqrt(count * np.dot(np.square(covariances), [1, 2, 2, 2]))
-        alike = products.min() > _LEAST_SHARE * products.mean()
-        if alike and products.sum() > _ERRORS * 3**0.5 * error:
+        alike = products.min() > LEAST_SHARE * products.mean()
+        if alike and products.sum() > ERRORS * 3**0.5 * error:
             return True
     return False
 
@@ -75,7 +77,7 @@ def row_offsets(residual: Array, usable: Array, clear: Array) -> Array | None:
     Removing bands takes part of any faint object too, so it is done only where there are some.
     """
     height, width = residual.shape
-    if width < _LEAST_LENGTH or height < _LEAST_ROWS:
+    if width < _LEAST_LENGTH or height < LEAST_ROWS:
         return None
     lengths = row_counts(clear)
     lengths[lengths < _LEAST_LENGTH // 2] = 0
@@ -90,7 +92,7 @@ def row_offsets(residual: Array, usable: Array, clear: Array) -> Array | None:
     sums[lengths == 0] = counts[lengths == 0] = 0
     sums += middles[:, None] * counts
     thirds = sums / np.sqrt(np.maximum(counts, 1))
-    if not _thirds_agree(thirds):
+    if not thirds_agree(thirds):
         return None
     offsets = sums.sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
     offsets = np.where(_lines(residual, usable), _among_neighbours(offsets), offsets)

@@ -39,6 +39,7 @@ class Axis:
         part = (position[:, None] - before) * (self.blocks > 1)
         distance = np.arange(self.blocks) - before
         self.between_blocks = (distance == 0) * (1 - part) + (distance == 1) * part
+        self.adjacent = 1.0 * (np.abs(np.subtract.outer(centres, centres)) <= 1)
         self.near_blocks = np.exp(-((np.subtract.outer(centres, centres) / _LOCAL_WIDTH) ** 2) / 2)
 
 
@@ -83,6 +84,10 @@ class Blocks:
         if chosen.all():
             return mask
         return mask & chosen.repeat(self.columns.sizes, axis=1).repeat(self.rows.sizes, axis=0)
+
+    def sums_of_nine(self, values: Array) -> Array:
+        """Return the sums over each block and its eight neighbours."""
+        return self.rows.adjacent @ values @ self.columns.adjacent
 
     def nearby(self, values: Array) -> Array:
         """Return the Gaussian sums over the blocks around each block."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._clusters.engine import has_cpu_form
 from .._noise import robust
-from .._noise.windows import padded
 from .._support.arrays import Array
 from . import jumps
 from .blocks import DEGREES, STEPS, Blocks
@@ -29,14 +28,12 @@ class Fit(NamedTuple):
     weights: Array
 
 
-def _outliers(fit: Fit, weights: Array) -> Array:
+def _outliers(blocks: Blocks, fit: Fit, weights: Array) -> Array:
     """Return the blocks that stand clear of a fit, alone or together with their neighbours."""
     errors, known = fit.errors * np.sqrt(weights), weights > 0
     limit = _OUTLIER * robust.inlier_spread(errors[known])
     alone = np.abs(errors) > limit
-    rim = padded(errors.clip(-0.75 * limit, 0.75 * limit), 1)
-    rows = rim[:-2] + rim[1:-1] + rim[2:]
-    around = (rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]) / 3
+    around = blocks.sums_of_nine(errors.clip(-0.75 * limit, 0.75 * limit)) / 3
     return alone | (
         np.abs(around) > max(limit, _OUTLIER * robust.inlier_spread(around[known & ~alone]))
     )
@@ -87,7 +84,8 @@ def _anchored(blocks: Blocks, fit: Fit, values: Array, weights: Array) -> Fit:
     if not left_out.any() or len(used) <= blocks.terms_up_to[1]:
         return fit
     nearby = blocks.nearby(fit.weights * values) / (blocks.nearby(fit.weights) + 1e-300)
-    anchors = np.median([values, values - fit.errors, nearby], axis=0)
+    fitted = values - fit.errors
+    anchors = nearby.clip(np.minimum(values, fitted), np.maximum(values, fitted))
     terms = blocks.terms[used]
     weighted = terms * np.where(left_out, _ANCHOR_WEIGHT * weights, fit.weights).ravel()
     normal = weighted @ terms.T + RIDGE * fit.weights.sum() * np.eye(len(used))
@@ -122,7 +120,7 @@ def refined(
     """
     fit = start
     for _ in range(rounds):
-        kept = weights * ~_outliers(fit, weights)
+        kept = weights * ~_outliers(blocks, fit, weights)
         if not kept.any() or (fit is not start and np.array_equal(kept, fit.weights)):
             break
         fit = stiffest(blocks, values, kept, DEGREES[-1], steps=(False, True))

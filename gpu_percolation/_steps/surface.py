@@ -18,8 +18,8 @@ _LEAST_WEIGHT = 0.05  # Far from every fitted block, this draws a local correcti
 
 def _errors_are_smooth(fit: Fit) -> bool:
     errors = fit.errors * np.sqrt(fit.weights)
-    products = (errors[1:] * errors[:-1]).sum() + (errors[:, 1:] * errors[:, :-1]).sum()
-    correlation = products / (2 * (errors**2).sum() + 1e-300)
+    products = np.vdot(errors[1:], errors[:-1]) + np.vdot(errors[:, 1:], errors[:, :-1])
+    correlation = products / (2 * np.vdot(errors, errors) + 1e-300)
     return bool(correlation > _MOST_CORRELATION + 2 / np.sqrt(errors.size))
 
 

@@ -7,7 +7,16 @@ from scipy import ndimage
 from gpu_percolation._clusters.engine import Engine
 from gpu_percolation._detection import fields, mass
 from gpu_percolation._noise import constants, robust, sums, windows
-from gpu_percolation._steps import blocks, fits, mosaic, normal_scores, plain_objects, ties, whiten
+from gpu_percolation._steps import (
+    bands,
+    blocks,
+    fits,
+    mosaic,
+    normal_scores,
+    plain_objects,
+    ties,
+    whiten,
+)
 from gpu_percolation._steps.surface import Spread, Surface, standardised
 
 CPU = Engine("cpu", 4)
@@ -74,6 +83,13 @@ def test_rows_and_columns(image, usable, turned, rng):
     starts, middles = np.arange(3) * image.shape[1] // 3, image[:, 0] / 4
     for squared in (False, True):
         assert_same(sums.piece_sums, image, usable, starts, middles, 2.5, squared, tolerance=1e-4)
+
+
+@pytest.mark.parametrize("rows", [8, 17, 200])
+def test_the_search_for_bands(rows, rng):
+    for strength in np.linspace(0, 2, 40):
+        offsets = ndimage.uniform_filter1d(rng.normal(size=rows), rng.choice([1, 9]))
+        assert_same(bands.thirds_agree, rng.normal(size=(rows, 3)) + strength * offsets[:, None])
 
 
 @pytest.mark.parametrize("patch", [(0, 0), (4, 4), (5, 5), (1, 39), (1, 40), (39, 1), (40, 1)])

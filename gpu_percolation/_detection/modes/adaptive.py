@@ -171,3 +171,11 @@ def adaptive_from_empty_frames(options: Options, frames: Batch) -> Pipeline:
         check=check and check.of_gain_alone(),
         outlines=half_height_outlines,
     )
+
+
+def compile_adaptive_passes(connectivity: int) -> None:
+    """Prepare an image that needs the CPU's passes which plain noise leaves out."""
+    noise = np.random.default_rng(0).normal(size=(1, 64, 64))
+    image = np.exp(noise + np.roll(noise, 1, axis=2))  # skewed and correlated
+    image[..., :8] = 0  # a gap
+    prepare(Batch(image.astype(np.float32)), adaptive_steps(), Engine("cpu", connectivity))
