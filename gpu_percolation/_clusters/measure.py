@@ -63,7 +63,8 @@ def largest_cluster(
     polarity : "bright" or "dark"
         With "dark", a pixel is black where ``images <= threshold``.
     backend : "auto", "cuda", "cpu" or "numpy"
-        "auto" is CUDA where a device works, and otherwise "cpu".
+        "auto" is CUDA where a device works, and otherwise "cpu". It is "cpu" too for host input of
+        up to 65,536 pixels in all, which takes less time than its copy would.
 
     Returns
     -------
