@@ -55,17 +55,17 @@ def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ran
 
 
 def tabulate(batch: Batch, connectivity: int, min_size: int) -> Table:
-    background, sign, rows = rank(batch, [0.5], white_only=True), -1 if batch.dark else 1, []
+    background = rank(batch, [0.5], white_only=True)
+    sign = -1 if batch.dark else 1
+    rows = []
     for index, labels in enumerate(label(batch, connectivity)):
         for number, (y, x) in ndimage.value_indices(labels, ignore_value=0).items():
             if len(y) >= min_size:
                 values = batch.images[index][y, x].astype(np.float64)
                 with np.errstate(invalid="ignore", over="ignore"):
                     mass = sign * (values - float(background.value[index, 0])).sum()
-                box, peak = (
-                    (y.min(), x.min(), y.max() + 1, x.max() + 1),
-                    sign * (sign * values).max(),
-                )
+                box = (y.min(), x.min(), y.max() + 1, x.max() + 1)
+                peak = sign * (sign * values).max()
                 rows.append((index, number, len(y), box, (y.mean(), x.mean()), peak, mass))
     table = Table.empty(len(rows), np)
     for column, values in zip(table, zip(*rows, strict=True), strict=False):
@@ -79,12 +79,10 @@ def philox(counter: list[Array], key: tuple[int, int]) -> list[Array]:
     for step in range(10):
         key_0, key_1 = (key[0] + step * 0x9E3779B9) % 2**32, (key[1] + step * 0xBB67AE85) % 2**32
         first, second = a * 0xD2511F53, c * 0xCD9E8D57
-        a, b, c, d = (
-            second >> 32 ^ b ^ key_0,
-            second % 2**32,
-            first >> 32 ^ d ^ key_1,
-            first % 2**32,
-        )
+        a = second >> 32 ^ b ^ key_0
+        b = second % 2**32
+        c = first >> 32 ^ d ^ key_1
+        d = first % 2**32
     return [a, b, c, d]
 
 
@@ -113,7 +111,8 @@ def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Array:
 
 def _expectation(scene: Scene, exposure: Exposure) -> tuple[Array, Array]:
     """Return each pixel's expected value, and how far it may stray. All arithmetic is float32."""
-    e, background = Exposure(*np.array(exposure, np.float32)), scene.background
+    e = Exposure(*np.array(exposure, np.float32))
+    background = scene.background
     # A change of exposure cannot take a pixel past where the camera saturates.
     expected = np.fmin(background * e.gain + e.offset, np.fmax(background, e.brightest))
     expected = np.fmax(expected, np.fmin(background, e.darkest))

@@ -107,7 +107,8 @@ def _same_float_type(threshold: Array, dark: bool) -> Array:
 
 
 def _same_integer_type(threshold: Array, dark: bool) -> Array:
-    (least, greatest), keys = key_range(threshold.dtype), threshold.astype(np.int64)
+    least, greatest = key_range(threshold.dtype)
+    keys = threshold.astype(np.int64)
     low, high = (np.full_like(keys, least), keys) if dark else (keys, greatest)
     return _assemble(threshold.dtype, low, high - low, True)
 
@@ -115,7 +116,8 @@ def _same_integer_type(threshold: Array, dark: bool) -> Array:
 def _one_positive(threshold: Array, dark: bool) -> Array:
     """One threshold of the pixels' own type needs no arithmetic on arrays."""
     dtype = threshold.dtype
-    (least, greatest), key = key_range(dtype), threshold.view(key_dtype(dtype)).item()
+    least, greatest = key_range(dtype)
+    key = threshold.view(key_dtype(dtype)).item()
     rule = (least, key - least, fold_of(dtype), 1) if dark else (key, greatest - key, 0, 1)
     return np.array([rule], np.int64)
 

@@ -122,7 +122,8 @@ def run(options: Namespace) -> int:
     _check_combination(options)
     if not options.scheduler:
         _backends.resolve(options.backend)
-    inspector, files = _inspector(options), _files.expand(options.files)
+    inspector = _inspector(options)
+    files = _files.expand(options.files)
     name_width = min(60, max(map(len, files)))
     columns = {"file": name_width, "frame": 0, "detected": 0, "size": 7, "p_value": 10}
     cluster_columns = dict.fromkeys(_CLUSTER_COLUMNS.split(), 0)

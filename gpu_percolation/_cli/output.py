@@ -48,10 +48,13 @@ class Rows:
     """Writes each row at once, so that a reader of a pipe sees it. Columns map to table widths."""
 
     def __init__(self, style: str, columns: dict[str, int], file: IO[str] | None = None) -> None:
-        self.style, self.columns, self.file = style, columns, file or sys.stdout
+        self.style = style
+        self.columns = columns
+        self.file = file or sys.stdout
         if hasattr(self.file, "reconfigure"):
             self.file.reconfigure(errors="backslashreplace")
-        self.csv, self.started = csv.writer(self.file, lineterminator="\n"), False
+        self.csv = csv.writer(self.file, lineterminator="\n")
+        self.started = False
         self.quoting_csv = csv.writer(self.file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
 
     def _line(self, values: list[Any]) -> None:

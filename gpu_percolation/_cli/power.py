@@ -49,14 +49,13 @@ def _picture(options: Namespace) -> Array:
 
 def run(options: Namespace) -> int:
     common.check_options(options)
-    shared, levels = common.detector_options(options), common.levels_of(options)
+    shared = common.detector_options(options)
+    levels = common.levels_of(options)
     if options.object_level is None:
         contrast = -1 if options.polarity == "dark" else 1
         levels["object_level"] = levels["background_level"] + contrast
-    study, rows = (
-        {"trials": options.trials or 400, "seed": options.seed},
-        Rows(options.format, _COLUMNS),
-    )
+    study = {"trials": options.trials or 400, "seed": options.seed}
+    rows = Rows(options.format, _COLUMNS)
 
     def detector(shape: tuple[int, int], sigma: float) -> Detector:
         known = {} if options.black_share or options.adaptive else {"noise": sigma, **levels}

@@ -144,9 +144,11 @@ def tabulate(
         return no_clusters(labels, with_pixels, photometry.p_values is not None)
     per_image = labels.reshape(count, -1).max(axis=1).astype(np.int64)
     before = xp.cumsum(per_image) - per_image
-    row, rows = flat[where] - 1 + before[where // (height * width)], int(per_image.sum())
+    row = flat[where] - 1 + before[where // (height * width)]
+    rows = int(per_image.sum())
     size, every_row = counting.counts(row, rows), xp.arange(rows)
-    box, centroid = xp.zeros((4, rows), np.int32), xp.empty((2, rows))
+    box = xp.zeros((4, rows), np.int32)
+    centroid = xp.empty((2, rows))
     box[:2] = checks.MAX_SIDE
     coordinates = [(where // width % height).astype(np.int32), (where % width).astype(np.int32)]
     for axis, along in enumerate(coordinates):

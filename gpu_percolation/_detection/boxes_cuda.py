@@ -27,7 +27,8 @@ def can_take(channels: Sequence[Channel]) -> bool:
 
 def largest(scores: Batch, channels: Sequence[Channel], connectivity: int) -> Array:
     """Return the sizes, with channels in rows. All channels are labelled as one batch."""
-    shape, tiles = scores.images.shape, arguments.tiles_in(scores.images.shape)
+    shape = scores.images.shape
+    tiles = arguments.tiles_in(scores.images.shape)
     boxes = np.zeros((_MOST_CHANNELS, 3), np.int32)
     for box, channel in zip(boxes, cast(Sequence[SizeChannel], channels), strict=False):
         box[:] = channel.width // 2, (channel.threshold or 0) + channel.dark, channel.dark

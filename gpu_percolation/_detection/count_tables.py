@@ -55,7 +55,9 @@ def _sparse_bound(count: int, sites: int, connectivity: int) -> StepTable:
 
     Where few pixels are black, that is nearly the chance itself.
     """
-    shapes, bounds, all_black = list(map(float, _SHAPES[connectivity])), [1.0], 1.0
+    shapes = list(map(float, _SHAPES[connectivity]))
+    bounds = [1.0]
+    all_black = 1.0
     while bounds[-1] > SMALLEST_ALPHA / 10:
         taken = len(bounds) - 1
         shapes.append(shapes[-1] * _MOST_GROWTH[connectivity])
@@ -86,7 +88,8 @@ class CountTables:
     @functools.cached_property
     def levels(self) -> list[int]:
         """The grid passes through the aim, and is finer where few pixels are black."""
-        sites, levels = self.simulator.lattice.sites, [np.arange(1, 2 * _LEVELS_AN_OCTAVE)]
+        sites = self.simulator.lattice.sites
+        levels = [np.arange(1, 2 * _LEVELS_AN_OCTAVE)]
         for octave in range(1, sites.bit_length()):
             step = 1 << min(octave, max(1, sites // _SHARE_STEPS).bit_length() - 1)
             start = _LEVELS_AN_OCTAVE << octave

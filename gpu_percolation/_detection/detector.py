@@ -282,7 +282,8 @@ class Detector:
 
     def _prepare(self, images: Any, outlines: bool = False) -> tuple[Stack, Engine, bool]:
         """Return the checked images, the backend for them, and whether to check the model."""
-        stack, connectivity = self._pipeline.stack(images), self._pipeline.lattice.connectivity
+        stack = self._pipeline.stack(images)
+        connectivity = self._pipeline.lattice.connectivity
         unchecked = on_device(stack.images) and self._pipeline.only_labels
         check = not unchecked if self._check is None else self._check
         # The adaptive test draws its outlines on the host.
@@ -296,7 +297,8 @@ class Detector:
 
     def _judge(self, images: Any) -> tuple[Detection, list[Misfit]]:
         """Do the work of `detect`, and return the doubts instead of warning of them."""
-        (stack, engine, check), misfits = self._prepare(images), list[Misfit]()
+        stack, engine, check = self._prepare(images)
+        misfits = list[Misfit]()
 
         def judge() -> list[Array]:
             verdicts = self._pipeline.verdicts(stack, engine, check)

@@ -61,7 +61,8 @@ def support_along(length: int, width: float) -> Array:
 @has_cpu_form
 def field_samples(field: Array, support: Support, quiet: Array) -> tuple[Array, Array, Array]:
     """Return some quiet values as if their support were full, and their steps down and across."""
-    even, width = (field / np.sqrt(support.image())).ravel(), field.shape[1]
+    even = (field / np.sqrt(support.image())).ravel()
+    width = field.shape[1]
     places = robust.places(quiet, robust.SAMPLES)
     down, across = places[places < field.size - width], places[(places + 1) % width > 0]
     down, across = down[quiet.ravel()[down + width]], across[quiet.ravel()[across + 1]]
@@ -119,18 +120,18 @@ class GaussianField:
 
     def _blatant_field(self, blatant: Array) -> Array:
         """Smooth only the rows that the objects reach, which are often few."""
-        rows, radius = np.flatnonzero(row_counts(blatant != 0)), math.ceil(3 * self.width)
-        reached, field = (
-            slice(max(0, rows[0] - radius), rows[-1] + radius + 1),
-            np.zeros_like(blatant),
-        )
+        rows = np.flatnonzero(row_counts(blatant != 0))
+        radius = math.ceil(3 * self.width)
+        reached = slice(max(0, rows[0] - radius), rows[-1] + radius + 1)
+        field = np.zeros_like(blatant)
         np.divide(smoothed(blatant[reached], self.width), self.white, out=field[reached])
         return field
 
     def _field(
         self, scores: Array, exclude: Array, background: Array, blatant: Array, has_blatant: Array
     ) -> tuple[Array, int, float]:
-        field, support = smoothed(scores, self.width), Support.of(exclude, self.width)
+        field = smoothed(scores, self.width)
+        support = Support.of(exclude, self.width)
         values, *steps = field_samples(field, support, background)
         slopes = [
             robust.spread(one) / (self.white * white_slope(self.width))

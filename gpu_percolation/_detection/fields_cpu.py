@@ -25,7 +25,11 @@ def _even(field: Array, by_row: Array, by_column: Array, y: int, x: int) -> Any:
 def _gather(
     field: Array, by_row: Array, by_column: Array, quiet: Array, step: int, out: Array
 ) -> tuple[int, int, int]:
-    (height, width), values, downs, acrosses, x = field.shape, 0, 0, 0, 0
+    height, width = field.shape
+    values = 0
+    downs = 0
+    acrosses = 0
+    x = 0
     for y in range(height):
         while x < width:
             if line(quiet, y)[x]:
@@ -55,7 +59,9 @@ def _rescale(
     field: Array, bright: Any, dark: Any, added: Array, shares: Array, typical: Any
 ) -> int:
     """`added` and `shares` may be empty. With no shares, no pixel's support is above typical."""
-    (height, width), area, gain = field.shape, 0, _real(1 / math.sqrt(typical))
+    height, width = field.shape
+    area = 0
+    gain = _real(1 / math.sqrt(typical))
     for y in range(height):
         row, own = line(field, y), line(shares, y)
         for x in range(width):

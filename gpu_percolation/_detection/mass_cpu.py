@@ -64,7 +64,8 @@ def cluster_masses(field: Array, threshold: float, dark: bool, engine: Engine) -
     bands, width = (len(field) + 1) // 2, field.shape[1]
     sizes = scratch("cluster_sizes", bands * width + 2, np.int64)
     masses = scratch("cluster_masses", len(sizes), np.float64)
-    memory, room = (memory_of(field[None]), NO_MEMORY), workspace(bands, width)
+    memory = (memory_of(field[None]), NO_MEMORY)
+    room = workspace(bands, width)
     settings = engine.connectivity, sign, float(threshold)
     end = _weigh(field, memory, rules, *settings, room, sizes, masses)
     return Measured(sizes[:end].copy(), masses[:end].copy())

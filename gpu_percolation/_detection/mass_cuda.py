@@ -97,7 +97,8 @@ def measure_channels(batch: Prepared, channels: Sequence[Channel], engine: Engin
 
 
 def judge(criterion: Criterion, measures: Measures) -> Judged:
-    (channels, count), first = measures.size.shape, criterion.tables[0]
+    channels, count = measures.size.shape
+    first = criterion.tables[0]
     rates, _curves = _table_records(criterion.tables, measures.size)
     empties = first.resident.beside(measures.size) if isinstance(first, SampleTable) else None
     p_values = cupy.empty((channels, count))

@@ -101,10 +101,8 @@ class _Drawing:
         earlier = _labels(self.p_values < NOT_FOUND, self.engine)
         if not (objects.any() and earlier.any()):
             return objects
-        labels, nearest = (
-            _labels(objects, self.engine),
-            ndimage.maximum_filter(earlier, 4 * _ZONE + 1),
-        )
+        labels = _labels(objects, self.engine)
+        nearest = ndimage.maximum_filter(earlier, 4 * _ZONE + 1)
         light, earlier_light = _sums(labels, self.residual), _sums(earlier, self.residual)
         height = light / np.maximum(_sums(labels), 1)
         earlier_height = earlier_light / np.maximum(_sums(earlier), 1)
@@ -180,12 +178,14 @@ class _Drawing:
             if not chosen.any():
                 continue
             waiting &= ~chosen
-            field, inside = self._remainder(one.channel.width, _CLIP), chosen[regions]
+            field = self._remainder(one.channel.width, _CLIP)
+            inside = chosen[regions]
             objects = _cut_at_half_height(
                 field * inside, inside, one.channel.threshold, self.engine, take_faint=True
             )
             pieces = _labels(self._without_halos(objects), self.engine)
-            sizes, largest = _sums(pieces)[pieces], np.zeros(len(light), np.int64)
+            sizes = _sums(pieces)[pieces]
+            largest = np.zeros(len(light), np.int64)
             np.maximum.at(largest, regions[pieces > 0], sizes[pieces > 0])
             objects = (sizes > _LEAST_PIECE * largest[regions]) & inside
             # Whitening can find what the residual hardly shows. Then the cluster is the outline.

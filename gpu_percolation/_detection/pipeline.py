@@ -186,7 +186,8 @@ class Pipeline:
             columns = [detected[:, None], _joined([rows.blind for rows in chunks])[:, None]]
             columns += [] if signs is None else [signs]
             table = to_host(namespace(detected).concatenate(columns, axis=1))
-            detected, signs = table[:, 0] > 0, None if signs is None else table[:, 2:]
+            detected = table[:, 0] > 0
+            signs = None if signs is None else table[:, 2:]
             misfits += [Misfit(None, BLIND)] if table[:, 1].any() else []
         return misfits + (
             self.check.misfits(signs, detected) if self.check and signs is not None else []
@@ -242,7 +243,9 @@ class Pipeline:
         self, stack: Stack, engine: Engine, check: bool, misfits: list[Misfit]
     ) -> Iterator[Found]:
         """Yield the objects of each image that is detected, and add the doubts to `misfits`."""
-        chunks, first, is_significant = [], 0, self._criterion.is_significant
+        chunks = []
+        first = 0
+        is_significant = self._criterion.is_significant
         for chunk in stack.batches(_HOST_CHUNK_PIXELS):
             given = engine.take(chunk)
             given = self._masked(given, given.images)

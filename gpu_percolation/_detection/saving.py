@@ -62,7 +62,8 @@ def _table_parts(tables: tuple[NullTable, ...]) -> tuple[Fields, Arrays]:
 
 
 def write(path: archive.PathLike, pipeline: Pipeline) -> None:
-    lattice, (table_fields, arrays) = pipeline.lattice, _table_parts(pipeline.tables)
+    lattice = pipeline.lattice
+    table_fields, arrays = _table_parts(pipeline.tables)
     fields: Fields = {
         "shape": lattice.shape,
         "connectivity": lattice.connectivity,
@@ -99,7 +100,8 @@ def _rising(values: Array) -> Array:
 
 
 def _mass_table(arrays: Arrays, number: int) -> NullTable:
-    masses, log_rates = _rising(arrays[f"masses_{number}"]), -_rising(-arrays[f"rates_{number}"])
+    masses = _rising(arrays[f"masses_{number}"])
+    log_rates = -_rising(-arrays[f"rates_{number}"])
     if len(masses) != len(log_rates) or masses[0] < 0 or masses[0] == masses[-1]:
         raise ValueError("its parts do not fit together")
     share = checks.probability(arrays[f"share_{number}"].item(), "share")

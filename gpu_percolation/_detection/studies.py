@@ -67,11 +67,13 @@ def power(
     >>> power(square((64, 64), 30), 1.0, trials=50).rate
     1.0
     """
-    clean, model = np.asarray(to_host(adopt(picture, "picture"))), noise_model(noise)
+    clean = np.asarray(to_host(adopt(picture, "picture")))
+    model = noise_model(noise)
     checks.images(clean, "picture")
     if clean.ndim != 2:
         raise ValueError(f"picture must be one image of shape (H, W), not {clean.shape}")
-    trials, seed = checks.whole_number(trials, "trials"), checks.seed(seed)
+    trials = checks.whole_number(trials, "trials")
+    seed = checks.seed(seed)
     shape = clean.shape[0], clean.shape[1]
     judge = (detector or Detector(shape, noise=noise, object_level=1))._unchecked()
     detected = np.zeros(trials, bool)
@@ -98,7 +100,8 @@ def smallest_square(
 
     The other arguments are those of `power` and `square`.
     """
-    rate, most = checks.probability(rate, "rate"), min(checks.image_shape(shape))
+    rate = checks.probability(rate, "rate")
+    most = min(checks.image_shape(shape))
     object_level = unit_object(background_level, object_level)
     levels: dict[str, Any] = {"background_level": background_level, "object_level": object_level}
     detector = detector or Detector(shape, noise=noise, **levels)

@@ -103,7 +103,8 @@ def _has_smeared_outliers(residual: Array) -> bool:
     is_peak = around.max(axis=0, initial=0) < 1
     if np.count_nonzero(is_peak) < _MANY_SPECKS:
         return False
-    spread, bright = np.median(around.mean(axis=0)[is_peak]), np.mean(peaks[is_peak] > 0)
+    spread = np.median(around.mean(axis=0)[is_peak])
+    bright = np.mean(peaks[is_peak] > 0)
     return bool(spread > _SMEARED and (spread < _SHARP or 0.2 < bright < 0.8))
 
 

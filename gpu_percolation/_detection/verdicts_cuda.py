@@ -55,7 +55,8 @@ class PackedTables:
             black = stacked([one.black_count for one in measures.black])
             usable = stacked([one.usable for one in measures.black])
         tables = [array.beside(measures.size) for array in self.arrays]
-        sizes, p_values = cupy.empty_like(measures.size), cupy.empty((channels, count))
+        sizes = cupy.empty_like(measures.size)
+        p_values = cupy.empty((channels, count))
         size, p_value = cupy.empty(count, np.int32), cupy.empty(count)
         detected, blind = cupy.empty(count, bool), cupy.empty(count, bool)
         launch(

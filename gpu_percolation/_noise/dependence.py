@@ -64,7 +64,8 @@ def correlation(tiles: Tiles) -> Correlation:
     limit = np.maximum(FAINT_EDGES + ERRORS * error, LEAST_CORRELATION)
     # Wide blur makes pixels two apart nearly as alike as neighbours.
     wide = np.max(typicals, axis=0) / (STRONG + 1 / np.sqrt(count + 1))
-    smeared, enough = np.maximum(np.mean(excesses, axis=0) / limit, wide), count >= LEAST_TILES
+    smeared = np.maximum(np.mean(excesses, axis=0) / limit, wide)
+    enough = count >= LEAST_TILES
     alternating = -np.min(excesses, axis=0) / (LEAST_ALTERNATION + ERRORS * 2**0.5 * error)
     return Correlation(smeared * enough, alternating * enough)
 
@@ -91,7 +92,8 @@ def bands(tiles: Tiles) -> Array:
             one.transpose(1, 2, 0).reshape(len(variance), -1) for one in (totals, counts)
         )
         if totals.shape[1] >= LEAST_ROWS and length * SIDE >= LEAST_ROW_LENGTH:
-            known, counts = counts >= LEAST_ROW_LENGTH / 2, np.maximum(counts, 1)
+            known = counts >= LEAST_ROW_LENGTH / 2
+            counts = np.maximum(counts, 1)
             error = np.sqrt(variance * (1 / counts[:, 1:] + 1 / counts[:, :-1]))
             steps = np.diff(totals / counts, axis=1) / error
             strength = np.maximum(strength, _overdispersion(steps, known[:, 1:] & known[:, :-1]))

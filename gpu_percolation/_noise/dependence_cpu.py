@@ -33,7 +33,9 @@ def _at_lag(planes: Pointer, downwards: bool, lag: int) -> tuple[float, int]:
 def _along(tiles: Tiles, downwards: bool, work: Pointer) -> tuple[float, float, float]:
     """Return the excess of neighbours' likeness, its error, and the typical correlation."""
     count = tiles.down * tiles.across
-    own, near, pairs = work, advance(work, count), advance(work, 2 * count)
+    own = work
+    near = advance(work, count)
+    pairs = advance(work, 2 * count)
     for tile in range(count):
         near[tile], pairs[tile] = _at_lag(advance(tiles.planes, PLANES * tile), downwards, 1)
         own[tile] = 1 - near[tile] / tiles.variance[tile] if tiles.variance[tile] > 0 else np.nan

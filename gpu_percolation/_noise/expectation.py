@@ -47,7 +47,8 @@ class Expectation:
         """Return the black share of each image's background, or NaN where it is as stated."""
         blacks = over_tile(black(tiles.values, self.threshold, self.dark)) * level.background
         pixels = np.maximum((tiles.count * level.background).sum(axis=(1, 2)), 1)
-        share, stated = blacks.sum(axis=(1, 2)) / pixels, self.black_share
+        share = blacks.sum(axis=(1, 2)) / pixels
+        stated = self.black_share
         error = ERRORS * (np.sqrt(stated * (1 - stated) / pixels) + 1 / pixels)
         wrong = (share > stated + MORE_BLACK + error) | (share < stated - LESS_BLACK - error)
         return np.where(wrong & (pixels >= LEAST_TILES * SIDE**2), share, np.nan)

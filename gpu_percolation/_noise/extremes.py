@@ -22,7 +22,8 @@ def constant_at_edge(batch: Batch, values: Array) -> Array:
 
     `values` are the batch's tiles.
     """
-    (images, height, width), pairs = batch.images.shape, SIDE * (SIDE - 1)
+    images, height, width = batch.images.shape
+    pairs = SIDE * (SIDE - 1)
     same = (values[:, 1:] == values[:, :-1]).sum(axis=(0, 1), dtype=np.int8)
     noisy = (same < pairs) & (values[0, 0] == values[0, 0])
     ties = (same * noisy).sum(axis=(1, 2)) / np.maximum(pairs * noisy.sum(axis=(1, 2)), 1)

@@ -62,7 +62,8 @@ def _constant_at_edge(source: Source, shape: tuple[int, int], grid: tuple[int, i
     for tile in range(down * across):
         top = evenly(tile // across, down, height - SIDE + 1)
         left = evenly(tile % across, across, width - SIDE + 1)
-        same, first = _ties_in_tile(source, top, left), value_at(source, top, left)
+        same = _ties_in_tile(source, top, left)
+        first = value_at(source, top, left)
         if same < _PAIRS and first == first:
             noisy, ties = noisy + 1, ties + same
     chance = min(max(ties / max(_PAIRS * noisy, 1), 1e-2), 0.99)

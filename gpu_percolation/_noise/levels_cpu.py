@@ -46,10 +46,15 @@ def _around(values: Pointer, down: int, across: int, spare: Pointer) -> None:
 @helper
 def level_of(tiles: Tiles, noisier: float, work: Pointer) -> Level:
     """The level's four arrays take the start of `work`."""
-    down, across, count = tiles.down, tiles.across, tiles.down * tiles.across
-    means, weights, background = work, advance(work, count), advance(work, 2 * count)
+    down = tiles.down
+    across = tiles.across
+    count = tiles.down * tiles.across
+    means = work
+    weights = advance(work, count)
+    background = advance(work, 2 * count)
     nearby_weights, nearby = advance(work, 3 * count), advance(work, 4 * count)
-    spare, scale = advance(work, 5 * count), 1 / math.sqrt(tiles.typical_variance)
+    spare = advance(work, 5 * count)
+    scale = 1 / math.sqrt(tiles.typical_variance)
     for tile in range(count):
         means[tile] = tiles.mean[tile] * scale
         weights[tile] = nearby_weights[tile] = tiles.pixels[tile] / noisier
@@ -84,7 +89,9 @@ def _significance(level: Level, fit: Pointer, spare: Pointer) -> None:
 
 @helper
 def unevenness(level: Level) -> float:
-    count, offsets, weights = level.down * level.across, level.offsets, level.weights
+    count = level.down * level.across
+    offsets = level.offsets
+    weights = level.weights
     fit, terms = level.work, advance(level.work, count)
     spare = advance(terms, _QUADRATIC_TERMS * count)
     for row in range(level.down):
@@ -113,7 +120,9 @@ def unevenness(level: Level) -> float:
 
 @helper
 def opposite_region(level: Level, dark: bool) -> float:
-    count, significance, sign = level.down * level.across, level.work, -1 if dark else 1
+    count = level.down * level.across
+    significance = level.work
+    sign = -1 if dark else 1
     for tile in range(count):
         significance[tile] = 0
     _significance(level, significance, advance(significance, count))
@@ -164,8 +173,12 @@ def straight_step(tiles: Tiles, work: Pointer) -> float:
 
 @helper
 def share_of_pattern(level: Level, pattern: Pointer) -> float:
-    count, offsets, weights = level.down * level.across, level.offsets, level.weights
-    fit, kept, terms = level.work, advance(level.work, count), advance(level.work, 2 * count)
+    count = level.down * level.across
+    offsets = level.offsets
+    weights = level.weights
+    fit = level.work
+    kept = advance(level.work, count)
+    terms = advance(level.work, 2 * count)
     spare = advance(terms, 2 * count)
     for tile in range(count):
         terms[tile], terms[count + tile] = 1, pattern[tile]

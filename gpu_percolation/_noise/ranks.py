@@ -61,7 +61,9 @@ def counts_at(batch: Batch) -> tuple[Array, Array]:
 
 def box_sums(values: Array, width: int) -> Array:
     """Sum over squares of an odd width, with zeros outside, by adding shifted copies."""
-    xp, (count, height, columns), rim = namespace(values), values.shape, width // 2
+    xp = namespace(values)
+    count, height, columns = values.shape
+    rim = width // 2
     if width == 1:
         return values
     sums = xp.zeros(

@@ -43,9 +43,7 @@ def _box_sums(values: Array, rim: int, padded: Array, sums: Array) -> None:
 def box_sums(values: Array, width: int) -> Array:
     if width == 1:
         return values
-    sums, padded = (
-        temporary(values.shape, np.int16),
-        np.empty(values.shape[2] + width + _LANES, np.int16),
-    )
+    sums = temporary(values.shape, np.int16)
+    padded = np.empty(values.shape[2] + width + _LANES, np.int16)
     _box_sums(np.ascontiguousarray(values), width // 2, padded, sums)
     return sums

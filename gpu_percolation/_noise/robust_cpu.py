@@ -69,7 +69,8 @@ def _nearest(values: Pointer, length: int, low: float, high: float) -> tuple[Any
         most = greater(where(lanes <= high, lanes, -np.inf), most)
     above, below = lane(least, 0), lane(most, 0)
     for i in range(1, _LANES):
-        above, below = min(above, lane(least, i)), max(below, lane(most, i))
+        above = min(above, lane(least, i))
+        below = max(below, lane(most, i))
     return above, below
 
 

@@ -65,7 +65,9 @@ def _spots(survey: Survey, residual: Batch, tiles: Tiles) -> Array:
 def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
     """Take images of at least a tile's size, and the same less any background. Return float32."""
     with np.errstate(all="ignore"):
-        tiles, noise, pattern = Tiles.of(residual), survey.expected, survey.pattern
+        tiles = Tiles.of(residual)
+        noise = survey.expected
+        pattern = survey.pattern
         level = Level.of(tiles, dependence.noisier(tiles) if survey.correlated else 1.0)
         signs = dependence.correlation(tiles)._asdict() | {
             "bands": dependence.bands(tiles),

@@ -45,10 +45,8 @@ def _spread_ratio(values: Pointer, tiles: int, spread: float, work: Pointer) -> 
     for tile in range(0, tiles, 1 + tiles // stated.MOST_TILES):
         count = numbers_first(advance(values, tile * PIXELS), PIXELS, work)
         if count >= PIXELS * 3 / 4:
-            low, high = (
-                round(_LOW_QUARTILE * (count + 1) - 1),
-                round(_HIGH_QUARTILE * (count + 1) - 1),
-            )
+            low = round(_LOW_QUARTILE * (count + 1) - 1)
+            high = round(_HIGH_QUARTILE * (count + 1) - 1)
             widths[known] = select(work, 0, count, high) - select(work, 0, high, low)
             known += 1
     ratio = median(widths, known, np.nan, widths) / spread
@@ -71,10 +69,8 @@ def _wrong_share(
                 black += popcount(at_least_64(values, tile * PIXELS, threshold))
     if pixels < stated.LEAST_TILES * PIXELS:
         return np.nan
-    found, error = (
-        black / pixels,
-        stated.ERRORS * (math.sqrt(share * (1 - share) / pixels) + 1 / pixels),
-    )
+    found = black / pixels
+    error = stated.ERRORS * (math.sqrt(share * (1 - share) / pixels) + 1 / pixels)
     wrong = found > share + stated.MORE_BLACK + error or found < share - stated.LESS_BLACK - error
     return found if wrong else np.nan
 
@@ -92,7 +88,8 @@ def _read_tiles(
     all_signs: Array,
 ) -> None:
     rare, spot_height, bright, dark, threshold, black_is_dark, black_share, spread = numbers
-    (images, down, across, _), (first_is_dark, correlated) = all_values.shape, flags
+    images, down, across, _ = all_values.shape
+    first_is_dark, correlated = flags
     count, work = down * across, raw(room)
     rest = advance(work, 3 * count)
     rare, spot_height = (0.5, spot_height) if spot_height == spot_height else (rare, 0.0)

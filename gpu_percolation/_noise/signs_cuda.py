@@ -24,12 +24,11 @@ def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
     values = cupy.empty((count, tiles * ceil_div(SIDE**2, step)), real)
     planes = cupy.empty((count, tiles, _PLANES), np.uint64)
     arrays = cupy.empty((count, _ARRAYS, tiles), np.float32)
-    limits, signs = cupy.empty((count, 2), real), cupy.zeros((count, len(SIGNS)), np.float32)
+    limits = cupy.empty((count, 2), real)
+    signs = cupy.zeros((count, len(SIGNS)), np.float32)
     memory = arguments.addresses(values, planes, arrays, limits, signs)
-    source, sample = (
-        arguments.unthresholded(residual),
-        arguments.struct(np.int32, height, width, down, across),
-    )
+    source = arguments.unthresholded(residual)
+    sample = arguments.struct(np.int32, height, width, down, across)
 
     wanted = arguments.struct(np.float64, rare_share(height * width), *survey.numbers)
     launch(

@@ -47,7 +47,8 @@ def _sample(image: Array, usable: Array, down: bool, counts: Array, out: Array) 
     length, apart, along = (height, 1, width) if down else (width, width, 1)
     for number in range(len(counts)):
         pixels, marks = advance(raw(image), number * apart), advance(raw(usable), number * apart)
-        samples, step = line(out, number), (counts[number] + ROW_SAMPLES - 1) // ROW_SAMPLES
+        samples = line(out, number)
+        step = (counts[number] + ROW_SAMPLES - 1) // ROW_SAMPLES
         found, place = 0, 0
         while step and place < length and found < ROW_SAMPLES:
             samples[found] = pixels[place * along]

@@ -104,13 +104,17 @@ def scored(
 ) -> Tiles:
     """Score the tiles. Their three arrays take the start of `work`."""
     tiles, varied = down * across, 0
-    pixels, mean, variance = work, advance(work, tiles), advance(work, 2 * tiles)
+    pixels = work
+    mean = advance(work, tiles)
+    variance = advance(work, 2 * tiles)
     for tile in range(tiles):
         own, at = advance(planes, PLANES * tile), PIXELS * tile
         own[0], own[1] = at_least_64(values, at, cuts[0]), at_least_64(values, at, cuts[1])
         own[2], own[3] = above_64(values, at, cuts[2]), above_64(values, at, cuts[3])
         own[USABLE] = at_least_64(values, at, -np.inf)
-        usable, scores, squares = popcount(own[USABLE]), score_total(own, -1), 0
+        usable = popcount(own[USABLE])
+        scores = score_total(own, -1)
+        squares = 0
         for cut in range(CUTS):
             squares += (2 * cut + 1) * popcount(own[cut])
         enough = usable >= PIXELS // 4

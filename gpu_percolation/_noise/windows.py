@@ -13,7 +13,8 @@ _STRIP = 32  # rows
 
 def padded(image: Array, rows: int, columns: int | None = None) -> Array:
     """Surround an image with zeros. For small images this is much quicker than `np.pad`."""
-    (height, width), columns = image.shape, rows if columns is None else columns
+    height, width = image.shape
+    columns = rows if columns is None else columns
     larger = np.zeros((height + 2 * rows, width + 2 * columns), image.dtype)
     larger[rows : rows + height, columns : columns + width] = image
     return larger
@@ -72,12 +73,14 @@ def smoothed(image: Array, width: float) -> Array:
 
     As products with a band matrix, this takes a fraction of the time of SciPy's filter.
     """
-    matrix, radius = _band_matrix(width), len(gaussian_taps(width)) // 2
+    matrix = _band_matrix(width)
+    radius = len(gaussian_taps(width)) // 2
     image = image.astype(np.float32, copy=False)
     for _ in range(2):
         result, length = np.empty(image.shape, np.float32), len(image)
         for start in range(0, length, _STRIP):
-            first, last = max(0, start - radius), min(length, start + _STRIP + radius)
+            first = max(0, start - radius)
+            last = min(length, start + _STRIP + radius)
             part = matrix[: length - start, first - start + radius : last - start + radius]
             np.matmul(part, image[first:last], out=result[start : start + _STRIP])
         image = result.T

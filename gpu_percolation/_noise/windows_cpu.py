@@ -34,8 +34,10 @@ def padded_taps(width: float) -> Array:
 @summing
 def _smooth_down(image: Array, top: int, taps: Array, rows: Array) -> None:
     """Write four rows from `top` on, each after a margin as wide as the radius."""
-    (height, width), radius = image.shape, len(taps) // 2 - (_ROWS - 1)
-    first, last = max(0, top - radius), min(height, top + _ROWS + radius)
+    height, width = image.shape
+    radius = len(taps) // 2 - (_ROWS - 1)
+    first = max(0, top - radius)
+    last = min(height, top + _ROWS + radius)
     for x in range(0, width, LANES):
         a = b = c = d = zeros_like(lanes_at(raw(rows), 0, LANES))
         for y in range(first, last):
@@ -52,7 +54,8 @@ def _smooth_down(image: Array, top: int, taps: Array, rows: Array) -> None:
 @summing
 def smooth_across(row: Pointer, taps: Array, width: int, out: Pointer) -> None:
     """`row` starts with its margin, and has room for whole vectors after the other."""
-    radius, weights = len(taps) // 2 - (_ROWS - 1), advance(raw(taps), _ROWS - 1)
+    radius = len(taps) // 2 - (_ROWS - 1)
+    weights = advance(raw(taps), _ROWS - 1)
     for x in range(0, width, _MORE_LANES):
         total = lanes_at(row, x + radius, _MORE_LANES) * weights[radius]
         for tap in range(radius):
@@ -77,7 +80,8 @@ def row_buffers(count: int, width: int, margins: int) -> Array:
 
 
 def smoothed(image: Array, width: float) -> Array:
-    taps, out = padded_taps(width), temporary(image.shape, np.float32)
+    taps = padded_taps(width)
+    out = temporary(image.shape, np.float32)
     _smooth(floats(image), taps, row_buffers(_ROWS, image.shape[1], len(taps)), out)
     return out
 

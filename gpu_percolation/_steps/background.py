@@ -70,10 +70,8 @@ def _rough(image: Array, usable: Array, blocks: Blocks) -> _Flattened:
     surface = Surface.of(blocks, fit)
     residual = standardised(image, usable, surface)
     spread = _rough_spread(blocks, residual, usable, fit.weights)
-    even, quiet = (
-        standardised(residual, usable, spread=spread),
-        blocks.within(fit.weights > 0, usable),
-    )
+    even = standardised(residual, usable, spread=spread)
+    quiet = blocks.within(fit.weights > 0, usable)
     values = robust.sample(even, quiet)
     sigma, skew = robust.spread(values) or 1.0, Skew.of(values)
     # Small objects are no harm to a robust σ, but one that fills the image is.
@@ -150,7 +148,8 @@ def _one_image(image: Array, exclude: Array, gaps: Array) -> _Result:
     even = unskewed(scaled, usable, skew) if skew.matters else scaled
     scaled *= np.float32(1 / sigma)
     blatant = blatant_objects(even, flat.objects, background)
-    scores, has_blatant = np.broadcast_to(np.float32(0), image.shape), (False, False)
+    scores = np.broadcast_to(np.float32(0), image.shape)
+    has_blatant = (False, False)
     if blatant.any():
         scores = np.zeros(image.shape, np.float32)
         scores[blatant] = heights = even[blatant].clip(-_MOST_BLATANT, _MOST_BLATANT)

@@ -42,7 +42,8 @@ def strips(usable: Array, objects: Array) -> Array:
     covered = np.abs(row_counts(usable & (objects > 0)) - row_counts(usable & (objects < 0)))
     marked = covered > _STRIP_SHARE * row_counts(usable)
     rows = np.flatnonzero(marked)
-    first, last = usable[rows].argmax(axis=1), usable[rows, ::-1].argmax(axis=1)
+    first = usable[rows].argmax(axis=1)
+    last = usable[rows, ::-1].argmax(axis=1)
     # A bar that stops short of both edges is an object, however long it is.
     marked[rows] = (objects[rows, first] != 0) | (objects[rows, -1 - last] != 0)
     return marked[:, None]

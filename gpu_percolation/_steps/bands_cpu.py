@@ -14,7 +14,10 @@ from .bands import ERRORS, LEAST_ROWS, LEAST_SHARE, SCALES
 @compiled
 def _agree(thirds: Array, scale: int, work: Array) -> bool:
     """The rows of `work` are the three thirds at this scale, and their two differences."""
-    count, left, middle, right = len(thirds) // scale, line(work, 0), line(work, 1), line(work, 2)
+    count = len(thirds) // scale
+    left = line(work, 0)
+    middle = line(work, 1)
+    right = line(work, 2)
     for i in range(count):
         for third in range(3):
             total = 0.0

@@ -71,7 +71,8 @@ class Blocks:
 
         Pixels are clipped at `reach`. The arrays may hold only every `row_step`-th row.
         """
-        starts, middles = ceil_div(self.rows.starts, row_step), np.zeros(image.shape[1], np.float32)
+        starts = ceil_div(self.rows.starts, row_step)
+        middles = np.zeros(image.shape[1], np.float32)
         sums, counts = (
             np.add.reduceat(by_column.T, self.columns.starts, axis=1)
             for by_column in piece_sums(image.T, usable.T, starts, middles, reach, squared)

@@ -51,7 +51,8 @@ def stiffest(
 
     if not weights.any():
         return Fit(np.zeros(len(blocks.i)), values, weights)
-    count, terms = np.count_nonzero(weights), blocks.terms[: STEPS + blocks.terms_up_to[degree]]
+    count = np.count_nonzero(weights)
+    terms = blocks.terms[: STEPS + blocks.terms_up_to[degree]]
     weighted = terms * weights.ravel()
     normal, projected = weighted @ terms.T, weighted @ values.ravel()
     # Terms that the usable blocks hardly tell apart are kept small.
@@ -80,7 +81,8 @@ def _anchored(blocks: Blocks, fit: Fit, values: Array, weights: Array) -> Fit:
     Each gets a light anchor: the middle one of its own value, the surface, and the level of
     the fitted blocks nearby. An object cannot pull that, however bright it is.
     """
-    left_out, used = (weights > 0) & (fit.weights == 0), np.flatnonzero(fit.coefficients)
+    left_out = (weights > 0) & (fit.weights == 0)
+    used = np.flatnonzero(fit.coefficients)
     if not left_out.any() or len(used) <= blocks.terms_up_to[1]:
         return fit
     nearby = blocks.nearby(fit.weights * values) / (blocks.nearby(fit.weights) + 1e-300)

@@ -25,7 +25,8 @@ def _normal_equations(
     terms: Terms, count: int, values: Array, weights: Array, normal: Array, spare: Pointer
 ) -> None:
     """Fill the lower triangle for the first `count` terms, with the right side as one more row."""
-    (of_rows, of_columns, i, j), (down, across) = terms, values.shape
+    of_rows, of_columns, i, j = terms
+    down, across = values.shape
     by_row, product = advance(spare, _SIDE), spare
     for one in range(len(of_columns)):
         for y in range(down):
@@ -38,7 +39,8 @@ def _normal_equations(
             total = dot(product, line(values, y), across)
             by_row[(one * (_FACTORS + 1) + _FACTORS) * _SIDE + y] = total
     for row in range(count):
-        sums, factor = advance(by_row, j[row] * (_FACTORS + 1) * _SIDE), line(of_rows, i[row])
+        sums = advance(by_row, j[row] * (_FACTORS + 1) * _SIDE)
+        factor = line(of_rows, i[row])
         for column in range(row + 1):
             for y in range(down):
                 product[y] = factor[y] * line(of_rows, i[column])[y]
@@ -74,7 +76,11 @@ def _fit(
 ) -> None:
     """A fit takes the terms from one of `firsts` up to one of `choices`."""
     (normal, lower, spare), (of_rows, of_columns, i, j) = work, terms
-    count, known, weight, total, least_cost = choices[-1], 0, 0.0, 0.0, np.inf
+    count = choices[-1]
+    known = 0
+    weight = 0.0
+    total = 0.0
+    least_cost = np.inf
     for block in range(values.size):
         known += raw(weights)[block] != 0
         weight += raw(weights)[block]
@@ -99,7 +105,8 @@ def _fit(
                 coefficients[term] = rest / lower[term, term] if first <= term < end else 0
     for term in range(count):
         for y in range(len(values) if coefficients[term] else 0):
-            height, row = coefficients[term] * of_rows[i[term], y], line(errors, y)
+            height = coefficients[term] * of_rows[i[term], y]
+            row = line(errors, y)
             for x in range(values.shape[1]):
                 row[x] -= height * line(of_columns, j[term])[x]
 

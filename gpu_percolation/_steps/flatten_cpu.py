@@ -140,7 +140,8 @@ def _block_means(state: Background, reach: float, pulls: Pointer, spreads: Point
             inside = total(advance(sums, length), columns.size)
             sizes = total(advance(sums, 2 * length), columns.size)
             usable = total(advance(sums, 3 * length), columns.size)
-            block, enough = row * columns.blocks + column, usable >= max(LEAST_SAMPLES, pixels // 8)
+            block = row * columns.blocks + column
+            enough = usable >= max(LEAST_SAMPLES, pixels // 8)
             pulls[block] = total(sums, columns.size) / max(inside, pixels / 2) if enough else np.nan
             spreads[block] = sizes / usable if enough else np.nan
 
@@ -216,7 +217,8 @@ def _flatten_image(
 
 def flatten(batch: Batch, mesh: Mesh) -> tuple[Array, Array]:
     count, height, width = batch.images.shape
-    real, blocks = float_type(batch.images.dtype), mesh.shape[0] * mesh.shape[1]
+    real = float_type(batch.images.dtype)
+    blocks = mesh.shape[0] * mesh.shape[1]
     residuals, units = temporary(batch.images.shape, real), temporary(batch.images.shape, real)
 
     def work(span: slice) -> None:

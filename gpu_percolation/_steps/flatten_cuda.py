@@ -19,7 +19,9 @@ _BLOCK_ARRAYS, _LINE_ARRAYS, _STATE_WORDS = 7, 4, 4
 def flatten(batch: Batch, mesh: Mesh) -> tuple[Array, Array]:
     (count, height, width), dtype = batch.images.shape, batch.images.dtype
     real = float_type(dtype)
-    rows, columns, blocks = mesh.rows, mesh.columns, mesh.shape[0] * mesh.shape[1]
+    rows = mesh.rows
+    columns = mesh.columns
+    blocks = mesh.shape[0] * mesh.shape[1]
     pooled = ceil_div(blocks * SAMPLES, pooling_step(mesh))
     tables = [table.beside(batch.images) for table in mesh.resident_tables[real]]
     counts = mesh.terms_up_to[[1, STIFF, SPREAD_DEGREE, MOST_DEGREE]]

@@ -62,9 +62,11 @@ def take_samples(state: Background) -> None:
 def _residual_row(state: Background, y: int) -> Pointer:
     """Return a row, which NaN fills up to whole vectors."""
     height, width = state.image.shape
-    line, row = raw(state.line), advance(raw(state.image), y * width)
+    line = raw(state.line)
+    row = advance(raw(state.image), y * width)
     taps = taps_of(state.mesh.rows, state.profiles, y)
-    own, columns = state.offsets[y], advance(raw(state.offsets), height)
+    own = state.offsets[y]
+    columns = advance(raw(state.offsets), height)
     for x in range(0, width, LANES):
         values = lanes_before(row, x, LANES, width) - interpolated(taps, x)
         put_before(line, x, values - own - lanes_at(columns, x, LANES), x + LANES)
@@ -116,10 +118,8 @@ def line_means(state: Background, reach: float, means: Array) -> None:
         pulls = inside = zeros_like(lanes_at(line, 0, LANES))
         for x in range(0, width, LANES):
             values = lanes_at(line, x, LANES)
-            clipped, near = (
-                _clipped(values, reach),
-                _ones_where(magnitudes(values) <= reach, values),
-            )
+            clipped = _clipped(values, reach)
+            near = _ones_where(magnitudes(values) <= reach, values)
             pulls, inside = pulls + clipped, inside + near
             _add_to(by_column, x, clipped)
             _add_to(by_column, 2 * length + x, near)
@@ -152,7 +152,8 @@ def sum_columns(state: Background, top: int, rows: int, reach: float) -> None:
 def write_residuals(state: Background, gains: Array, unit: Array) -> None:
     height, width = state.image.shape
     for y in range(height):
-        line, taps = _residual_row(state, y), taps_of(state.mesh.rows, gains, y)
+        line = _residual_row(state, y)
+        taps = taps_of(state.mesh.rows, gains, y)
         row, units = advance(raw(state.image), y * width), advance(raw(unit), y * width)
         for x in range(0, width, LANES):
             gain = interpolated(taps, x)

@@ -16,7 +16,8 @@ _PLANES = 8  # As in gaps.cu.
 
 def exclude_gaps(batch: Prepared, engine: Engine) -> Prepared:
     usable, gaps, planes = new_masks(batch), new_masks(batch), new_masks(batch, _PLANES)
-    shares, dtype = cupy.empty(blocks_by_tile(batch, TILE, TILE), np.float32), batch.images.dtype
+    shares = cupy.empty(blocks_by_tile(batch, TILE, TILE), np.float32)
+    dtype = batch.images.dtype
     shared = (
         arguments.unthresholded(batch),
         arguments.struct(np.int64, *rule_for_all(dtype)),

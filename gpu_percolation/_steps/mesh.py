@@ -95,8 +95,10 @@ class Mesh:
 
     def _robust_fit(self, values: Array, degree: int) -> tuple[Array, Array]:
         """Return a polynomial, and the errors that remain, scaled down for outliers."""
-        known, terms = np.isfinite(values).ravel(), self.terms[: self.terms_up_to[degree]]
-        values, weights = np.where(known, values.ravel(), 0), known.astype(float)
+        known = np.isfinite(values).ravel()
+        terms = self.terms[: self.terms_up_to[degree]]
+        values = np.where(known, values.ravel(), 0)
+        weights = known.astype(float)
         # A supple surface that dropped its outliers would lose the corners of a curved background.
         for turn in range(2 * ROUNDS if degree <= STIFF else ROUNDS):
             weighted = terms * weights

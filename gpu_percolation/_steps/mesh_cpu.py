@@ -78,7 +78,9 @@ def smoothed(
     mesh: Mesh, values: Pointer, highest_degree: int, local: bool, surface: Pointer, spare: Pointer
 ) -> None:
     """`spare` has room for three values for each block, and for SPARE_BESIDES."""
-    down, across, errors = mesh.rows.blocks, mesh.columns.blocks, spare
+    down = mesh.rows.blocks
+    across = mesh.columns.blocks
+    errors = spare
     count = down * across
     for attempt in range(3):
         _robust_fit(
@@ -112,7 +114,8 @@ def interpolate_across(mesh: Mesh, values: Pointer, profiles: Array) -> None:
     for end in range(1, width + 1):
         if end < width and first[end] == first[start]:
             continue
-        weights, column = advance(raw(mesh.columns.weights), TAPS * start), first[start]
+        weights = advance(raw(mesh.columns.weights), TAPS * start)
+        column = first[start]
         for row in range(len(profiles)):  # The columns from start to end share their four blocks.
             own = advance(values, min(row, mesh.rows.blocks - 1) * across)
             a, b = own[column], own[min(column + 1, across - 1)]
@@ -128,10 +131,8 @@ def interpolate_across(mesh: Mesh, values: Pointer, profiles: Array) -> None:
 def taps_of(rows: Axis, profiles: Array, y: int) -> Any:
     """Return what `interpolated` needs for one row of pixels."""
     length, real = profiles.shape[1], profiles.dtype.type
-    first, weights = (
-        advance(raw(profiles), rows.first[y] * length),
-        advance(raw(rows.weights), TAPS * y),
-    )
+    first = advance(raw(profiles), rows.first[y] * length)
+    weights = advance(raw(rows.weights), TAPS * y)
     return first, length, real(weights[0]), real(weights[1]), real(weights[2]), real(weights[3])
 
 

@@ -44,7 +44,8 @@ def _levels_and_gains(image: Array, exclude: Array, period: int) -> tuple[Array,
     offsets = robust.medians(here - robust.medians(here.T))
     if not spreads.all() or np.abs(offsets).max() <= error * spreads.mean():
         return None
-    logs, gains = np.log(spreads) - np.log(spreads).mean(), np.ones(period**2, np.float32)
+    logs = np.log(spreads) - np.log(spreads).mean()
+    gains = np.ones(period**2, np.float32)
     if np.abs(logs).max() > error / 2:
         gains = np.exp(logs).clip(1 / _MOST_GAIN, _MOST_GAIN)
     levels = robust.medians(here - here.mean(axis=0))

@@ -38,7 +38,8 @@ def detail(image: Array, background: Array, row_step: int) -> Array:
 
 def _evened(image: Array, usable: Array, background: Array) -> Array:
     """Divide by a smooth σ. Every pixel now helps to fit it, since they are independent."""
-    sigma, blocks = robust.spread(robust.sample(image, background)), blocks_of(image.shape)
+    sigma = robust.spread(robust.sample(image, background))
+    blocks = blocks_of(image.shape)
     if not sigma:
         return np.zeros_like(image)
     squares, share = blocks.means(image, background, MOST_SCORE * sigma, squared=True)

@@ -42,7 +42,10 @@ def _smooth_down(image: Array, background: Array, y: int, fine: Pointer, coarse:
 def _detail(
     image: Array, background: Array, step: int, taps: tuple[Array, Array], rows: Array, out: Array
 ) -> None:
-    width, fine, coarse, smooth = image.shape[1], line(rows, 0), line(rows, 1), line(rows, 2)
+    width = image.shape[1]
+    fine = line(rows, 0)
+    coarse = line(rows, 1)
+    smooth = line(rows, 2)
     for number in range(len(out)):
         inner = advance(fine, _FINE_RADIUS), advance(coarse, _RADIUS)
         _smooth_down(image, background, number * step, inner[0], inner[1])
@@ -86,8 +89,10 @@ def _look_up(bins: Array, table: Array, kept: Array, out: Array) -> None:
 
 
 def scores_by_rank(image: Array, background: Array, kept: Array) -> Array:
-    bins, counts = temporary(image.shape, np.uint16), np.zeros(2 * BINS, np.int32)
+    bins = temporary(image.shape, np.uint16)
+    counts = np.zeros(2 * BINS, np.int32)
     _count_bins(floats(image), flags(background), bins, counts)
-    table, out = np.tile(score_table(counts[:BINS]), 2), temporary(image.shape, np.float32)
+    table = np.tile(score_table(counts[:BINS]), 2)
+    out = temporary(image.shape, np.float32)
     _look_up(bins, table, flags(kept), out)
     return out

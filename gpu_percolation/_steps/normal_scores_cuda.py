@@ -29,7 +29,8 @@ def normal_scores(batch: Prepared, engine: Engine) -> Prepared:
     def run(kernel: str, blocks: int, *own: Any) -> None:
         launch("normal_scores.cu", kernel, blocks, *shared, *own)
 
-    step, columns = detail_step(grids.blocks), THREADS + 1 - DETAIL_TAPS.shape[1]
+    step = detail_step(grids.blocks)
+    columns = THREADS + 1 - DETAIL_TAPS.shape[1]
     run("fit", count, _START)
     run("measure_blocks", grids.strips, np.int32(0))
     run("fit", count, _AFTER_SQUARES)

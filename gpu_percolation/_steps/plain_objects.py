@@ -104,10 +104,12 @@ def _past(image: Array, sign: int, limit: float) -> Array:
 
 def blatant_objects(image: Array, suspected: Array, background: Array) -> Array:
     """Return the solid patches, bright or dark, that no noise would make."""
-    blatant, outliers = np.zeros(image.shape, bool), beyond(image, _OUTLIER_SIGMAS)
+    blatant = np.zeros(image.shape, bool)
+    outliers = beyond(image, _OUTLIER_SIGMAS)
     has_small = np.count_nonzero(outliers) >= _SMALL_SIDE**2
     for sign in (1, -1) if has_small or np.count_nonzero(suspected) else ():
-        cores, zone = _small_objects(image, sign, outliers, background), suspected == sign
+        cores = _small_objects(image, sign, outliers, background)
+        zone = suspected == sign
         if zone.any():
             cores |= opened(_past(image, sign, _WIDE_SIGMAS) & zone, _WIDE_SIDE)
             cores |= widened(cores, SOFT_EDGE) & zone & _past(image, sign, _FLANK)

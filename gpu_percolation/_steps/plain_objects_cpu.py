@@ -27,7 +27,8 @@ def _unskew(image: Array, usable: Array, numbers: tuple[Any, Any, Any, Any], out
 
 
 def unskewed(image: Array, usable: Array, skew: Skew) -> Array:
-    sign, out = math.copysign(1, skew.bend), temporary(image.shape, np.float32)
+    sign = math.copysign(1, skew.bend)
+    out = temporary(image.shape, np.float32)
     middle, gain = _real(skew.middle), _real(sign * 2 * SKEW_SCORE / skew.span)
     _unskew(floats(image), flags(usable), (middle, gain, _real(sign), _real(abs(skew.bend))), out)
     return out

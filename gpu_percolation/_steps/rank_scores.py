@@ -35,7 +35,8 @@ def tie_rules(cuts: Ranked) -> tuple[Array, Array, Array]:
 
 def rank_scores(batch: Batch, cuts: Ranked) -> tuple[Array, Array | None]:
     """Return the scores, and the pixels that are not usable, or None if there can be none."""
-    scores, usable = np.full(batch.images.shape, SCORES[0], np.int8), usable_pixels(batch)
+    scores = np.full(batch.images.shape, SCORES[0], np.int8)
+    usable = usable_pixels(batch)
     for image, own, values, luck, salt, varied in zip(
         batch.images, scores, cuts.value, *tie_rules(cuts), strict=True
     ):

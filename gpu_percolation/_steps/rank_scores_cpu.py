@@ -35,17 +35,13 @@ def _score_tied_row(
 ) -> None:
     """`first` is the salted place of the row's first pixel."""
     for x in range(0, width, _LANES):
-        values, chance = (
-            lanes_before(row, x, _LANES, width),
-            chances(counting(_LANES) + (first + x)),
-        )
+        values = lanes_before(row, x, _LANES, width)
+        chance = chances(counting(_LANES) + (first + x))
         score = zeros_like(converted(chance, np.int8)) + _LEAST_SCORE
         for cut in range(_CUTS):
             lucky = converted(chance < luck[cut], np.int8)
-            above, equal = (
-                converted(values > cuts[cut], np.int8),
-                converted(values == cuts[cut], np.int8),
-            )
+            above = converted(values > cuts[cut], np.int8)
+            equal = converted(values == cuts[cut], np.int8)
             score -= above | (equal & lucky)
         put_before(scores, x, score, width)
 
@@ -82,7 +78,8 @@ def _score_images(
         for cut in range(_CUTS):
             tied |= own_luck[cut] < _ALWAYS
         for y in range(height):
-            row, at = row_of(like, pixels, image, y), (image * height + y) * width
+            row = row_of(like, pixels, image, y)
+            at = (image * height + y) * width
             out = advance(raw(scores), at)
             if not varied[image]:
                 clear_bytes(out, width)
@@ -91,17 +88,16 @@ def _score_images(
             else:
                 _score_row(row, width, own_cuts, out)
             if unusable.size:
-                flags, missing = flags_of(mask, image, y), advance(raw(unusable), at)
+                flags = flags_of(mask, image, y)
+                missing = advance(raw(unusable), at)
                 _clear_unusable(row, flags, mask[0] != 0, width, out, missing)
 
 
 def rank_scores(batch: Batch, cuts: Ranked) -> tuple[Array, Array | None]:
     values, shape = Values.of(batch), batch.images.shape
     has_gaps = can_have_gaps(batch) and cuts.usable.min() < shape[1] * shape[2]
-    scores, unusable = (
-        temporary(shape, np.int8),
-        temporary(shape if has_gaps else (0, 0, 0), np.uint8),
-    )
+    scores = temporary(shape, np.int8)
+    unusable = temporary(shape if has_gaps else (0, 0, 0), np.uint8)
     levels = np.array(cuts.value, values.like.dtype, order="C")
     luck, salts, varied = tie_rules(cuts)
     rules = np.ascontiguousarray(luck), salts, varied

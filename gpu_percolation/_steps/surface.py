@@ -37,7 +37,8 @@ class Surface(NamedTuple):
         grid = np.zeros((rows.degree + 2, columns.degree + 2))
         grid[blocks.i, blocks.j] = fit.coefficients
         used = grid.any(axis=1)
-        weights, profiles = rows.at_pixels[:, used], grid[used] @ columns.at_pixels.T
+        weights = rows.at_pixels[:, used]
+        profiles = grid[used] @ columns.at_pixels.T
         at_blocks = rows.at_blocks @ grid @ columns.at_blocks.T
         if _errors_are_smooth(fit):
             local = blocks.nearby(fit.weights * fit.errors)

@@ -20,7 +20,8 @@ def _surface_row(surface: tuple[Array, Array], y: int, out: Pointer) -> None:
     count, width = profiles.shape
     clear_bytes(out, 4 * width)
     for number in range(count):
-        weight, profile = line(weights, y)[number], line(profiles, number)
+        weight = line(weights, y)[number]
+        profile = line(profiles, number)
         for x in range(width if weight else 0):
             out[x] += weight * profile[x]
 
@@ -56,7 +57,9 @@ def _standardise(
     rows: Array,
     out: Array,
 ) -> None:
-    (height, width), levels, gains = image.shape, line(rows, 0), line(rows, 1)
+    height, width = image.shape
+    levels = line(rows, 0)
+    gains = line(rows, 1)
     for y in range(height):
         if y == 0 or _differs_from_above(surface[0], y):
             _surface_row(surface, y, levels)
@@ -83,7 +86,8 @@ def standardised(
     numbers = (
         (_real(spread.least_log), _real(1 / spread.factor)) if spread else (_real(0), _real(1))
     )
-    rows, out = np.zeros((2, image.shape[1]), np.float32), temporary(image.shape, np.float32)
+    rows = np.zeros((2, image.shape[1]), np.float32)
+    out = temporary(image.shape, np.float32)
     levels = surface[:2] if surface else _NO_SURFACE
     _standardise(floats(image), flags(usable), levels, logs, numbers, rows, out)
     return out

@@ -77,7 +77,8 @@ def _rounding(image: Array, usable: Array) -> Rounding:
     sizes = sizes[sizes > 0]
     if not len(sizes):
         return Rounding(centre, scale=1.0, dither=0.0, salt=0, posterised=False)
-    ties, posterised = 1 - len(sizes) / np.count_nonzero(steps == steps), False
+    ties = 1 - len(sizes) / np.count_nonzero(steps == steps)
+    posterised = False
     # This is the step of rounded values, and it is next to nothing where there are no ties.
     dither = robust.nth(sizes, int(min(ties, 0.25) * len(sizes)))
     if ties > _FLAT_TIES and not is_sparse(usable & (image != centre)):

@@ -41,8 +41,11 @@ def dithered(image: Array, usable: Array, rounding: Rounding) -> Array:
     # Only NumPy subtracts 64-bit integers exactly, and a denormal scale has no reciprocal.
     if image.dtype.itemsize == 8 and (image.dtype.kind != "f" or 1 / scale == np.inf):
         with np.errstate(over="ignore"):
-            image, centre, scale = centred(image, rounding.centre) / scale, 0.0, 1.0
-    values, out = Values.of(Batch(image[None])), temporary(image.shape, np.float32)
+            image = centred(image, rounding.centre) / scale
+            centre = 0.0
+            scale = 1.0
+    values = Values.of(Batch(image[None]))
+    out = temporary(image.shape, np.float32)
     numbers = centre, 1 / scale, float(rounding.dither / rounding.scale)
     _dither(*values.memory[:2], flags(usable), numbers, rounding.salt, out)
     return out

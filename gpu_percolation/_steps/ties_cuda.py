@@ -21,7 +21,9 @@ def split_ties(batch: Prepared, engine: Engine) -> Prepared:
     (count, height, width), dtype = batch.images.shape, batch.images.dtype
     # Every pixel is looked at only where few of the steps are other than 0.
     room = max(height * width // 2, min(3 * height * width, _MOST_SAMPLED_STEPS))
-    usable, images, posterised = new_masks(batch), new_images(batch), cupy.empty(count, bool)
+    usable = new_masks(batch)
+    images = new_images(batch)
+    posterised = cupy.empty(count, bool)
     sizes, roundings = cupy.empty((count, room)), cupy.empty((count, _ROUNDING_WORDS))
     memory = batch.usable, new_masks(batch), usable, sizes, roundings, posterised, images
     shared = (

@@ -48,7 +48,8 @@ def _kernel(image: Array, background: Array) -> Array | None:
     The regression's own filter would shift and smear an object. None means the noise is white.
     """
     rows, columns, down, across = _earlier_neighbours(image.shape)
-    width, places = image.shape[1], robust.places(background, _MOST_PATCHES)
+    width = image.shape[1]
+    places = robust.places(background, _MOST_PATCHES)
     fits = (places >= down * width) & ((places + across) % width >= 2 * across)
     offsets = np.append(0, rows * width + columns)
     # Scattered holes are well filled, and leaving them all out might leave nothing.
@@ -89,7 +90,8 @@ def without_holes(image: Array, exclude: Array) -> tuple[Array, Array]:
 @has_cpu_form
 def convolved(image: Array, kernel: Array) -> Array:
     """Apply a kernel that is symmetric about its centre."""
-    (height, width), (down, across) = image.shape, (side // 2 for side in kernel.shape)
+    height, width = image.shape
+    down, across = (side // 2 for side in kernel.shape)
     rim = np.pad(image, ((down, down), (across, across)), "symmetric")
     total = image * kernel[down, across]
     for row, column in list(np.ndindex(kernel.shape))[: kernel.size // 2]:

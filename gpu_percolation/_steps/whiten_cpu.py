@@ -78,11 +78,10 @@ def _fill(image: Array, holes: Array, in_reach: Array, taps: Array) -> None:
 
 
 def without_holes(image: Array, exclude: Array) -> tuple[Array, Array]:
-    filled, places = temporary(image.shape, np.float32), np.empty(image.size + 1, np.int64)
-    spikes, taps = (
-        places[: _mark_spikes(floats(image), filled, places)].copy(),
-        gaussian_taps(FILL_WIDTH),
-    )
+    filled = temporary(image.shape, np.float32)
+    places = np.empty(image.size + 1, np.int64)
+    spikes = places[: _mark_spikes(floats(image), filled, places)].copy()
+    taps = gaussian_taps(FILL_WIDTH)
     holes = exclude.copy()
     holes.flat[spikes] = True
     # Deep inside a gap there is nothing to average.
@@ -122,7 +121,8 @@ def _sum_products(
 
 def patch_covariance(image: Array, near: Array, places: Array, offsets: Array) -> tuple[Array, int]:
     rows = len(offsets) + 1
-    patches, sums = np.ones((rows, _PATCHES_AT_ONCE + 8), np.float32), np.zeros((rows, rows))
+    patches = np.ones((rows, _PATCHES_AT_ONCE + 8), np.float32)
+    sums = np.zeros((rows, rows))
     _sum_products(floats(image), flags(near), places, offsets, patches, sums)
     count = int(sums[-1, -1])
     products, means = sums[:-1, :-1] / max(1, count), sums[-1, :-1] / max(1, count)

@@ -110,13 +110,16 @@ def _cupy_for(name: str) -> Any:
 
 def _from_cuda_array_interface(value: Any, name: str) -> Array:
     """Wait for the producer's stream on the device, where CuPy would block the host."""
-    cupy, interface = _cupy_for(name), value.__cuda_array_interface__
+    cupy = _cupy_for(name)
+    interface = value.__cuda_array_interface__
     if interface.get("mask") is not None:
         raise ValueError(
             f"{name} has a mask in its __cuda_array_interface__, which is not read; pass the array "
             "without it, and the invalid pixels as exclude (true where that mask is false)"
         )
-    dtype, shape, address = np.dtype(interface["typestr"]), interface["shape"], interface["data"][0]
+    dtype = np.dtype(interface["typestr"])
+    shape = interface["shape"]
+    address = interface["data"][0]
     if not math.prod(shape):
         return cupy.empty(shape, dtype)
     holder = cupy.cuda.runtime.pointerGetAttributes(address).device

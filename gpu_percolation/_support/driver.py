@@ -22,7 +22,8 @@ def outside_of_graphs() -> Iterator[None]:
     A graph does not replay such calls, so CUDA's global capture mode takes them for mistakes and
     spoils the capture, even another thread's. Ours are not meant to be replayed.
     """
-    exchange, mode = library().cuThreadExchangeStreamCaptureMode, ctypes.c_int(_RELAXED)
+    exchange = library().cuThreadExchangeStreamCaptureMode
+    mode = ctypes.c_int(_RELAXED)
     failed = exchange(ctypes.byref(mode))
     try:
         yield

@@ -48,7 +48,8 @@ def largest_of_small(
     image: Array, threshold: float, dark: bool, connectivity: int, stop_at: int
 ) -> Array:
     """Measure one image in rows of adjacent pixels, with as few steps as Python allows."""
-    size, rules = np.empty(1, np.int32), rule_for(image.dtype, threshold, dark)
+    size = np.empty(1, np.int32)
+    rules = rule_for(image.dtype, threshold, dark)
     pixels = (image.ctypes.data, 0, image.strides[0], image.itemsize)
     strips.survey(
         pixels, NO_MEMORY, rules, strips.layout_for(*image.shape), connectivity, stop_at, size
@@ -58,7 +59,8 @@ def largest_of_small(
 
 def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
     count, height, width = batch.images.shape
-    rules, layout = rules_for(batch), strips.layout_for(height, width)
+    rules = rules_for(batch)
+    layout = strips.layout_for(height, width)
     sizes = np.empty(count, np.int32)
 
     def work(span: slice) -> None:
@@ -81,7 +83,8 @@ def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
 
 def label(batch: Batch, connectivity: int) -> Array:
     count, height, width = batch.images.shape
-    rules, labels = rules_for(batch), np.zeros(batch.images.shape, np.int32)
+    rules = rules_for(batch)
+    labels = np.zeros(batch.images.shape, np.int32)
 
     def work(span: slice) -> None:
         part = readable(batch.part(span))

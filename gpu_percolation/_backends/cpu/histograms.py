@@ -41,7 +41,9 @@ def _range(
     for draw in range(_SAMPLES):
         place = (draw * 0x9E3779B9 & 0xFFFFFFFF) * (shape[0] * shape[1]) >> 32
         spare[draw] = value_at(source, place // shape[1], place % shape[1])
-    count, least, most = numbers_first(spare, _SAMPLES, spare), 1.0, 0.0
+    count = numbers_first(spare, _SAMPLES, spare)
+    least = 1.0
+    most = 0.0
     for share in shares:
         least, most = min(least, share), max(most, share)
     if not count:
@@ -60,11 +62,9 @@ def _bin_row(row: Pointer, width: int, low: float, scale: float, bins: Pointer) 
 
 @helper
 def _count(bins: Pointer, count: int, tallies: Pointer) -> None:
-    second, third, fourth = (
-        advance(tallies, BINS),
-        advance(tallies, 2 * BINS),
-        advance(tallies, 3 * BINS),
-    )
+    second = advance(tallies, BINS)
+    third = advance(tallies, 2 * BINS)
+    fourth = advance(tallies, 3 * BINS)
     for i in range(count >> 2):
         a, b, c, d = bins[4 * i], bins[4 * i + 1], bins[4 * i + 2], bins[4 * i + 3]
         tallies[a] += 1
@@ -122,12 +122,10 @@ def _rank_image(
             excluded = lanes_before(flags, x, _LANES, width) != 0
             put_before(own, x, where(excluded, _NO_BIN, lanes_at(own, x, _LANES)), width)
         _count(own, width, tallies)
-    below, ends, wanted, usable = (
-        advance(tallies, BINS),
-        advance(tallies, 2 * BINS),
-        advance(tallies, 3 * BINS),
-        0,
-    )
+    below = advance(tallies, BINS)
+    ends = advance(tallies, 2 * BINS)
+    wanted = advance(tallies, 3 * BINS)
+    usable = 0
     for number in range(_NO_BIN):
         tallies[number] += below[number] + ends[number] + wanted[number]
         below[number], ends[number] = usable, -1
@@ -135,7 +133,8 @@ def _rank_image(
 
     taken = 0
     for cut in range(cuts):
-        counts[cut, 0], number = usable - max(1, int(shares[cut] * usable + 0.5)), 0
+        counts[cut, 0] = usable - max(1, int(shares[cut] * usable + 0.5))
+        number = 0
         while number < _LAST_BIN and below[number + 1] <= counts[cut, 0]:
             number += 1
         wanted[cut] = number
@@ -156,18 +155,19 @@ def _rank_image(
         )
     for cut in range(cuts):
         number = wanted[cut]
-        value, less, equal = low + number - 1, below[number], tallies[number]
+        value = low + number - 1
+        less = below[number]
+        equal = tallies[number]
         if not exact:
             start, stop = ends[number] - tallies[number], ends[number]
-            value, equal = select(collected, start, stop, start + counts[cut, 0] - less), 0
+            value = select(collected, start, stop, start + counts[cut, 0] - less)
+            equal = 0
             for i in range(start, stop):
                 less, equal = less + (collected[i] < value), equal + (collected[i] == value)
-        values[cut], counts[cut, 0], counts[cut, 1], counts[cut, 2] = (
-            value,
-            usable - less - equal,
-            usable - less,
-            usable,
-        )
+        values[cut] = value
+        counts[cut, 0] = usable - less - equal
+        counts[cut, 1] = usable - less
+        counts[cut, 2] = usable
     return True
 
 

@@ -149,7 +149,8 @@ def lanes_before(typing_context: Any, pointer: Any, index: Any, count: Any, end:
     kind = Lanes(pointer.dtype, count.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
-        vector, room = context.get_value_type(kind), builder.sub(values[3], values[1])
+        vector = context.get_value_type(kind)
+        room = builder.sub(values[3], values[1])
         result = cgutils.alloca_once(builder, vector)
 
         def whole() -> None:
@@ -173,10 +174,8 @@ def put_before(typing_context: Any, pointer: Any, index: Any, lanes: Any, end: A
     kind = Lanes(pointer.dtype, lanes.count)
 
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
-        value, room = (
-            _converted(context, builder, values[2], lanes, kind),
-            builder.sub(values[3], values[1]),
-        )
+        value = _converted(context, builder, values[2], lanes, kind)
+        room = builder.sub(values[3], values[1])
 
         def part(slot: Any) -> None:
             builder.store(value, slot)

@@ -80,7 +80,10 @@ def pack(
 ) -> None:
     """Fill two planes with the pixels of some rows that meet the rule, and a white word after."""
     address, image_stride, row_stride, size = memory
-    low, span, fold, stride = rule[LOW], rule[SPAN], rule[FOLD], width // 8 + 1
+    low = rule[LOW]
+    span = rule[SPAN]
+    fold = rule[FOLD]
+    stride = width // 8 + 1
     for y in range(rows + (rows & 1)):
         row = bytes_at(address + image * image_stride + (first_row + y) * row_stride)
         bits = advance(bottom if y & 1 else top, (y >> 1) * stride)

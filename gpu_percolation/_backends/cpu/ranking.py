@@ -104,18 +104,22 @@ def _bracket(image: _Image, share: float, places: Pointer, tally: Pointer) -> tu
 def _count(image: _Image, low: int, high: int, places: Pointer) -> tuple[int, int, int, int, int]:
     """Count the usable pixels, and those under and up to each place. Collect those between."""
     pixel, address, mask, length, least, whole, fold = image
-    row, low, high = bytes_at(address), low ^ _TOP_BIT, high ^ _TOP_BIT
+    row = bytes_at(address)
+    low = low ^ _TOP_BIT
+    high = high ^ _TOP_BIT
     usable = under_low = to_low = under_high = to_high = inside = x = 0
     while x < length:
         if x + 64 <= length:
             for line in range(len(pixel)):
                 prefetch(address + x * len(pixel) + 64 * line + 2048)
-            step, kept = 64, test_64(_BYTE, bytes_at(mask), x, 0, 0) if mask else -1
+            step = 64
+            kept = test_64(_BYTE, bytes_at(mask), x, 0, 0) if mask else -1
             up_to_low = test_64(pixel, row, x, least, low, fold)
             from_high = test_64(pixel, row, x, least + high, whole - high, fold)
             within = test_64(pixel, row, x, least + low, high - low, fold)
         else:
-            step, kept = 1, test_1(_BYTE, bytes_at(mask), x, 0, 0) if mask else -1
+            step = 1
+            kept = test_1(_BYTE, bytes_at(mask), x, 0, 0) if mask else -1
             up_to_low = test_1(pixel, row, x, least, low, fold)
             from_high = test_1(pixel, row, x, least + high, whole - high, fold)
             within = test_1(pixel, row, x, least + low, high - low, fold)
@@ -150,7 +154,9 @@ def _rank(
     found: Array,
 ) -> None:
     least, whole, fold = keys
-    tally, places, last = raw(work), advance(raw(work), _BUCKETS), whole ^ _TOP_BIT
+    tally = raw(work)
+    places = advance(raw(work), _BUCKETS)
+    last = whole ^ _TOP_BIT
     low = high = misses = 0
     for number in range(len(found)):
         address, mask = memory[0] + number * memory[1], memory[2] + number * memory[3]
@@ -177,7 +183,8 @@ def _rank(
             place, less, equal = _select(places, under_high - to_low, index - to_low, tally)
             less, through = to_low + less, to_low + less + equal
         key = (place ^ _TOP_BIT) + least
-        found[number, 0], found[number, 3] = key ^ fold if key < 0 else key, usable
+        found[number, 0] = key ^ fold if key < 0 else key
+        found[number, 3] = usable
         found[number, 1] = less if dark else usable - through
         found[number, 2] = through if dark else usable - less
         # Like noise moves the value by about √length pixels from one image to the next.
@@ -199,7 +206,8 @@ def _in_one_piece(images: Array) -> Array:
 def _counts_at_zero(batch: Batch, index: int, white_only: bool) -> tuple[int, int]:
     """Keys put -0.0 below 0.0, and rounding makes both, but a threshold takes them as one."""
     one = batch.part(slice(index, index + 1))
-    beyond, level = one.images < 0 if batch.dark else one.images > 0, one.images == 0
+    beyond = one.images < 0 if batch.dark else one.images > 0
+    level = one.images == 0
     for left_out in (
         one.exclude,
         black(one.images, one.threshold, one.dark) if white_only else None,
@@ -211,7 +219,8 @@ def _counts_at_zero(batch: Batch, index: int, white_only: bool) -> tuple[int, in
 
 def _one_share_at_a_time(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ranked:
     count, height, width = batch.images.shape
-    dtype, length = batch.images.dtype.newbyteorder("="), height * width
+    dtype = batch.images.dtype.newbyteorder("=")
+    length = height * width
     found = np.zeros((len(shares), count, 4), np.int64)
 
     def work(span: slice) -> None:
@@ -221,7 +230,8 @@ def _one_share_at_a_time(batch: Batch, shares: Sequence[float], white_only: bool
         images = _in_one_piece(batch.images[span])
         mask = None if batch.exclude is None else _in_one_piece(batch.exclude[span])
         memory = *memory_of(images)[:2], *memory_of(mask)[:2]
-        places, pixel = scratch("places", _BUCKETS + length + 1, np.int64), (0,) * dtype.itemsize
+        places = scratch("places", _BUCKETS + length + 1, np.int64)
+        pixel = (0,) * dtype.itemsize
         for share, rows in zip(shares if rule[ANY] else (), found, strict=False):
             _rank(pixel, memory, length, rule[:3], float(share), batch.dark, places, rows[span])
 
@@ -249,7 +259,8 @@ def _from_histograms(batch: Batch, shares: Sequence[float]) -> Ranked:
                 source, index - span.start, np.array(shares), values[index], counts[index]
             ):
                 ranked = _one_share_at_a_time(batch.part(slice(index, index + 1)), shares)
-                values[index], counts[index] = ranked.value, np.stack(ranked[1:], axis=2)
+                values[index] = ranked.value
+                counts[index] = np.stack(ranked[1:], axis=2)
 
     threads.run_all(work, threads.shares(count, height * width))
     return Ranked(values.astype(batch.images.dtype.newbyteorder("=")), *counts.transpose(2, 0, 1))

@@ -46,9 +46,11 @@ def seam_shape(layout: Layout) -> tuple[int, int]:
 def _export(forest: Forest, first: int, count: int, link: Pointer, mass: Pointer, at: int) -> None:
     link[at] = count
     for offset in range(count):
-        slot, root = at + 1 + offset, find(forest.parent, first + offset)
+        slot = at + 1 + offset
+        root = find(forest.parent, first + offset)
         size = forest.size[root]  # Replaced by the complement of the cluster's first slot.
-        link[slot], mass[slot] = (slot if size >= 0 else ~size), max(size, 0)
+        link[slot] = slot if size >= 0 else ~size
+        mass[slot] = max(size, 0)
         forest.size[root] = ~link[slot]
 
 
@@ -85,7 +87,8 @@ def _survey(
     link = raw(seams)
     mass = advance(link, seams.shape[1])
     for image in range(len(sizes)):
-        best, rule = 0, advance(raw(rules), 4 * image * (len(rules) > 1))
+        best = 0
+        rule = advance(raw(rules), 4 * image * (len(rules) > 1))
         for strip in range(first, last):
             row = 2 * strip * step
             rows = min(2 * step + 2, height - row)

@@ -37,7 +37,9 @@ def _count(
     height, width, connectivity, min_size = settings
     forest = forest_in(bits, nodes, width // 8 + 1)
     for image in range(len(counts)):
-        rule, found, kept = advance(raw(rules), 4 * image * (len(rules) > 1)), 0, 0
+        rule = advance(raw(rules), 4 * image * (len(rules) > 1))
+        found = 0
+        kept = 0
         for node in range(
             1, 1 + grow(forest, pixels, mask, rule, image, 0, height, width, connectivity)
         ):
@@ -64,11 +66,9 @@ def _add_row(
         while word:
             x = first + trailing_zeros(word)
             word &= word - 1
-            record, value, column = (
-                advance(records, _RECORD * labels[x]),
-                np.float64(values[x]),
-                float(x),
-            )
+            record = advance(records, _RECORD * labels[x])
+            value = np.float64(values[x])
+            column = float(x)
             add_4(record, 1.0, float(y), column, value - level)
             raise_4(advance(record, _MINUS_LEFT), -column, column, float(y), sign * value)
 
@@ -92,10 +92,8 @@ def _write_rows(
             box, centroid = advance(raw(table.box), 4 * row), advance(raw(table.centroid), 2 * row)
             box[0], box[1] = tops[label], np.int64(-record[_MINUS_LEFT])
             box[2], box[3] = np.int64(record[_LAST_ROW]) + 1, np.int64(record[_LAST_COLUMN]) + 1
-            centroid[0], centroid[1] = (
-                record[_ROWS] / record[_SIZE],
-                record[_COLUMNS] / record[_SIZE],
-            )
+            centroid[0] = record[_ROWS] / record[_SIZE]
+            centroid[1] = record[_COLUMNS] / record[_SIZE]
             raw(table.peak)[row], raw(table.mass)[row] = sign * record[_PEAK], sign * record[_MASS]
             row += 1
 
@@ -114,8 +112,11 @@ def _fill(
     table: Table,
 ) -> None:
     (pixels, mask, rules), (height, width, connectivity, min_size) = source, settings
-    stride, records, row_labels = width // 8 + 1, raw(room[2]), raw(room[3])
-    forest, tops = forest_in(room[0], room[1], stride), advance(row_labels, width)
+    stride = width // 8 + 1
+    records = raw(room[2])
+    row_labels = raw(room[3])
+    forest = forest_in(room[0], room[1], stride)
+    tops = advance(row_labels, width)
     for image in range(len(levels)):
         if first_rows[image] == first_rows[image + 1]:
             continue
@@ -148,8 +149,10 @@ def _fill(
 
 def tabulate(batch: Batch, connectivity: int, min_size: int) -> Table:
     count, height, width = batch.images.shape
-    settings, spans = (height, width, connectivity, min_size), threads.shares(count, height * width)
-    counts, bands = np.empty((count, 2), np.int64), (height + 1) // 2
+    settings = (height, width, connectivity, min_size)
+    spans = threads.shares(count, height * width)
+    counts = np.empty((count, 2), np.int64)
+    bands = (height + 1) // 2
 
     def count_rows(span: slice) -> None:
         part = readable(batch.part(span))
@@ -160,11 +163,10 @@ def tabulate(batch: Batch, connectivity: int, min_size: int) -> Table:
         rows = first_rows[span.start : span.stop + 1]
         if rows[0] == rows[-1]:
             return
-        part, most = readable(batch.part(span)), int(counts[span, 0].max()) + 1
-        source, values = (
-            (memory_of(part.images), memory_of(part.exclude), rules_for(part)),
-            Values.of(part),
-        )
+        part = readable(batch.part(span))
+        most = int(counts[span, 0].max()) + 1
+        source = (memory_of(part.images), memory_of(part.exclude), rules_for(part))
+        values = Values.of(part)
         background = rank(part, [0.5], white_only=True)
         levels = np.where(background.usable > 0, background.value, 0).astype(np.float64).ravel()
         records = scratch("records", _RECORD * (most + 1), np.float64)

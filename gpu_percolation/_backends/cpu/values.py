@@ -53,7 +53,8 @@ def _copy(like: Array, pixels: Memory, mask: Memory, out: Array) -> None:
     count, height, width = out.shape
     for image in range(count):
         for y in range(height):
-            row, flags = row_of(like, pixels, image, y), flags_of(mask, image, y)
+            row = row_of(like, pixels, image, y)
+            flags = flags_of(mask, image, y)
             target = advance(raw(out), (image * height + y) * width)
             for x in range(width):
                 target[x] = row[x]

@@ -70,7 +70,8 @@ def _comparison(relation: str) -> Callable[..., Any]:
 
     def compare(builder: Any, values: Any, at: Any, limit: Any) -> Any:
         vector = ir.VectorType(ir.DoubleType(), 64)
-        loaded, limits = load(builder, values, at, vector), splat(builder, limit, vector)
+        loaded = load(builder, values, at, vector)
+        limits = splat(builder, limit, vector)
         return builder.bitcast(builder.fcmp_ordered(relation, loaded, limits), I64)
 
     return instruction(types.int64)(compare)

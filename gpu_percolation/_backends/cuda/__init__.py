@@ -23,7 +23,8 @@ def _measure(
 ) -> None:
     """Run one of the two tile kernels, then merge across the tiles if an image has several."""
     run = functools.partial(launch, "largest.cu", pixel=size)
-    total, exporting = tiles * len(out), tiles * len(out) if tiles > 1 else 0
+    total = tiles * len(out)
+    exporting = tiles * len(out) if tiles > 1 else 0
     scratch = cupy.empty(exporting * (_RIM_BYTES + 8 * _BORDER_CLUSTERS), np.uint8)
     parent = scratch.data.ptr + exporting * _RIM_BYTES
     sizes = parent + exporting * 4 * _BORDER_CLUSTERS
@@ -36,7 +37,8 @@ def _measure(
 
 def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
     shape = batch.images.shape
-    grid, tiles = arguments.grid(shape, connectivity, stop_at), arguments.tiles_in(shape)
+    grid = arguments.grid(shape, connectivity, stop_at)
+    tiles = arguments.tiles_in(shape)
 
     def work(part: Batch, out: Array) -> None:
         source, _rules = arguments.batch_struct(part)
@@ -47,7 +49,8 @@ def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
 
 def largest_in_words(words: Array, shape: tuple[int, ...], connectivity: int) -> Array:
     """Take images that are bits already, with the axes (image, tile, thread)."""
-    grid, out = arguments.grid(shape, connectivity), cupy.zeros(len(words), np.int32)
+    grid = arguments.grid(shape, connectivity)
+    out = cupy.zeros(len(words), np.int32)
 
     def work(span: slice) -> None:
         _measure("measure_words", (words[span],), grid, words.shape[1], out[span], 1)
@@ -58,7 +61,8 @@ def largest_in_words(words: Array, shape: tuple[int, ...], connectivity: int) ->
 
 def label(batch: Batch, connectivity: int) -> Array:
     shape = batch.images.shape[1:]
-    grid, tiles = arguments.grid(shape, connectivity), arguments.tiles_in(shape)
+    grid = arguments.grid(shape, connectivity)
+    tiles = arguments.tiles_in(shape)
     run = functools.partial(launch, "label.cu", pixel=batch.images.itemsize)
     blocks = blocks_for(shape[0] * shape[1])
     extent = np.uint32(shape[0] * shape[1]), np.uint32(blocks)
@@ -77,7 +81,8 @@ def label(batch: Batch, connectivity: int) -> Array:
 
 def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Array:
     grid = arguments.grid(lattice.shape, lattice.connectivity)
-    tiles, sizes = arguments.tiles_in(lattice.shape), np.empty(len(trials), np.int32)
+    tiles = arguments.tiles_in(lattice.shape)
+    sizes = np.empty(len(trials), np.int32)
     words = -(-lattice.shape[1] // 32)
     kept = np.uint64(0) if lattice.exclude is None else cupy.asarray(lattice.kept_bits(words))
 
@@ -109,10 +114,8 @@ def compare(
 
 
 def learn(frame: Array, scene: Scene, exposure: Exposure, lesson: Lesson) -> None:
-    rows, shared = (
-        len(frame[lesson.first_row :: lesson.row_step]),
-        _scene_arguments(frame, scene, exposure),
-    )
+    rows = len(frame[lesson.first_row :: lesson.row_step])
+    shared = _scene_arguments(frame, scene, exposure)
     if rows:
         which = (
             np.int32(lesson.first_row),
@@ -131,5 +134,6 @@ def self_test() -> None:
 
 def describe() -> str:
     properties = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
-    name, capability = properties["name"].decode(), cupy.cuda.Device().compute_capability
+    name = properties["name"].decode()
+    capability = cupy.cuda.Device().compute_capability
     return f"{name}, sm_{capability}, CuPy {cupy.__version__}"

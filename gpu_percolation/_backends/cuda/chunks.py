@@ -86,10 +86,8 @@ class _Lane:
         result = _pinned(destination.shape, destination.dtype)
         np.copyto(staged, batch.images)
         with self.stream:
-            images, out = (
-                cupy.empty(staged.shape, staged.dtype),
-                cupy.zeros(result.shape, result.dtype),
-            )
+            images = cupy.empty(staged.shape, staged.dtype)
+            out = cupy.zeros(result.shape, result.dtype)
             try:
                 images.set(staged, self.stream)
                 moved = replace(batch, images=images)
@@ -134,7 +132,8 @@ def _from_host(batch: Batch, out: Array, step: int, work: Work) -> None:
 
 def run(batch: Batch, item_shape: tuple[int, ...], dtype: Any, work: Work) -> Array:
     """Return one item for each image, where the images lie."""
-    shape, step = (len(batch.images), *item_shape), MOST_TILES // tiles_in(batch.images.shape)
+    shape = (len(batch.images), *item_shape)
+    step = MOST_TILES // tiles_in(batch.images.shape)
     if not on_device(batch.images):
         out = np.empty(shape, dtype)
         _from_host(batch, out, step, work)

@@ -30,7 +30,8 @@ def _digits(key_bits: int, cuts: int) -> Iterator[tuple[int, int]]:
 def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ranked:
     batch = chunks.upload(batch)
     count, dtype = len(batch.images), batch.images.dtype
-    everything, (height, width, blocks) = rule_for_all(dtype), arguments.rows(batch)
+    everything = rule_for_all(dtype)
+    height, width, blocks = arguments.rows(batch)
     cuts = arguments.struct(np.float64, *shares, *[0] * (_MOST_CUTS - len(shares)))
     shared = np.int32(height), np.int32(width), arguments.struct(np.int64, *everything), cuts
 

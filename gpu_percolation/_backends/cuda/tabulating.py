@@ -16,7 +16,8 @@ _MOST_PIXELS = 1 << 26  # in a chunk: 540 MB of scratch
 def _tabulate_chunk(batch: Batch, connectivity: int, min_size: int, first_image: int) -> Table:
     (count, height, width), dtype = batch.images.shape, batch.images.dtype
     source, _rules = arguments.batch_struct(batch)
-    grid, tiles = arguments.grid((height, width), connectivity), arguments.tiles_in((height, width))
+    grid = arguments.grid((height, width), connectivity)
+    tiles = arguments.tiles_in((height, width))
     words = cupy.empty((count, height * ceil_div(width, 32)), np.uint32)
     blocks = count * blocks_for(words.shape[1])
     parent, size = cupy.empty((2, batch.images.size), np.int32)
@@ -34,7 +35,8 @@ def _tabulate_chunk(batch: Batch, connectivity: int, min_size: int, first_image:
     table = Table.empty(rows, cupy)
     if rows:
         background = rank(batch, [0.5], white_only=True)
-        columns, sign = arguments.addresses(*table), np.float64(-1 if batch.dark else 1)
+        columns = arguments.addresses(*table)
+        sign = np.float64(-1 if batch.dark else 1)
         run("start_rows", blocks, grid, forest, np.int64(min_size), np.int64(first_image), columns)
         run(
             "add_runs",

@@ -151,7 +151,9 @@ def adaptive_from_empty_frames(options: Options, frames: Batch) -> Pipeline:
             f"texture; give at least {needed + LEAST_PATTERN_FRAMES:,}"
         )
         return for_real_images(options, pattern)
-    steps, rarest, residuals = adaptive_steps(pattern), [], list[tuple[Batch, Batch]]()
+    steps = adaptive_steps(pattern)
+    rarest = []
+    residuals = list[tuple[Batch, Batch]]()
     for chunk in chunks_of(samples):
         batch = prepare(chunk, steps, engine)
         rarest.append(statistic.of(batch))

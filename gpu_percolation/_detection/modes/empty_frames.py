@@ -48,7 +48,8 @@ def pattern_frames(options: Options, frames: Batch, needed: int) -> int:
     The null distribution keeps the `needed` frames, unless a pattern would then stay in the images.
     """
     count = len(frames.images)
-    chosen, spare = min(count // 3, _MOST_PATTERN_FRAMES), count - needed
+    chosen = min(count // 3, _MOST_PATTERN_FRAMES)
+    spare = count - needed
     if options.threshold is not None:
         return 0
     if chosen < LEAST_PATTERN_FRAMES:  # So few make a noisy pattern, which only a real one repays.
@@ -78,7 +79,8 @@ def _surrogate_sizes(options: Options, samples: Batch, steps: list[Step], engine
     few = samples.part(slice(None, None, ceil_div(len(samples.images), _MOST_SPECTRA)))
     residual = prepare(engine.take(few), steps, engine).residual_batch
     surrogates = Surrogates(as_floats(residual.on_host()))
-    channels, on_cpu = model_free_channels(options), Engine("cpu", engine.connectivity)
+    channels = model_free_channels(options)
+    on_cpu = Engine("cpu", engine.connectivity)
     scoring = model_free_steps(replace(options, flatten=False))
 
     def measure(rng: np.random.Generator) -> Array:
@@ -90,8 +92,10 @@ def _surrogate_sizes(options: Options, samples: Batch, steps: list[Step], engine
 
 def from_empty_frames(options: Options, frames: Batch) -> Pipeline:
     """Fit the fixed pattern on the first frames, and take the null distribution from the others."""
-    channels, steps = model_free_channels(options), model_free_steps(options)
-    needed, pattern = trials_needed(options.alpha, len(channels)), None
+    channels = model_free_channels(options)
+    steps = model_free_steps(options)
+    needed = trials_needed(options.alpha, len(channels))
+    pattern = None
     if for_pattern := pattern_frames(options, frames, needed):
         pattern = SubtractPattern.median_of(frames.part(slice(for_pattern)))
         steps.insert(0, pattern)

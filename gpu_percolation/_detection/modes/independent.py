@@ -38,7 +38,8 @@ def model_free_steps(options: Options) -> list[Step]:
 
 def model_free_channels(options: Options) -> list[SizeChannel]:
     """Return the channels that need no noise model."""
-    darkness, usual_share = options.darkness, _SHARE_OF_CRITICAL * options.lattice.critical_p
+    darkness = options.darkness
+    usual_share = _SHARE_OF_CRITICAL * options.lattice.critical_p
     if options.multiscale:
         fitting = [scale for scale in _SCALES if 2 * scale[0] <= max(options.lattice.shape)]
         return [
@@ -71,7 +72,8 @@ def _simulator(options: Options, channels: int) -> Simulator:
 
 
 def _multiscale(options: Options) -> Pipeline:
-    lattice, channels = options.lattice, model_free_channels(options)
+    lattice = options.lattice
+    channels = model_free_channels(options)
     engine = Engine("cpu", lattice.connectivity)
     deck = np.repeat(ranks.SCORES, np.rint(100 * ranks.SCORE_CHANCES).astype(int)).astype(np.int8)
     exclude = None if lattice.exclude is None else lattice.exclude[None]
@@ -150,7 +152,8 @@ def for_known_noise(
         return for_unknown_noise(
             replace(options, polarity=polarity, threshold=None, black_share=share)
         )
-    simulator, strict = _simulator(options, len(channels)), options.min_size is None
+    simulator = _simulator(options, len(channels))
+    strict = options.min_size is None
     tables, methods = zip(
         *(simulator.table(one.share, None, simulator.trials, strict) for one in channels),
         strict=True,

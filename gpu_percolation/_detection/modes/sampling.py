@@ -18,7 +18,8 @@ _MOST_UNASKED_PIXELS = 2e10
 
 def image_trials(options: Options, channels: int, budget: float) -> int:
     """Return how many images to simulate, or fail if `trials` is too few for alpha."""
-    pixels, needed = math.prod(options.lattice.shape), trials_needed(options.alpha, channels)
+    pixels = math.prod(options.lattice.shape)
+    needed = trials_needed(options.alpha, channels)
     trials = min(checked_trials(options.trials, options.lattice, budget), options.trials or 4000)
     if options.trials is None and needed * pixels <= _MOST_UNASKED_PIXELS and needed <= 10**5:
         trials = max(trials, 3 * needed, min(math.ceil(RESOLVED / options.alpha), 10 * needed))
