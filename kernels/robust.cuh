@@ -7,6 +7,9 @@ constexpr int SAMPLES = 1 << 14;
 
 DEVICE float clip(float value, float reach) { return fmin(fmax(value, -reach), reach); }
 
+// An index just outside an array, reflected at its end.
+DEVICE int mirrored(int i, int length) { return length - 1 - abs(length - 1 - abs(i)); }
+
 // Some values in memory that the block owns. Those that are not NaN number `count`.
 struct Pool {
   float* values;

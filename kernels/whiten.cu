@@ -223,13 +223,13 @@ KERNEL apply_filter(int height, int width, Memory memory) {
       memory.out[own + row * width] = memory.images[own + row * width];
     return;
   }
-  const auto mirrored = [](int i, int length) {
+  const auto repeating_ends = [](int i, int length) {
     return max(0, min(i < 0 ? -1 - i : min(i, 2 * length - 1 - i), length - 1));
   };
-  const float* column = memory.filled + first + mirrored(x - RADIUS, width);
+  const float* column = memory.filled + first + repeating_ends(x - RADIUS, width);
 #pragma unroll 2
   for (int row = 0; row < ROWS + 2 * RADIUS; ++row)
-    tile[row][threadIdx.x] = column[mirrored(top - RADIUS + row, height) * width];
+    tile[row][threadIdx.x] = column[repeating_ends(top - RADIUS + row, height) * width];
   __syncthreads();
   if (!writes) return;
   float totals[ROWS] = {};

@@ -22,7 +22,12 @@ from .step_cuda import (
     on_device,
 )
 
-# As in background.cu and bands.cuh.
+_FILES = {
+    "fit_roughly": "background_fits.cu",
+    "fit_finely": "background_fits.cu",
+    "tend_masks": "background_masks.cu",
+}
+# As in those files and their headers.
 _BEFORE_ROWS, _BEFORE_COLUMNS, _BETWEEN_ROUNDS, _BEFORE_MEANS, _FINISH = map(np.int32, range(5))
 _PLANES, _PARTS, _LINE_WORDS, _STATE_WORDS = 10, 11, 30, 13
 
@@ -52,7 +57,7 @@ def fit_background(batch: Prepared, engine: Engine) -> Prepared:
     shared = grids.struct, arguments.addresses(*memory)
 
     def run(kernel: str, blocks: int, *own: Any) -> None:
-        launch("background.cu", kernel, blocks, *shared, *own)
+        launch(_FILES.get(kernel, "background_passes.cu"), kernel, blocks, *shared, *own)
 
     for again in (False, True):
         run("fit_roughly", count, np.int32(again))
