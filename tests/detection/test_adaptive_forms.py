@@ -97,6 +97,13 @@ def test_cameras_and_objects(compiled, case, rng):
     assert_same_results(detector_for(SHAPE), image[None], compiled)
 
 
+def test_a_gap_that_winds_through_the_image(compiled, rng):
+    image = rng.normal(100, 3, SHAPE).astype(np.float32)
+    image[10:15, :80] = image[10:50, 75:80] = image[45:50, 20:80] = image[25:50, 20:25] = 0
+    gaps = assert_same_results(detector_for(SHAPE), image[None], compiled)["gaps"]
+    assert gaps[0, image == 0].all()
+
+
 def test_every_doubt(compiled, rng):
     specks = cameras.hot(0.004, 15)
     smeared = cameras.filtered(lambda raw: cameras.demosaic(100 + 8 * raw), specks)
@@ -132,7 +139,9 @@ def test_whole_numbers_drawings_and_masks(compiled, dtype, level, rng):
 
 def test_an_image_whose_pixels_are_sampled(compiled, rng):
     shape = (190, 270)
-    image = cameras.camera(rng, cameras.square(rng, shape, 20, 1)).astype(np.float32)
+    y, x = np.indices(shape)
+    waves = np.sin(x / 12) * np.cos(y / 11)  # No polynomial follows these.
+    image = cameras.camera(rng, waves + cameras.square(rng, shape, 20, 1)).astype(np.float32)
     assert_same_results(detector_for(shape), image[None], compiled)
 
 
