@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import gpu_percolation as gp
 from gpu_percolation._backends import Batch
 from gpu_percolation._clusters.engine import Engine
 from gpu_percolation._steps.flatten import flatten
@@ -50,6 +51,14 @@ def test_gaps_infinities_and_constants(compiled, rng):
     images[1, 7, 9], images[2, 30:33, 30:33], images[5] = np.inf, -np.inf, 3
     mask = np.broadcast_to(rng.random((50, 67)) < 0.1, images.shape)
     assert_same_residuals(compiled, Batch(images, exclude=mask))
+
+
+@pytest.mark.parametrize("value", [np.finfo(float).max, np.finfo(float).min])
+def test_a_border_that_overflows_the_fit_is_told(value, rng):
+    image = rng.normal(size=(64, 80))
+    image[:, :16] = value
+    with pytest.warns(gp.ModelWarning, match="constant"):
+        gp.detect(image, flatten=True, trials=200)
 
 
 def test_a_background_that_no_polynomial_fits(compiled, rng):

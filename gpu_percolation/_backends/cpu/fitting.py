@@ -40,7 +40,7 @@ def select(values: Pointer, start: int, stop: int, index: int) -> float:
             stop = below
         elif below > start:
             start = below
-        elif pivot == np.inf:
+        elif not pivot < np.inf:  # A NaN, which an overflow can bring, must end the search too.
             break
         else:  # The pivot is the least value, so all its ties go at once.
             start = _move_to_front(values, start, stop, np.nextafter(pivot, np.inf))
