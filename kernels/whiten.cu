@@ -7,7 +7,7 @@ constexpr float OUTLIER = 4, LIMIT = 30;
 
 struct Filter {
   double products[MOST_TERMS + 1][MOST_TERMS + 1];  // The last of its terms is 1.
-  float taps[SIDE][SIDE], greatest;
+  float taps[SIDE * SIDE], greatest;
   int is_needed, padding;
 };
 
@@ -77,23 +77,26 @@ struct Patch {
 };
 
 // A thread gathers a patch, and after a barrier adds to the products that it owns.
-DEVICE float* sum_products(const float* image, Mask background, Mask near, Patch patch,
+DEVICE float* sum_products(const float* image, Mask usable, Mask background, Mask near, Patch patch,
                            Filter& filter) {
-  constexpr int MOST_PATCHES = 6000;
+  constexpr int MOST_PATCHES = 6000, PIXELS_A_HOLE = 4;
   __shared__ alignas(16) float patches[MOST_TERMS + 1][THREADS + 4];
   __shared__ int offsets[MOST_TERMS];
   const int terms = patch.terms(), width = near.width;
   const Places places(background, MOST_PATCHES);
   for_each(terms, [&](int term) { offsets[term] = patch.row(term) * width + patch.column(term); });
-  for_each((MOST_TERMS + 1) * (MOST_TERMS + 1), [&](int i) { filter.products[0][i] = 0; });
+  for_each((MOST_TERMS + 1) * (MOST_TERMS + 1),
+           [&](int i) { filter.products[i / (MOST_TERMS + 1)][i % (MOST_TERMS + 1)] = 0; });
 #pragma unroll 1
   for (int i = threadIdx.x; i - threadIdx.x < places.length(); i += THREADS) {
     int y, x;
     bool counts = i < places.length() && places.find(i, y, x) && x + patch.across < width;
+    int holes = 0;
 #pragma unroll 1
     for (int row = -patch.down; counts && row <= 0; ++row) {
-      counts =
-          !(~near.from(y + row, x - patch.across) & through(row ? 2 * patch.across : patch.across));
+      const u32 own = through(row ? 2 * patch.across : patch.across);
+      holes += __popc(~usable.from(y + row, x - patch.across) & own);
+      counts = !(~near.from(y + row, x - patch.across) & own) && holes <= terms / PIXELS_A_HOLE;
     }
 #pragma unroll 1
     for (int term = 0; counts && term < terms; ++term) {
@@ -171,7 +174,7 @@ DEVICE void make_symmetric(Filter& filter, Patch patch, float* spare) {
     }
     gains[i] = sqrtf(real * real + imaginary * imaginary);
   });
-  float* taps = filter.taps[0];
+  float* taps = filter.taps;
   const auto hanning = [](int distance, int radius) {
     return abs(distance) <= radius ? (1 + cospif(float(distance) / (radius + 1))) / (2 * radius + 2)
                                    : 0;
@@ -196,11 +199,12 @@ DEVICE void make_symmetric(Filter& filter, Patch patch, float* spare) {
 KERNEL fit_filter(int height, int width, Memory memory) {
   const Mask background = Mask{(u32*)memory.background, height, width}.next(blockIdx.x);
   const Mask near = Mask{memory.near, height, width}.next(blockIdx.x);
+  const Mask usable = Mask{(u32*)memory.usable, height, width}.next(blockIdx.x);
   const Patch patch = {min(RADIUS, (height - 1) / 4), min(RADIUS, (width - 1) / 4)};
   Filter& filter = memory.filters[blockIdx.x];
   widen(near, background, 1);
-  float* spare = sum_products(memory.filled + i64(blockIdx.x) * height * width, background, near,
-                              patch, filter);
+  float* spare = sum_products(memory.filled + i64(blockIdx.x) * height * width, usable, background,
+                              near, patch, filter);
   const bool is_needed = regress(filter, patch.terms());
   if (is_needed) make_symmetric(filter, patch, spare);
   if (threadIdx.x == 0) filter.is_needed = is_needed;
@@ -237,7 +241,7 @@ KERNEL apply_filter(int height, int width, Memory memory) {
   for (int shift = 0; shift < SIDE; ++shift) {
     float taps[SIDE];
 #pragma unroll
-    for (int tap = 0; tap < SIDE; ++tap) taps[tap] = filter.taps[tap][shift];
+    for (int tap = 0; tap < SIDE; ++tap) taps[tap] = filter.taps[tap * SIDE + shift];
 #pragma unroll
     for (int row = 0; row < ROWS + 2 * RADIUS; ++row) {
       const float value = tile[row][threadIdx.x + shift];

@@ -15,6 +15,7 @@ _MOST_PATCHES, _PATCHES_A_TERM = 6000, 8
 OUTLIER = 4.0  # in σ
 SPIKE_RATIO = 2.5  # to the greatest of its neighbours
 FILL_WIDTH = 0.8
+PIXELS_A_HOLE = 4  # in a patch, at least
 _FLOOR = 0.01  # White noise of this variance is assumed, so no frequency is raised without end.
 _GRID = 32  # frequencies a side
 LIMIT = 30.0  # in σ
@@ -29,20 +30,26 @@ def _earlier_neighbours(shape: tuple[int, ...]) -> tuple[Array, Array, int, int]
 
 
 @has_cpu_form
-def patch_covariance(image: Array, near: Array, places: Array, offsets: Array) -> tuple[Array, int]:
+def patch_covariance(
+    image: Array, near: Array, exclude: Array, places: Array, offsets: Array
+) -> tuple[Array, int]:
     """Return the covariance of the pixels at these offsets from the places, and how many count.
 
-    A patch counts if all of it is `near` the background, and it holds no outlier.
+    A patch counts if all of it is `near` the background, and it holds no outlier and few holes. A
+    filled hole is a blend of its neighbours, so with many of them any noise would look correlated.
     """
     indices = places[:, None] + offsets
     patches = image.ravel()[indices].astype(np.float64)
-    patches = patches[(near.ravel()[indices] & (np.abs(patches) < OUTLIER)).all(axis=1)]
+    is_quiet = (near.ravel()[indices] & (np.abs(patches) < OUTLIER)).all(axis=1)
+    patches = patches[
+        is_quiet & (exclude.ravel()[indices].sum(axis=1) <= len(offsets) // PIXELS_A_HOLE)
+    ]
     count = max(1, len(patches))
     patches -= patches.sum() / (count * len(offsets))
     return patches.T @ patches / count, len(patches)
 
 
-def _kernel(image: Array, background: Array) -> Array | None:
+def _kernel(image: Array, exclude: Array, background: Array) -> Array | None:
     """Fit an autoregression, and return the symmetric filter with its gain at each frequency.
 
     The regression's own filter would shift and smear an object. None means the noise is white.
@@ -53,7 +60,9 @@ def _kernel(image: Array, background: Array) -> Array | None:
     fits = (places >= down * width) & ((places + across) % width >= 2 * across)
     offsets = np.append(0, rows * width + columns)
     # Scattered holes are well filled, and leaving them all out might leave nothing.
-    covariance, count = patch_covariance(image, widened(background, 1), places[fits], offsets)
+    covariance, count = patch_covariance(
+        image, widened(background, 1), exclude, places[fits], offsets
+    )
     if not len(rows) or count < _PATCHES_A_TERM * len(rows):
         return None
     covariance += _FLOOR * np.eye(len(covariance))
@@ -104,7 +113,7 @@ def convolved(image: Array, kernel: Array) -> Array:
 
 def _one_image(image: Array, exclude: Array, background: Array) -> tuple[Array]:
     filled, spikes = without_holes(image, exclude)
-    kernel = _kernel(filled, background)
+    kernel = _kernel(filled, exclude, background)
     if kernel is None:
         return (image,)
     white = convolved(filled, kernel)

@@ -4,7 +4,6 @@ import numpy as np
 
 from .._backends.cpu.jit import (
     Pointer,
-    advance,
     compiled,
     helper,
     raw,
@@ -23,7 +22,7 @@ from .._backends.cpu.scratch import temporary
 from .._backends.cpu.values import flags, floats, line
 from .._noise.windows import gaussian_taps, widened
 from .._support.arrays import Array
-from .whiten import FILL_WIDTH, LIMIT, OUTLIER, SPIKE_RATIO
+from .whiten import FILL_WIDTH, LIMIT, OUTLIER, PIXELS_A_HOLE, SPIKE_RATIO
 
 _LANES = 32
 _PATCHES_AT_ONCE = 256  # They stay in the first cache, and their sums are exact enough in float32.
@@ -100,17 +99,24 @@ def _dot(one: Pointer, other: Pointer, count: int) -> float:
 
 @compiled
 def _sum_products(
-    image: Array, near: Array, places: Array, offsets: Array, patches: Array, sums: Array
+    image: Array,
+    masks: tuple[Array, Array],
+    places: Array,
+    offsets: Array,
+    patches: Array,
+    sums: Array,
 ) -> None:
     """`patches` has a row for each offset and then a row of ones, whose products are the sums."""
     terms, held = len(offsets), 0
+    near, exclude = masks
     for number in range(len(places)):
-        pixels, marks = advance(raw(image), places[number]), advance(raw(near), places[number])
-        counts = 1
+        is_quiet, holes = 1, 0
         for term in range(terms):
-            value = line(patches, term)[held] = pixels[raw(offsets)[term]]
-            counts &= marks[raw(offsets)[term]] & (abs(value) < OUTLIER)
-        held += counts
+            place = places[number] + raw(offsets)[term]
+            value = line(patches, term)[held] = raw(image)[place]
+            is_quiet &= raw(near)[place] & (abs(value) < OUTLIER)
+            holes += raw(exclude)[place]
+        held += is_quiet & (holes <= terms // PIXELS_A_HOLE)
         if held == _PATCHES_AT_ONCE or number == len(places) - 1:
             for one in range(terms + 1):
                 for other in range(one + 1):
@@ -119,11 +125,13 @@ def _sum_products(
             held = 0
 
 
-def patch_covariance(image: Array, near: Array, places: Array, offsets: Array) -> tuple[Array, int]:
+def patch_covariance(
+    image: Array, near: Array, exclude: Array, places: Array, offsets: Array
+) -> tuple[Array, int]:
     rows = len(offsets) + 1
     patches = np.ones((rows, _PATCHES_AT_ONCE + 8), np.float32)
     sums = np.zeros((rows, rows))
-    _sum_products(floats(image), flags(near), places, offsets, patches, sums)
+    _sum_products(floats(image), (flags(near), flags(exclude)), places, offsets, patches, sums)
     count = int(sums[-1, -1])
     products, means = sums[:-1, :-1] / max(1, count), sums[-1, :-1] / max(1, count)
     mean = means.mean()

@@ -141,6 +141,20 @@ def test_a_single_row_is_judged(rng):
     assert detected(rows, alpha=0.001).tolist() == [False, True]
 
 
+@pytest.mark.parametrize("noise", ["white", "blur 1"])
+@pytest.mark.parametrize("holes", ["every other row", "every third column", "checkerboard"])
+def test_regular_holes_neither_blind_nor_alarm(noise, holes, rng):
+    y, x = np.indices(SHAPE)
+    missing = {"every other row": y % 2, "every third column": x % 3, "checkerboard": (x + y) % 2}
+
+    def found(scene, count):
+        images = [cameras.ORDINARY[noise](rng, scene) for _ in range(count)]
+        return detected(np.where(missing[holes] == 0, np.nan, images), check=False)
+
+    assert found(1.5 * gp.square(SHAPE, 24), 5).all()
+    assert_rate_at_most(found(NOTHING, 30), 0.05)
+
+
 def test_masks_and_nan_hide_an_object_alike(rng):
     hidden = gp.square(SHAPE, 30) > 0
     image = cameras.blur(1)(rng, 5 * hidden * gp.square(SHAPE, 14))

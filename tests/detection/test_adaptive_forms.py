@@ -104,6 +104,12 @@ def test_a_gap_that_winds_through_the_image(compiled, rng):
     assert gaps[0, image == 0].all()
 
 
+def test_holes_too_many_to_fill(compiled, rng):
+    images = np.array([cameras.blur(1)(rng, scene(SQUARE, 2))] * 2, np.float32)
+    images[0, ::2] = images[1, :, ::4] = np.nan
+    assert_same_results(detector_for(SHAPE), images, compiled)
+
+
 def test_every_doubt(compiled, rng):
     specks = cameras.hot(0.004, 15)
     smeared = cameras.filtered(lambda raw: cameras.demosaic(100 + 8 * raw), specks)

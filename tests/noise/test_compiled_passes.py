@@ -131,8 +131,8 @@ def test_whitening(image, usable, rng):
     assert_same(
         whiten.convolved, image, (kernel + kernel[::-1, ::-1]).astype(np.float32), tolerance=1e-4
     )
-    places, offsets = np.arange(5, image.size), np.array([0, -5, -1])
-    assert_same(whiten.patch_covariance, image + 1, usable, places, offsets)
+    places, offsets = np.arange(5, image.size), np.array([0, -5, -2, -1])
+    assert_same(whiten.patch_covariance, image + 1, usable, image > 1, places, offsets)
     if min(image.shape) >= 4:
         assert_same(mosaic.cell_samples, image, ~usable, 2, (2, 3))
 
