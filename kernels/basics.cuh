@@ -16,6 +16,15 @@ constexpr int WARPS = THREADS / 32;
 // For long functions that one kernel calls from many places. None calls itself.
 #define ROUTINE __device__ __noinline__
 
+struct Strided {
+  const char* data;
+  i64 image_stride, row_stride, column_stride;  // in bytes
+
+  DEVICE const char* at(i64 image, int y, int x) const {
+    return data + image * image_stride + y * row_stride + x * column_stride;
+  }
+};
+
 DEVICE float not_a_number() { return __int_as_float(0x7fffffff); }
 DEVICE float infinity() { return __int_as_float(0x7f800000); }
 

@@ -13,15 +13,6 @@ using Bits = u32;
 using Bits = u64;
 #endif
 
-struct Strided {
-  const char* data;
-  i64 image_stride, row_stride, column_stride;  // in bytes
-
-  DEVICE const char* at(i64 image, int y, int x) const {
-    return data + image * image_stride + y * row_stride + x * column_stride;
-  }
-};
-
 struct Rule {
   i64 low, span, fold, any;
 

@@ -1,11 +1,11 @@
 // The doubts of _detection/texture.py, whose constants these are.
 #include "objects.cuh"
 
-enum Doubt { NONE, MOSTLY_GAPS, POSTERISED, SPECKLE, TEXTURE, BRIGHTER, DARKER, SPECKS };
+enum Doubt { NONE, MOSTLY_GAPS, POSTERISED, SPECKLE, TEXTURE, BRIGHTER, DARKER, SPECKS, CROWDED };
 
 struct Memory {
   const float* residual;
-  const u32 *gaps, *background;
+  const u32 *usable, *background;
   const bool *posterised, *has_blatant, *detected;
   const double *p_value, *widest_p_value;
   const int* rare;         // [scale][bright, dark][image]
@@ -15,11 +15,13 @@ struct Memory {
   int* doubts;
 };
 
-DEVICE bool is_speckle(const float* image, Mask background, Mask above, float* room) {
-  constexpr float SPECKLE_BEND = 0.15f, SPECKLE_CORRELATION = 0.4f;
+// Returns the skew's bend if the background has so much of it and of correlation, or else 0.
+ROUTINE float correlated_bend(const float* image, Mask background, Mask above, float* room,
+                              float least_bend, float least_correlation) {
   const Pool values =
       Places(background).sample(room, [&](int y, int x) { return image[y * above.width + x]; });
-  if (fabsf(skew_of(values).bend) < SPECKLE_BEND) return false;
+  const float bend = skew_of(values).bend;
+  if (fabsf(bend) < least_bend) return 0;
   mark_past(above, background.words, image, 1, 0);
   const auto beside = [](Mask mask, int i) {
     return mask.from(i / mask.across(), i % mask.across() * 32 + 1);
@@ -28,7 +30,7 @@ DEVICE bool is_speckle(const float* image, Mask background, Mask above, float* r
   const int alike = above.count([&](int i) {
     return background[i] & beside(background, i) & ~(above[i] ^ beside(above, i));
   });
-  return 2.0f * alike / max(1, pairs) - 1 > SPECKLE_CORRELATION;
+  return 2.0f * alike / max(1, pairs) - 1 > least_correlation ? bend : 0;
 }
 
 DEVICE bool has_smeared_outliers(const float* image, Mask peaks, float* room) {
@@ -54,19 +56,35 @@ DEVICE bool has_smeared_outliers(const float* image, Mask peaks, float* room) {
 }
 
 // `dark` is -1 where both polarities are looked for.
-DEVICE Doubt doubt_of(int height, int width, int scales, int dark, const Memory& memory) {
+DEVICE Doubt doubt_of(int height, int width, int scales, int dark, const Strided& masked,
+                      const Memory& memory) {
+  constexpr float SPECKLE_BEND = 0.15f, SPECKLE_CORRELATION = 0.4f;
+  constexpr float CROWD_BEND = 0.1f, CROWD_CORRELATION = 0.25f;
   constexpr double MOST_GAPS = 2.0 / 3, PLAIN_P = 1e-12, WIDE_OBJECT_P = 1e-5, COMPARABLE = 4,
                    OUTWEIGHS = 2;
   constexpr int MANY_CLUSTERS = 3;
   const i64 image = blockIdx.x, pixels = i64(height) * width;
   const auto mask = [&](const u32* words) { return Mask{(u32*)words, height, width}.next(image); };
-  if (!memory.detected[image])
-    return count_of(mask(memory.gaps)) > MOST_GAPS * pixels ? MOSTLY_GAPS : NONE;
   const float* residual = memory.residual + image * pixels;
   float* room = memory.room + image * pixels;
+  const auto bend_if = [&](float least_bend, float least_correlation) {
+    return correlated_bend(residual, mask(memory.background), mask(memory.marks), room, least_bend,
+                           least_correlation);
+  };
+  if (!memory.detected[image]) {
+    const int usable = count_of(mask(memory.usable));
+    if (usable < (1 - MOST_GAPS) * pixels) {
+      const int by_caller = sum_of<int>(masked.data ? pixels : 0, [&](int i) {
+        return *masked.at(image, i / width, i % width) != 0;
+      });
+      if (pixels - usable - by_caller > MOST_GAPS * (pixels - by_caller)) return MOSTLY_GAPS;
+    }
+    const float bend = bend_if(CROWD_BEND, CROWD_CORRELATION);
+    return bend && (dark < 0 || dark == (bend < 0)) ? CROWDED : NONE;
+  }
   if (memory.p_value[image] > PLAIN_P) {
     if (memory.posterised[image]) return POSTERISED;
-    if (is_speckle(residual, mask(memory.background), mask(memory.marks), room)) return SPECKLE;
+    if (bend_if(SPECKLE_BEND, SPECKLE_CORRELATION)) return SPECKLE;
   }
   int2 rare = {0, 0};
   double2 heaviest = {0, 0};
@@ -88,8 +106,8 @@ DEVICE Doubt doubt_of(int height, int width, int scales, int dark, const Memory&
 }
 
 // A block owns an image. Barriers order all its accesses but the atomics.
-KERNEL find_doubts(int height, int width, int scales, int dark,
+KERNEL find_doubts(int height, int width, int scales, int dark, Strided masked,
                    const __grid_constant__ Memory memory) {
-  const Doubt doubt = doubt_of(height, width, scales, dark, memory);
+  const Doubt doubt = doubt_of(height, width, scales, dark, masked, memory);
   if (threadIdx.x == 0) memory.doubts[blockIdx.x] = doubt;
 }

@@ -1,4 +1,4 @@
-"""Look for signs that what the adaptive test found is a texture of the noise, and not an object."""
+"""Look for signs that the adaptive test took a texture for an object, or objects for noise."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -25,6 +25,7 @@ _SMEARED, _SHARP = 0.1, 0.5  # a speck's neighbours, over its peak
 _WIDE_OBJECT_P = 1e-5
 _PLAIN_P = 1e-12  # Patches of rounding and grains of speckle do not reach this; plain objects do.
 _SPECKLE_BEND, _SPECKLE_CORRELATION = 0.15, 0.4
+_CROWD_BEND, _CROWD_CORRELATION = 0.1, 0.25
 _MOST_GAPS = 2 / 3
 _CURE = "calibrate on empty images with Detector.from_empty(frames, adaptive=True) (--empty)"
 
@@ -32,7 +33,7 @@ _CURE = "calibrate on empty images with Detector.from_empty(frames, adaptive=Tru
 class Doubt(IntEnum):
     """Numbered as in texture.cu."""
 
-    NONE, MOSTLY_GAPS, POSTERISED, SPECKLE, TEXTURE, BRIGHTER, DARKER, SPECKS = range(8)
+    NONE, MOSTLY_GAPS, POSTERISED, SPECKLE, TEXTURE, BRIGHTER, DARKER, SPECKS, CROWDED = range(9)
 
 
 _OUTWEIGHED = (
@@ -41,8 +42,12 @@ _OUTWEIGHED = (
 )
 _MESSAGES = {
     Doubt.MOSTLY_GAPS: (
-        "most of the image is constant and reaches its edge, so it was left out as missing "
-        "data; if that is the background, use threshold and min_size in place of adaptive"
+        "most of the image is NaN, or is constant and reaches its edge, so it was left out as "
+        "missing data; if that is the background, use threshold and min_size in place of adaptive"
+    ),
+    Doubt.CROWDED: (
+        "nothing stands out, but the noise is both skewed and correlated, and may be a crowd of "
+        "objects that leaves no background; if so, use threshold and min_size in place of adaptive"
     ),
     Doubt.POSTERISED: (
         "compression or rounding has removed most of the noise, and what is left comes in "
@@ -108,30 +113,46 @@ def _has_smeared_outliers(residual: Array) -> bool:
     return bool(spread > _SMEARED and (spread < _SHARP or 0.2 < bright < 0.8))
 
 
-def _is_speckle(batch: Prepared, index: int) -> bool:
+def _correlated_bend(
+    batch: Prepared, index: int, least_bend: float, least_correlation: float
+) -> float:
+    """Return the skew's bend if the background has so much of it and of correlation, or else 0."""
     assert batch.background is not None
     image, background = batch.residual[index], batch.background[index]
-    if abs(Skew.of(robust.sample(image, background)).bend) < _SPECKLE_BEND:
-        return False
+    bend = Skew.of(robust.sample(image, background)).bend
+    if abs(bend) < least_bend:
+        return 0
     above, both = image > 0, background[:, 1:] & background[:, :-1]
     alike = np.count_nonzero((above[:, 1:] == above[:, :-1]) & both) / max(1, both.sum())
-    return bool(2 * alike - 1 > _SPECKLE_CORRELATION)
+    return bend if 2 * alike - 1 > least_correlation else 0
 
 
-def _doubt(batch: Prepared, judged: Judged, index: int, engine: Engine) -> Doubt:
-    assert batch.gaps is not None and batch.posterised is not None and batch.has_blatant is not None
+def _doubt_of_a_miss(
+    given: Batch, batch: Prepared, index: int, darkness: tuple[bool, ...]
+) -> Doubt:
+    assert batch.exclude is not None
+    masked = 0 if given.exclude is None else np.count_nonzero(given.exclude[index])
+    missing = np.count_nonzero(batch.exclude[index]) - masked
+    if missing > _MOST_GAPS * (batch.exclude[index].size - masked):
+        return Doubt.MOSTLY_GAPS
+    bend = _correlated_bend(batch, index, _CROWD_BEND, _CROWD_CORRELATION)
+    return Doubt.CROWDED if bend and (bend < 0) in darkness else Doubt.NONE
+
+
+def _doubt(given: Batch, batch: Prepared, judged: Judged, index: int, engine: Engine) -> Doubt:
+    assert batch.posterised is not None and batch.has_blatant is not None
+    darkness = darkness_of(one.channel for one in judged.channels)
     if not judged.detected[index]:
-        gaps = batch.gaps[index]
-        return Doubt.MOSTLY_GAPS if np.count_nonzero(gaps) > _MOST_GAPS * gaps.size else Doubt.NONE
+        return _doubt_of_a_miss(given, batch, index, darkness)
     if judged.p_value[index] > _PLAIN_P:
         if batch.posterised[index]:
             return Doubt.POSTERISED
-        if _is_speckle(batch, index):
+        if _correlated_bend(batch, index, _SPECKLE_BEND, _SPECKLE_CORRELATION):
             return Doubt.SPECKLE
     counts, heaviest = _both_polarities(judged, index, engine)
     if counts.min() >= _MANY_CLUSTERS and heaviest.max() < _COMPARABLE * heaviest.min():
         return Doubt.TEXTURE
-    dark, *other = darkness_of(one.channel for one in judged.channels)
+    dark, *other = darkness
     is_plain = batch.has_blatant[index, int(dark)]
     if not (other or is_plain) and heaviest[int(not dark)] > _OUTWEIGHS * heaviest[int(dark)]:
         return Doubt.BRIGHTER if dark else Doubt.DARKER
@@ -143,10 +164,12 @@ def _doubt(batch: Prepared, judged: Judged, index: int, engine: Engine) -> Doubt
     )
 
 
-def find_doubts(batch: Prepared, judged: Judged, engine: Engine) -> Array:
+def find_doubts(given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
     """Return a column with each image's doubt."""
     with engine.in_charge():
-        return np.array([[_doubt(batch, judged, i, engine)] for i in range(len(batch.images))])
+        return np.array(
+            [[_doubt(given, batch, judged, i, engine)] for i in range(len(batch.images))]
+        )
 
 
 @dataclass(frozen=True)
@@ -154,7 +177,7 @@ class TextureCheck:
     """Doubts only the verdicts that such a misfit could have caused."""
 
     def signs(self, given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
-        return engine.form(find_doubts, batch.images)(batch, judged, engine)
+        return engine.form(find_doubts, batch.images)(given, batch, judged, engine)
 
     def misfits(self, signs: Array, detected: Array) -> list[Misfit]:
         doubts = enumerate(map(Doubt, signs[:, 0].astype(int)))

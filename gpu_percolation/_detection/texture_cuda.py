@@ -6,11 +6,12 @@ from typing import cast
 import cupy
 import numpy as np
 
+from .._backends import Batch
 from .._backends.cuda import arguments
 from .._backends.cuda.loader import launch
 from .._clusters.engine import Engine
 from .._steps import Prepared
-from .._steps.step_cuda import new_images, new_masks, sides
+from .._steps.step_cuda import new_images, new_masks, on_device, sides
 from .._support.arrays import Array
 from .channels import darkness_of
 from .mass import MassChannel
@@ -19,7 +20,7 @@ from .texture import one_of_each_scale, widest_of
 from .verdicts import Judged
 
 
-def find_doubts(batch: Prepared, judged: Judged, engine: Engine) -> Array:
+def find_doubts(given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
     scales = one_of_each_scale(judged)
     sides_of_each = [(one, dark) for one in scales for dark in (False, True)]
     found = heaviest(
@@ -30,11 +31,20 @@ def find_doubts(batch: Prepared, judged: Judged, engine: Engine) -> Array:
     )
     doubts = cupy.empty((len(batch.images), 1), np.int32)
     memory = (
-        *(batch.residual, batch.gaps, batch.background, batch.posterised, batch.has_blatant),
+        *(
+            batch.residual,
+            on_device(batch).usable,
+            batch.background,
+            batch.posterised,
+            batch.has_blatant,
+        ),
         *(judged.detected, judged.p_value, widest_of(judged).p_value, found.rare, found.mass),
         *(new_masks(batch), new_images(batch), doubts),
     )
     dark, *other = darkness_of(one.channel for one in judged.channels)
     settings = *sides(batch), np.int32(len(scales)), np.int32(-1 if other else dark)
-    launch("texture.cu", "find_doubts", len(doubts), *settings, arguments.addresses(*memory))
+    masked = arguments.struct(np.int64, *arguments.strided(given.exclude))
+    launch(
+        "texture.cu", "find_doubts", len(doubts), *settings, masked, arguments.addresses(*memory)
+    )
     return doubts

@@ -1,5 +1,7 @@
 """The adaptive test: its level and power in cameras' noises, its gaps, and what it takes."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from scipy import ndimage, stats
@@ -131,7 +133,9 @@ def test_any_type_and_unit(dtype, level, sigma, rng):
 @pytest.mark.parametrize("shape", [(1, 1), (2, 2), (1, 50), (300, 3), (7, 9), (17, 33)])
 @pytest.mark.parametrize("value", [3, np.nan, np.inf])
 def test_a_constant_image_has_no_object(shape, value):
-    result = gp.detect(np.full(shape, value), adaptive=True, polarity="either")
+    warns = pytest.warns(gp.ModelWarning, match="NaN") if np.isnan(value) else nullcontext()
+    with warns:
+        result = gp.detect(np.full(shape, value), adaptive=True, polarity="either")
     assert (result.detected, result.size, result.p_value) == (False, 0, 1)
 
 
@@ -153,6 +157,25 @@ def test_regular_holes_neither_blind_nor_alarm(noise, holes, rng):
 
     assert found(1.5 * gp.square(SHAPE, 24), 5).all()
     assert_rate_at_most(found(NOTHING, 30), 0.05)
+
+
+def test_an_image_that_is_mostly_nan_is_told_unless_that_is_the_callers_mask(rng):
+    image = rng.normal(size=SHAPE)
+    image[:, :100] = np.nan
+    with pytest.warns(gp.ModelWarning, match="missing data"):
+        assert not detected(image, alpha=0.001)
+    assert not detected(image, alpha=0.001, exclude=np.isnan(image))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("density", "light"), [(0.01, 100), (0.01, 300), (0.02, 3000)])
+def test_a_crowd_with_no_background_is_found_or_warned_of(sign, density, light, rng):
+    spots = ndimage.gaussian_filter(
+        light * (rng.random((10, *SHAPE)) < density), (0, 2, 2), output=float
+    )
+    detector = gp.Detector(SHAPE, adaptive=True, polarity="bright" if sign > 0 else "dark")
+    found, warned = with_warnings(detector, sign * spots + rng.normal(size=spots.shape))
+    assert (found | warned).all()
 
 
 def test_masks_and_nan_hide_an_object_alike(rng):

@@ -110,6 +110,15 @@ def test_holes_too_many_to_fill(compiled, rng):
     assert_same_results(detector_for(SHAPE), images, compiled)
 
 
+def test_the_callers_mask_is_not_missing_data(compiled, rng):
+    images, mask = rng.normal(size=(2, 40, 50)).astype(np.float32), np.tri(40, 50, 25, bool)
+    images[1, 3:] = np.nan
+    images[1, :, :45] = np.nan
+    detector = gp.Detector((40, 50), adaptive=True, exclude=mask, alpha=0.001)
+    doubts = assert_same_results(detector, images, compiled)["signs"]
+    assert doubts.ravel().tolist() == [Doubt.NONE, Doubt.MOSTLY_GAPS]
+
+
 def test_every_doubt(compiled, rng):
     specks = cameras.hot(0.004, 15)
     smeared = cameras.filtered(lambda raw: cameras.demosaic(100 + 8 * raw), specks)
@@ -118,6 +127,9 @@ def test_every_doubt(compiled, rng):
     images = [mostly_gaps, smeared(rng, scene())]
     for name in ("a texture", "a stronger dark object", "quiet JPEG", "coarse speckle"):
         images.append(NOISES[CASES[name][0]](rng, CASES[name][1]))
+    images.append(
+        rng.normal(size=SHAPE) + ndimage.gaussian_filter(100.0 * (rng.random(SHAPE) < 0.015), 2)
+    )
     detector = detector_for(SHAPE, alpha=0.2)
     doubts = assert_same_results(detector, np.array(images, np.float32), compiled)["signs"]
     assert set(doubts.ravel()) >= set(Doubt) - {Doubt.NONE, Doubt.BRIGHTER}
