@@ -104,9 +104,11 @@ ROUTINE void make_surface(Which which, const Fit* fit) {
 
 // Turns the grid's values from spreads into logarithms around 0, and returns the factor.
 ROUTINE float take_logs() {
+  constexpr double LEAST_SPREAD = 1e-9;
   const float typical = upper_median(grid.pool([&](int block) {
     if (!(work().values[block] > 0)) work().weights[block] = 0;
-    work().values[block] = work().weights[block] > 0 ? logf(work().values[block]) : 0;
+    work().values[block] =
+        work().weights[block] > 0 ? logf(fmax(work().values[block], LEAST_SPREAD)) : 0;
     return work().weights[block] > 0 ? work().values[block] : not_a_number();
   }));
   for_each(grid.blocks(),

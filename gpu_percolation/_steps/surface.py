@@ -12,6 +12,7 @@ from .blocks import Blocks
 from .fits import Fit, plain_fit, refined
 
 MOST_LOG_RATIO = 3.0
+_LEAST_SPREAD = 1e-9  # An exact fit leaves less, and dividing by that could overflow.
 _MOST_CORRELATION = 0.4  # between neighbouring blocks' errors, where a polynomial is enough
 _LEAST_WEIGHT = 0.05  # Far from every fitted block, this draws a local correction to 0.
 
@@ -64,7 +65,9 @@ class Spread:
     def fitted(cls, blocks: Blocks, spreads: Array, weights: Array, rounds: int) -> "Spread":
         """Take an estimate for each block, and reject outliers among them in so many rounds."""
         weights = weights * (spreads > 0)
-        logs = np.log(np.where(weights > 0, spreads, 1), dtype=np.float64)
+        logs = np.log(
+            np.where(weights > 0, np.maximum(spreads, _LEAST_SPREAD), 1), dtype=np.float64
+        )
         typical = robust.median(logs[weights > 0])
         logs = (logs - typical).clip(-MOST_LOG_RATIO, MOST_LOG_RATIO)
         fit = refined(blocks, logs, weights, plain_fit(blocks, logs, weights), rounds)

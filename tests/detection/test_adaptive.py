@@ -139,6 +139,12 @@ def test_a_constant_image_has_no_object(shape, value):
     assert (result.detected, result.size, result.p_value) == (False, 0, 1)
 
 
+def test_an_exact_fit_beside_a_huge_value_overflows_nothing(rng):
+    images = rng.normal(size=(8, 2, 2)).astype(np.float32)
+    images.reshape(8, 4)[range(8), np.arange(8) % 4] = np.finfo(np.float32).min
+    assert np.isfinite(gp.detect(images, adaptive=True, backend="numpy", check=False).p_value).all()
+
+
 def test_a_single_row_is_judged(rng):
     rows = rng.normal(size=(2, 1, 2000))
     rows[1, 0, 700:730] += 3
