@@ -7,6 +7,7 @@
 #include "smoothing.cuh"
 #include "surfaces.cuh"
 
+// An image's masks. The functions of objects.cuh take the first spare one, and use those after it.
 enum Plane { BRIGHT, DARK, GAUGE, CLEAR, OUTLIERS, BLATANT, SPARE, PLANES = SPARE + 4 };
 constexpr int OBJECT_RIM = 3;
 constexpr float CLIP = 3;
@@ -67,7 +68,8 @@ struct Image {
     return is_banded ? value - memory.lines[y].offset - memory.lines[height + x].offset : value;
   }
 };
-static_assert(sizeof(State) == 52 && sizeof(Line) == 120, "Change background_cuda.py too.");
+static_assert(PLANES == 10 && PARTS == 11 && sizeof(State) == 52 && sizeof(Line) == 120,
+              "Change background_cuda.py too.");
 
 // The image of a kernel in which a block owns one.
 __shared__ Image image;

@@ -108,8 +108,8 @@ DEVICE void fit_to_means() {
   if (image.state().has_objects && count_of(image.mask(image.memory.gaps))) {
     away_from_suspects(image[CLEAR], 1);
     widen(image[SPARE], image.mask(image.memory.gaps), GAP_REACH);
-    background.fill(
-        [&](int i) { return background[i] & (usable[i] &= image[CLEAR][i] | ~image[SPARE][i]); });
+    usable.fill([&](int i) { return usable[i] & (image[CLEAR][i] | ~image[SPARE][i]); });
+    background.fill([&](int i) { return background[i] & usable[i]; });
   }
   measure_noise(background);
 }

@@ -8,7 +8,7 @@ constexpr int TILE = 8, LEAST_SQUARE = 3, LEAST_LINE = 16;
 constexpr double MOST_TIES = 0.9;
 
 // An image's working masks. The first two mark all equal neighbours, whether usable or not.
-enum Plane { SAME_ACROSS, SAME_DOWN, ACROSS, DOWN, CONSTANT, MARKED, ONE, OTHER, PLANES };
+enum Plane { SAME_ACROSS, SAME_DOWN, ACROSS, DOWN, CONSTANT, MARKED, REST, ONE, OTHER, PLANES };
 
 struct Memory {
   u32 *usable, *gaps, *planes;
@@ -101,7 +101,8 @@ ROUTINE int constant_regions(float ties) {
     const int wide = kind == 0 ? side : kind == 1 ? line : 1;
     if (wide > 1) filter(one, image[ACROSS].words, 0, 0, tall - 1, wide - 2, true);
     if (tall > 1) filter(wide > 1 ? other : one, image[DOWN].words, 0, 0, tall - 2, wide - 1, true);
-    if (!one.count([&](int i) { return one[i] &= kind ? FULL_WARP : other[i]; })) continue;
+    if (kind == 0) one.fill([&](int i) { return one[i] & other[i]; });
+    if (!count_of(one)) continue;
     filter(other, one.words, 1 - tall, 1 - wide, 0, 0, false);
     constant.fill([&](int i) { return constant[i] | other[i]; });
   }
@@ -138,7 +139,8 @@ DEVICE bool is_field_of_noise(int constants) {
   });
   if (excess < 0) return false;
   widen(solid, constant, TILE / 2);
-  const int solids = solid.count([&](int i) { return solid[i] = image.usable[i] & ~solid[i]; });
+  solid.fill([&](int i) { return image.usable[i] & ~solid[i]; });
+  const int solids = count_of(solid);
   if (solids <= LEAST_SOLID * varied) return false;
   const int turns = sum_of<int>(solid.height, [&](int y) {
     int count = 0, last = 0;
@@ -160,15 +162,17 @@ ROUTINE int gaps_from(Mask mask) {
   const Mask ways = image[OTHER], gaps = image.gaps, usable = image.usable;
   ways.fill_by_place([&](int y, int x) { return mask.word(y, x >> 5) | ~usable.word(y, x >> 5); });
   reach_edge(gaps, ways);
-  return gaps.count([&](int i) { return gaps[i] &= usable[i]; });
+  gaps.fill([&](int i) { return gaps[i] & usable[i]; });
+  return count_of(gaps);
 }
 
 DEVICE void add_fringe() {
   constexpr int RADIUS = 5, LEAST_COUNT = 5;
   constexpr double MOST_FRINGE = 0.08;
-  const Mask usable = image.usable, rest = image[CONSTANT], clipped = image[MARKED];
+  const Mask usable = image.usable, rest = image[REST], clipped = image[MARKED];
   const Mask fringe = image[ONE], gaps = image.gaps;
-  const int others = rest.count([&](int i) { return rest[i] = usable[i] & ~gaps[i]; });
+  rest.fill([&](int i) { return usable[i] & ~gaps[i]; });
+  const int others = count_of(rest);
 #pragma unroll 1
   for (int side = 0; side < 2; ++side) {
     const u64 flip = side ? 0 : ~0ull;
@@ -182,7 +186,8 @@ DEVICE void add_fringe() {
     clipped.fill_where([&](int i) { return usable[i]; },
                        [&](int y, int x) { return image.key(y, x) == extreme; });
     if (!gaps.count([&](int i) { return clipped[i] & gaps[i]; })) continue;
-    const int count = rest.count([&](int i) { return clipped[i] &= rest[i]; });
+    clipped.fill([&](int i) { return clipped[i] & rest[i]; });
+    const int count = count_of(clipped);
     if (!count || count >= MOST_FRINGE * others) continue;
     widen(fringe, clipped, RADIUS);
     const auto is_fringe = [&](int y, int x) {
@@ -260,5 +265,6 @@ KERNEL find_gaps(Batch batch, Rule all, int height, int width, Memory memory) {
   for (int edge = 0; edge < 4; ++edge) add_padding(edge / 2, edge % 2);
   if (!count_of(image.gaps)) return;
   widen(image[ONE], image.gaps, 1);
-  image.usable.fill([&](int i) { return image.usable[i] & ~(image.gaps[i] = image[ONE][i]); });
+  image.gaps.fill([](int i) { return image[ONE][i]; });
+  image.usable.fill([](int i) { return image.usable[i] & ~image.gaps[i]; });
 }

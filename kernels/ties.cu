@@ -39,7 +39,9 @@ struct Image {
   DEVICE Bits bits(int y, int x) const { return read_pixel(pixels.at(blockIdx.x, y, x)); }
   DEVICE double at(int y, int x) const { return centred(bits(y, x), centre); }
 
-  // The order of the sizes is left to chance, since only their order statistics are used.
+  // The order of the sizes is left to chance, since only their order statistics are used. A
+  // sample always fits. All the pixels fit unless over a sixth of their pairs differ, where the
+  // sample showed hardly any; then chance also picks which of the sizes are kept.
   DEVICE void add(double size) {
     const int index = atomicAdd(&unequal, 1);
     if (index < room) sizes[index] = size;
@@ -119,7 +121,11 @@ KERNEL measure_rounding(Batch batch, Rule all, int height, int width, Memory mem
   if (count) {
     const double ties = 1 - double(image.unequal) / found.x;
     const Mask marked = Mask{memory.marked, height, width}.next(blockIdx.x);
-    const bool is_flat = ties > FLAT_TIES && (mark(marked, true, true), !is_sparse(marked));
+    bool is_flat = false;
+    if (ties > FLAT_TIES) {
+      mark(marked, true, true);
+      is_flat = !is_sparse(marked);
+    }
     dither = select(image.sizes, count, is_flat ? 0 : int(fmin(ties, 0.25) * count));
     if (is_flat) {
       posterised = fabs(exact_value(image.centre)) >= LEAST_GREY * dither &&

@@ -11,7 +11,7 @@ from .._noise.constants import TILE
 from .step import Prepared
 from .step_cuda import OnDevice, blocks_by_row, blocks_by_tile, new_masks, sides
 
-_PLANES = 8  # As in gaps.cu.
+_PLANES = 9  # As in gaps.cu.
 
 
 def exclude_gaps(batch: Prepared, engine: Engine) -> Prepared:
