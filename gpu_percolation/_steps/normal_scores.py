@@ -68,7 +68,11 @@ def score_table(counts: Array) -> Array:
 @has_cpu_form
 def scores_by_rank(image: Array, background: Array, kept: Array) -> Array:
     """Return the scores of the pixels' ranks in the background, and 0 unless `kept`."""
-    bins = ((image + REACH) * (BINS / (2 * REACH))).clip(0, BINS - 1).astype(np.int16)
+    bins = (
+        ((image.clip(-REACH, REACH) + REACH) * (BINS / (2 * REACH)))
+        .clip(0, BINS - 1)
+        .astype(np.int16)
+    )
     return score_table(np.bincount(bins[background], minlength=BINS)).take(bins) * kept
 
 

@@ -89,4 +89,5 @@ def standardised(
 ) -> Array:
     """Return the image less a surface and over a spread, with 0 where it is unusable."""
     image = image if surface is None else image - surface.image()
-    return (image if spread is None else image / spread.image()) * usable
+    with np.errstate(over="ignore"):  # All that reads the result clips it.
+        return (image if spread is None else image / spread.image()) * usable

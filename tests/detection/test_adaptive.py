@@ -139,6 +139,7 @@ def test_a_constant_image_has_no_object(shape, value):
     assert (result.detected, result.size, result.p_value) == (False, 0, 1)
 
 
+@pytest.mark.filterwarnings("error")
 def test_an_exact_fit_beside_a_huge_value_overflows_nothing(rng):
     images = rng.normal(size=(8, 2, 2)).astype(np.float32)
     images.reshape(8, 4)[range(8), np.arange(8) % 4] = np.finfo(np.float32).min
