@@ -200,7 +200,9 @@ class Pipeline:
             pixels = math.prod(self.lattice.shape)
             most = _MOST_FITTED_IMAGES * pixels if self.weighs else _DEVICE_CHUNK_PIXELS
             return list(stack.batches(min(most, _DEVICE_CHUNK_PIXELS)))
-        if stack.images.size <= threads.JOB_PIXELS or self.weighs:
+        if stack.images.size <= threads.JOB_PIXELS:
+            return list(stack.batches())
+        if self.weighs:
             return list(stack.batches(threads.JOB_PIXELS))
         fair = max(threads.JOB_PIXELS, stack.images.size // (2 * threads.available()))
         return list(stack.batches(min(_HOST_CHUNK_PIXELS, fair)))
