@@ -1,6 +1,7 @@
 """The calls that users make, beside sep and OpenCV, on one thread and on two."""
 
 import functools
+import math
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +12,12 @@ import sep
 
 import gpu_percolation as gp
 
-from .timing import Work, header, medians, on_threads, require_agreement, row
+from .timing import Work, header, medians, require_agreement, row
 
 LEVEL, SIGMA = 100, 3
 THRESHOLD = 101  # It leaves 37% of the pixels black, or 43% once they are rounded.
 SMALL, SMALL_CALLS = (64, 64), 200
+_BUSY_SECONDS = 0.3
 Call = Callable[[np.ndarray], Any]
 
 
@@ -54,9 +56,16 @@ def _calls(shape: tuple[int, int], trials: int | None) -> dict[str, tuple[Call, 
     }
 
 
-def _on_two_threads(work: Work) -> None:
-    with on_threads(2):
-        work()
+def _gain_of_a_second_thread(work: Work, calls: int, rounds: int) -> float:
+    """Calls run back to back, as in a pipeline: an idle virtual core is slow to wake."""
+
+    def repeat(threads: int) -> None:
+        with gp.thread_limit(threads):
+            for _ in range(calls):
+                work()
+
+    one, two = medians({"one": lambda: repeat(1), "two": lambda: repeat(2)}, rounds).values()
+    return one / two
 
 
 def _batches(options: Namespace) -> None:
@@ -73,12 +82,13 @@ def _batches(options: Namespace) -> None:
             ours = functools.partial(call, images)
             contenders = {
                 "ours": ours,
-                "two": functools.partial(_on_two_threads, ours),
                 peer: functools.partial(_sep if peer == "sep" else _opencv, images),
             }
-            one, two, theirs = medians(contenders, rounds).values()
+            one, theirs = medians(contenders, rounds).values()
+            repeats = 1 if options.quick else math.ceil(_BUSY_SECONDS / one)
+            gain = _gain_of_a_second_thread(ours, repeats, rounds)
             scale = 1e9 / images.size
-            row(name, dtype, one * scale, peer, theirs * scale, theirs / one, one / two)
+            row(name, dtype, one * scale, peer, theirs * scale, theirs / one, gain)
 
 
 def _single_images(options: Namespace) -> None:
