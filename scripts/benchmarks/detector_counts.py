@@ -16,7 +16,9 @@ from .timing import header, row
 
 def _calls(noise: np.ndarray, trials: int) -> dict[str, Callable[[Any], Any]]:
     def detect(**options: Any) -> Callable[[Any], Any]:
-        return gp.Detector(noise.shape[1:], trials=trials, **{"check": False} | options).detect
+        detector = gp.Detector(noise.shape[1:], trials=trials, **{"check": False} | options)
+        detector._pipeline.simulate_all()  # as `warm_up` does
+        return detector.detect
 
     with tempfile.TemporaryDirectory() as folder:  # The emulator would be slow to calibrate.
         gp.Detector.from_empty(noise, backend="cpu").save(Path(folder, "empty"))

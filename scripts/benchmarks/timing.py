@@ -43,10 +43,16 @@ def require_agreement(answers: dict[str, Any]) -> None:
             raise SystemExit(f"{name} and {first_name} give different answers")
 
 
+def _text(cell: object) -> str:
+    if not isinstance(cell, float):
+        return str(cell)
+    return f"{cell:,.0f}" if cell >= 1000 else f"{cell:.3g}"
+
+
 def row(*cells: object) -> None:
     print(
         "|",
-        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells),
+        " | ".join(map(_text, cells)),
         "|",
         flush=True,
     )

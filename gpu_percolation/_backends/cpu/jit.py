@@ -32,7 +32,7 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
         ours = started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE)
         if ours and not self.said and on_terminal():
             self.said = True
-            print("Compiling for this CPU. That takes 5 to 20 seconds, once.", file=sys.stderr)
+            print("Compiling for this CPU. That takes up to a minute, once.", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
         """Listeners must define this."""
