@@ -92,7 +92,7 @@ KERNEL measure_fields(int height, int width, int images, const __grid_constant__
                       const __grid_constant__ Memory memory) {
   constexpr int SUPPORT_SAMPLES = 2048, LEAST_WIDTHS = 8;
   constexpr double TAIL_SHARE = 0.005;
-  constexpr float TAIL_REACH = 2.65f;
+  constexpr float TAIL_REACH = 2.65f, LEAST_SIGMA = 0.96f;
   __shared__ float cut_off[MOST_RADIUS + 1];  // the support that is lost so far from an edge
   __shared__ float found[4];  // the slopes down and across, and the reach of the two tails
   const Field field(memory, height, width, images, blockIdx.x);
@@ -145,14 +145,16 @@ KERNEL measure_fields(int height, int width, int images, const __grid_constant__
                       : tall       ? found[0]
                       : wide       ? found[1]
                                    : 0;
-  const float sigma = fmax(fmax(size, sqrtf(size * slope)), 1.0f), unit = sigma * scale.white;
+  const float sigma = fmax(fmax(size, sqrtf(size * slope)), LEAST_SIGMA),
+              unit = sigma * scale.white;
   const auto gain = [&](float reach) {
     const float ratio = fmax(reach / unit / TAIL_REACH, 1.0f);
     return 1 / (ratio * ratio * unit);
   };
   memory.gains[blockIdx.x] = {gain(found[2]), gain(found[3]), typical ? typical : 1};
   memory.areas[blockIdx.x] = supports ? 0 : height * width;
-  memory.roughness[blockIdx.x] = fmax(slope, 1.0f) * fmax(slope, 1.0f) / (sigma * sigma);
+  memory.roughness[blockIdx.x] =
+      fmax(slope, LEAST_SIGMA) * fmax(slope, LEAST_SIGMA) / (sigma * sigma);
 }
 
 // A warp owns a row, and a thread writes only the pixels that it has read.

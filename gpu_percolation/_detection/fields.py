@@ -19,6 +19,7 @@ LEAST_SUPPORT = 0.25  # of the typical share of usable pixels nearby, for a pixe
 LEAST_WIDTHS = 8  # Along a shorter side, a field's roughness cannot be measured.
 _TAIL_SHARE, _TAIL_REACH = 0.005, 2.65  # A Gaussian has 2.58, and this allows for sampling error.
 _SUPPORT_SAMPLES = 2048
+_LEAST_SIGMA = 0.96  # Whitening overshoots in blurred noise, and leaves about this much.
 
 
 class Fields(NamedTuple):
@@ -140,15 +141,15 @@ class GaussianField:
         ]
         slope = math.prod(slopes) ** (1 / len(slopes)) if slopes else 0.0
         # Whitening is never perfect, so σ is measured. A low estimate is mostly bad luck, and
-        # would cause false alarms, so the slopes raise it, and it is never less than white noise's.
+        # would cause false alarms, so the slopes raise it, and it is never far below white noise's.
         spread = robust.spread(values) / self.white
-        sigma = max(spread, math.sqrt(spread * slope), 1.0)
+        sigma = max(spread, math.sqrt(spread * slope), _LEAST_SIGMA)
         unit = sigma * self.white
         bright, dark = _tail_gains(values, unit) if self.draws_in_tails else (1, 1)
         # Blatant scores were never whitened, so they take no share in that σ.
         added = self._blatant_field(blatant) if has_blatant.any() else None
         field, area = rescaled(field, (bright / unit, dark / unit), added, support)
-        return field, area, (max(slope, 1.0) / sigma) ** 2
+        return field, area, (max(slope, _LEAST_SIGMA) / sigma) ** 2
 
     def __call__(self, batch: Prepared, engine: Engine) -> Fields:
         arrays = batch.images, batch.exclude, batch.background, batch.blatant, batch.has_blatant
