@@ -11,7 +11,8 @@ constexpr int THREADS = 128;  // in a block, for every kernel
 constexpr int WARPS = THREADS / 32;
 
 // Eight blocks leave each thread 64 registers: enough never to spill, and at least half occupancy.
-#define KERNEL extern "C" __global__ __launch_bounds__(THREADS, 8) void
+// Turing holds half as many threads, so four are enough there.
+#define KERNEL extern "C" __global__ __launch_bounds__(THREADS, __CUDA_ARCH__ == 750 ? 4 : 8) void
 #define DEVICE __device__ __forceinline__
 // For long functions that one kernel calls from many places. None calls itself.
 #define ROUTINE __device__ __noinline__

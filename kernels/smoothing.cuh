@@ -41,7 +41,7 @@ DEVICE float weighted(const float* values, const Taps& taps) {
 // wrote. A thread owns a column, then a piece of a row, then a column again, between barriers. It
 // keeps the values in registers, so that each is loaded once for all its sums.
 template <int RADIUS>
-DEVICE float smooth_tile(const float* in, Mask mask, const Taps& taps, float* out) {
+DEVICE float smooth_tile(const float* in, Mask mask, const Taps taps, float* out) {
   const SmoothedTile tile(mask.height, mask.width);
   constexpr int PIECE = TILE_ROWS * TILE_COLUMNS / THREADS;
   const int height = mask.height, width = mask.width;
