@@ -92,7 +92,7 @@ KERNEL measure_fields(int height, int width, int images, const __grid_constant__
                       const __grid_constant__ Memory memory) {
   constexpr int SUPPORT_SAMPLES = 2048, LEAST_WIDTHS = 8;
   constexpr double TAIL_SHARE = 0.005;
-  constexpr float TAIL_REACH = 2.65f, LEAST_SIGMA = 0.96f;
+  constexpr float TAIL_REACH = 2.65f, LEAST_SIGMA = 0.98f;
   __shared__ float cut_off[MOST_RADIUS + 1];  // the support that is lost so far from an edge
   __shared__ float found[4];  // the slopes down and across, and the reach of the two tails
   const Field field(memory, height, width, images, blockIdx.x);

@@ -19,7 +19,7 @@ LEAST_SUPPORT = 0.25  # of the typical share of usable pixels nearby, for a pixe
 LEAST_WIDTHS = 8  # Along a shorter side, a field's roughness cannot be measured.
 _TAIL_SHARE, _TAIL_REACH = 0.005, 2.65  # A Gaussian has 2.58, and this allows for sampling error.
 _SUPPORT_SAMPLES = 2048
-_LEAST_SIGMA = 0.96  # Whitening overshoots in blurred noise, and leaves about this much.
+_LEAST_SIGMA = 0.98  # Whitening overshoots a little in blurred noise.
 
 
 class Fields(NamedTuple):
