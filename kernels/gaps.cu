@@ -67,7 +67,7 @@ ROUTINE void find_neighbours(Mask among) {
   });
 }
 
-DEVICE float tie_chance(float* room) {
+ROUTINE float tie_chance(float* room) {
   const Mask usable = image.usable;
   const int across = ceil_div(usable.width, TILE), tiles = across * ceil_div(usable.height, TILE);
   const Pool shares = pool_of(room + i64(blockIdx.x) * tiles, tiles, [&](int tile) {
@@ -126,7 +126,7 @@ ROUTINE Bits commonest(Mask among) {
   });
 }
 
-DEVICE bool is_field_of_noise(int constants) {
+ROUTINE bool is_field_of_noise(int constants) {
   constexpr double LEAST_ALIKE = 0.8, LEAST_SOLID = 0.4, LEAST_TURNS = 0.06;
   const Mask constant = image[CONSTANT], solid = image[ONE];
   const int varied = count_of(image.usable) - constants;
@@ -166,7 +166,7 @@ ROUTINE int gaps_from(Mask mask) {
   return count_of(gaps);
 }
 
-DEVICE void add_fringe() {
+ROUTINE void add_fringe() {
   constexpr int RADIUS = 5, LEAST_COUNT = 5;
   constexpr double MOST_FRINGE = 0.08;
   const Mask usable = image.usable, rest = image[REST], clipped = image[MARKED];
@@ -227,7 +227,7 @@ DEVICE void constant_gaps(float* room) {
 }
 
 // Adds the lines at one edge that repeat a noisy line, as padding does.
-DEVICE void add_padding(bool columns, bool from_end) {
+ROUTINE void add_padding(bool columns, bool from_end) {
   const Mask gaps = image.gaps;
   const int lines = columns ? gaps.width : gaps.height, length = columns ? gaps.height : gaps.width;
   const auto count_in = [&](Plane plane, int line) {
