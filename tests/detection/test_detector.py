@@ -37,17 +37,18 @@ def images(rng):
     return noise
 
 
-def assert_same(result, expected):
-    for name in ("detected", "size", "p_value"):
-        np.testing.assert_array_equal(
-            to_host(getattr(result, name)), getattr(expected, name), strict=True
-        )
+def assert_same(result, expected, rounded=False):
+    """Where p-values come from sums of floats, each backend rounds them in its own order."""
+    np.testing.assert_array_equal(to_host(result.detected), expected.detected, strict=True)
+    np.testing.assert_array_equal(to_host(result.size), expected.size, strict=True)
+    tolerance = 1e-3 if rounded else 0
+    np.testing.assert_allclose(to_host(result.p_value), expected.p_value, tolerance, strict=True)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_backends_agree(kind, backend, images):
     result = KINDS[kind](backend=backend).detect(images)
-    assert_same(result, KINDS[kind](backend="numpy").detect(images))
+    assert_same(result, KINDS[kind](backend="numpy").detect(images), rounded="adaptive" in kind)
     assert result.detected.shape == (2, 2) and result.detected[0, 1]
 
 
@@ -56,7 +57,7 @@ def test_device_input_gives_device_results(kind, cupy, images):
     detector = KINDS[kind]()
     result = detector.detect(cupy.asarray(images))
     assert all(isinstance(a, cupy.ndarray) for a in (result.detected, result.size, result.p_value))
-    assert_same(result, detector.detect(images))
+    assert_same(result, detector.detect(images), rounded="adaptive" in kind)
     np.testing.assert_array_equal(
         detector.label(cupy.asarray(images)).get(), detector.label(images)
     )
