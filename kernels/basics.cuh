@@ -28,6 +28,7 @@ struct Strided {
 
 DEVICE float not_a_number() { return __int_as_float(0x7fffffff); }
 DEVICE float infinity() { return __int_as_float(0x7f800000); }
+DEVICE bool is_finite(double value) { return fabs(value) < infinity(); }
 
 DEVICE int lane() { return threadIdx.x % 32; }
 DEVICE int warp() { return threadIdx.x / 32; }

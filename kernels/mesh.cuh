@@ -43,8 +43,6 @@ struct MeshTables {
   const double* column_weights;
 };
 
-DEVICE bool is_finite(double value) { return fabs(value) < infinity(); }
-
 // The upper median of the warp's values, or NaN if it is not finite or fewer than 4 are numbers.
 DEVICE Real warp_median(Real value) {
   constexpr int LEAST_SAMPLES = 4;

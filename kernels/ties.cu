@@ -27,8 +27,6 @@ DEVICE double centred(Bits bits, Bits centre) {
   return below ? -double(centre - bits) : double(bits - centre);
 }
 
-DEVICE bool is_finite(double value) { return fabs(value) < infinity(); }
-
 struct Image {
   Strided pixels;
   Mask usable;

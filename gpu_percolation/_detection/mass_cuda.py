@@ -19,7 +19,8 @@ from .mass import MassChannel
 from .mass_nulls import RateTable, SampleTable
 from .measuring import Measures
 from .nulls import NullTable
-from .verdicts import ChannelResult, Criterion, Judged
+from .verdicts import Criterion, Judged
+from .verdicts_cuda import Outputs
 
 _MOST_CHANNELS, _RECORD_WORDS = 2 * MOST_SCALES, 5  # As in rates.cuh and masses.cu.
 _PIXEL_BYTES = 4
@@ -101,9 +102,7 @@ def judge(criterion: Criterion, measures: Measures) -> Judged:
     first = criterion.tables[0]
     rates, _curves = _table_records(criterion.tables, measures.size)
     empties = first.resident.beside(measures.size) if isinstance(first, SampleTable) else None
-    p_values = cupy.empty((channels, count))
-    size, p_value = cupy.empty(count, np.int32), cupy.empty(count)
-    detected, blind = cupy.empty(count, bool), cupy.empty(count, bool)
+    outputs = Outputs.empty(channels, count)
     launch(
         "masses.cu",
         "judge",
@@ -116,8 +115,7 @@ def judge(criterion: Criterion, measures: Measures) -> Judged:
         np.int64(arguments.address(empties)),
         np.int32(0 if empties is None else len(empties)),
         np.float64(criterion.alpha),
-        arguments.addresses(p_values, size, p_value, detected, blind),
+        arguments.addresses(*outputs),
         pixel=_PIXEL_BYTES,
     )
-    columns = criterion.channels, criterion.tables, measures.black, measures.size, p_values
-    return Judged(detected, size, p_value, list(map(ChannelResult, *columns)), blind)
+    return outputs.judged(criterion, measures, measures.size)

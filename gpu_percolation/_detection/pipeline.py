@@ -28,9 +28,8 @@ from .verdicts import ChannelResult, Criterion, Judged
 
 # Chunks bound the temporary arrays. On the CPU they also stay in its cache from step to step.
 _HOST_CHUNK_PIXELS, _DEVICE_CHUNK_PIXELS = 1 << 21, 1 << 25
-_MOST_FITTED_IMAGES = (
-    1024  # Their fits take half a megabyte each on a device, however small they are.
-)
+# An image's fits take half a megabyte on a device, however small it is.
+_MOST_FITTED_IMAGES = 1024
 
 
 class Verdicts(NamedTuple):

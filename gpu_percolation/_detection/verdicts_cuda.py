@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import cupy
 import numpy as np
 
 from .._backends.cuda import arguments
 from .._backends.cuda.loader import blocks_for, launch
+from .._support.arrays import Array
 from .._support.resident import Resident
 from .count_tables import CountTables
 from .measuring import Measures, stacked
@@ -20,6 +21,31 @@ def _packed(tables: Sequence[StepTable]) -> list[Resident]:
     bounds = np.cumsum([0, *(len(table.sizes) for table in tables)], dtype=np.int32)
     sizes = np.concatenate([table.sizes for table in tables]).astype(np.int32)
     return list(map(Resident, (bounds, sizes, np.concatenate([t.p_values for t in tables]))))
+
+
+class Outputs(NamedTuple):
+    """What a kernel that judges writes: each channel's p-values, and then each image's verdict."""
+
+    p_values: Array
+    size: Array
+    p_value: Array
+    detected: Array
+    blind: Array
+
+    @classmethod
+    def empty(cls, channels: int, count: int) -> "Outputs":
+        return cls(
+            p_values=cupy.empty((channels, count)),
+            size=cupy.empty(count, np.int32),
+            p_value=cupy.empty(count),
+            detected=cupy.empty(count, bool),
+            blind=cupy.empty(count, bool),
+        )
+
+    def judged(self, criterion: Criterion, measures: Measures, sizes: Array) -> Judged:
+        columns = criterion.channels, criterion.tables, measures.black, sizes, self.p_values
+        results = list(map(ChannelResult, *columns))
+        return Judged(self.detected, self.size, self.p_value, results, self.blind)
 
 
 @dataclass(frozen=True)
@@ -56,9 +82,7 @@ class PackedTables:
             usable = stacked([one.usable for one in measures.black])
         tables = [array.beside(measures.size) for array in self.arrays]
         sizes = cupy.empty_like(measures.size)
-        p_values = cupy.empty((channels, count))
-        size, p_value = cupy.empty(count, np.int32), cupy.empty(count)
-        detected, blind = cupy.empty(count, bool), cupy.empty(count, bool)
+        outputs = Outputs.empty(channels, count)
         launch(
             "verdicts.cu",
             "judge",
@@ -70,7 +94,6 @@ class PackedTables:
             np.int64(min(criterion.min_size or 0, 2**62)),
             np.int32(channels),
             np.int32(count),
-            arguments.addresses(sizes, p_values, size, p_value, detected, blind),
+            arguments.addresses(sizes, *outputs),
         )
-        columns = criterion.channels, criterion.tables, measures.black, sizes, p_values
-        return Judged(detected, size, p_value, list(map(ChannelResult, *columns)), blind)
+        return outputs.judged(criterion, measures, sizes)
