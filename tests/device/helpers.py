@@ -91,3 +91,11 @@ class ThroughArrayInterface:
         self.array, self.stream = array, stream
         changes["stream"] = stream and stream.ptr
         self.__cuda_array_interface__ = array.__cuda_array_interface__ | changes
+
+
+def sizes_within(cupy, detector, images, limit):
+    """Detect with at most so many bytes of device memory."""
+    pool = cupy.cuda.MemoryPool()
+    pool.set_limit(size=limit)
+    with cupy.cuda.using_allocator(pool.malloc):
+        return detector.detect(images).size

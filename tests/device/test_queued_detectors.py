@@ -8,7 +8,7 @@ import pytest
 
 import gpu_percolation as gp
 from tests import emulator
-from tests.device.helpers import SHAPE, overwrite_free_memory, stall, without_waiting
+from tests.device.helpers import SHAPE, overwrite_free_memory, sizes_within, stall, without_waiting
 from tests.device.test_graphs import captured
 
 MASK = np.eye(*SHAPE, dtype=bool)
@@ -108,15 +108,11 @@ def test_a_batch_is_halved_until_it_fits(cupy):
     )
     expected = detector.detect(images).size
 
-    def sizes_within(limit):
-        pool = cupy.cuda.MemoryPool()
-        pool.set_limit(size=limit)
-        with cupy.cuda.using_allocator(pool.malloc):
-            return detector.detect(images).size
-
     with pytest.raises(MemoryError, match="backend='cpu'"):
-        sizes_within(images[0].nbytes)
-    np.testing.assert_array_equal(sizes_within(16 * images[0].nbytes), expected)
+        sizes_within(cupy, detector, images, images[0].nbytes)
+    np.testing.assert_array_equal(
+        sizes_within(cupy, detector, images, 16 * images[0].nbytes), expected
+    )
 
 
 # For a call and a dtype: the most launches, waits, and instructions a pixel.

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gpu_percolation as gp
-from tests.device.helpers import SHAPE, masked_detector, sizes_of
+from tests.device.helpers import SHAPE, masked_detector, sizes_of, sizes_within
 from tests.emulator.machine import PINNED
 
 
@@ -54,15 +54,11 @@ def test_host_batches_alternate_between_two_streams(cupy, machine, images, monke
 def test_running_out_of_memory(cupy, images):
     detector = gp.Detector(SHAPE, noise=1.8, backend="cuda", check=False)
 
-    def sizes_within(limit):
-        pool = cupy.cuda.MemoryPool()
-        pool.set_limit(size=limit)
-        with cupy.cuda.using_allocator(pool.malloc):
-            return detector.detect(images).size
-
     with pytest.raises(MemoryError, match="backend='cpu'"):
-        sizes_within(images[0].nbytes // 2)
-    np.testing.assert_array_equal(sizes_within(2 * images[0].nbytes), sizes_of(images))
+        sizes_within(cupy, detector, images, images[0].nbytes // 2)
+    np.testing.assert_array_equal(
+        sizes_within(cupy, detector, images, 2 * images[0].nbytes), sizes_of(images)
+    )
 
 
 @pytest.mark.parametrize("where", ["cpu", "cuda from the host", "cuda"])
