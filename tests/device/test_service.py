@@ -99,7 +99,8 @@ def test_memory_is_flat_over_many_calls(cupy, machine, images):
         return (on_device, len(machine.objects)), sum(trace.size for trace in traces)
 
     tracemalloc.start()
-    before, after = memory_after(20), memory_after(200)
+    # A table from before the tracing counts as growth when it is first rebuilt, so let that happen.
+    before, after = memory_after(400), memory_after(200)
     tracemalloc.stop()
     assert after[0] == before[0] and after[1] - before[1] < 200 * 100
 
