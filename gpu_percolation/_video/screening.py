@@ -13,8 +13,9 @@ from .._clusters.engine import Engine
 from .._detection import Detector
 from .._support import archive, checks, progress
 from .._support.arrays import Array, device_of, namespace, on_device, to_host
-from . import sources, warm_up
+from . import sources
 from .frames import ALPHA, Frame, ScreenedFrame, VideoError
+from .stages import warm_up
 from .watcher import Settings, Verdict, Watcher
 
 _MOST_REFERENCE_FRAMES = 100

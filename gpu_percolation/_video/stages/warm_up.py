@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._backends.protocol import Scene
-from .._support import threads
-from .._support.arrays import Array
+from ..._backends.protocol import Scene
+from ..._support import threads
+from ..._support.arrays import Array
 from . import lighting
 
 FRAMES = 25

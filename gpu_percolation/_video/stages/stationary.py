@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._backends import Batch
-from .._clusters.engine import Engine
-from .._detection import Detector
-from .._detection.model_check import is_independent_noise
-from .._support import archive
-from .._support.arrays import Array, namespace, to_host
+from ..._backends import Batch
+from ..._clusters.engine import Engine
+from ..._detection import Detector
+from ..._detection.model_check import is_independent_noise
+from ..._support import archive
+from ..._support.arrays import Array, namespace, to_host
 
 _LOOK_EVERY = 25  # frames
 _SETTLING_FRAMES = 150  # after a change of gain, whose error is printed on the background

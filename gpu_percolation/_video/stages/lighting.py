@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array
+from ..._support.arrays import Array
 
 SIGMA_PER_MAD = 1.4826
 

@@ -6,8 +6,11 @@ background, and a patch of light has neither but keeps the background's texture.
 
 import numpy as np
 
-from .._support.arrays import Array
+from ..._backends.protocol import Exposure
+from ..._support.arrays import Array, to_host
+from .background import Background
 
+_REVIEW_SECONDS = 0.5
 _SIDE = 320  # Reviews look at about this many pixels along the longer side.
 _STILL_SHARE = 0.02  # of a region's pixels may move in a region that is still
 
@@ -64,3 +67,33 @@ class Review:
         verdict = still & ((lost > 3 * gained) | (textured & soft) | (waited >= absorb_after))
         verdict[0] = False
         return verdict[regions]
+
+
+class Stillness:
+    """Reviews what has changed twice a second, for as long as something is detected."""
+
+    def __init__(self, absorb_after: float) -> None:
+        self.absorb_after = absorb_after
+        self.review: Review | None = None
+
+    def forget(self) -> None:
+        self.review = None
+
+    def absorb(
+        self, pixels: Array, background: Background, exposure: Exposure, time: float
+    ) -> None:
+        if self.review and 0 <= time - self.review.time < _REVIEW_SECONDS:
+            return
+        step = step_for(pixels.shape)
+        images = (pixels, background.scene.background, background.changed)
+        frame, known, changed = (to_host(image[::step, ::step]) for image in images)
+        frame = frame.astype(np.float32)
+        if self.review is None:
+            self.review = Review(frame, time)
+            return
+        expected = known * exposure.gain + exposure.offset
+        limit = 1.5 * exposure.least_contrast
+        absorbed = self.review.absorbed(frame, expected, changed, limit, time, self.absorb_after)
+        if absorbed.any() and exposure.gain > 0.1:
+            where = absorbed.repeat(step, axis=0).repeat(step, axis=1)
+            background.absorb(pixels, exposure, where[: pixels.shape[0], : pixels.shape[1]])

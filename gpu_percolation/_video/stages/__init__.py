@@ -1,0 +1,1 @@
+"""The stages of screening, each a small class with its own state."""
