@@ -46,6 +46,7 @@ gpu-check:
 
 # Numba's cache does not notice a change in a function that another file calls.
 .venv/.compiled: $(wildcard gpu_percolation/_backends/cpu/*.py gpu_percolation/_noise/*.py \
-		gpu_percolation/_steps/*.py gpu_percolation/_detection/*.py) | .venv/.base
+		gpu_percolation/_steps/*.py gpu_percolation/_detection/*.py gpu_percolation/_video/stages/*.py) \
+		| .venv/.base
 	find gpu_percolation -name '*.nb[ci]' -delete
 	@touch $@

@@ -27,15 +27,9 @@ DEVICE int2 roots_in(const Word& word, const Grid& grid, i64 min_size) {
   return count;
 }
 
-// Roots are final, so each write is an ancestor. Only roots are added to, and only others are read.
 KERNEL sum_runs(Grid grid, Forest forest) {
   const Word word(grid, forest);
-  word.for_each_run(grid, [&](int node, int) {
-    const int root = find(word.parent, node);
-    if (root == node) return;
-    ((volatile int*)word.parent)[node] = root;
-    if (word.size[node]) atomicAdd(word.size + root, word.size[node]);
-  });
+  word.for_each_run(grid, [&](int node, int) { word.add_to_root(node); });
 }
 
 // Returns the sums over the block's earlier threads, and adds those over all to `total`.
@@ -100,7 +94,7 @@ KERNEL add_runs(Batch batch, Grid grid, Forest forest, double sign, const char* 
   word.for_each_run(grid, [&](int node, int bit) {
     const i64 row = word.size[word.parent[node]];
     if (row < 0) return;
-    const int length = __clz(__brev(~(word.bits >> bit))), x = word.x + bit;
+    const int length = word.run_length(bit), x = word.x + bit;
     const char* address = pixels + bit * batch.pixels.column_stride;
     double mass = 0, peak = -infinity();
 #pragma unroll 1

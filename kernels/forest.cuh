@@ -74,6 +74,18 @@ struct Word {
     size = forest.size + i64(image) * grid.height * grid.width;
   }
 
+  DEVICE int run_length(int first_bit) const { return __clz(__brev(~(bits >> first_bit))); }
+
+  // Points a run at its root and adds its size there, unless it is one. Roots must be final, so
+  // each write is an ancestor. Only roots are added to, and only others are read.
+  DEVICE bool add_to_root(int node) const {
+    const int root = find(parent, node);
+    if (root == node) return false;
+    ((volatile int*)parent)[node] = root;
+    if (size[node]) atomicAdd(size + root, size[node]);
+    return true;
+  }
+
   // Calls visit(node, bit) for each run.
   template <class Visit>
   DEVICE void for_each_run(const Grid& grid, Visit visit) const {

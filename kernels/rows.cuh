@@ -51,16 +51,3 @@ struct Rows {
     });
   }
 };
-
-// Tells the block whether all the others that share `done` have made this call, and so whether it
-// can see their atomics. Every thread of the block must call it. It leaves `done` at zero.
-DEVICE bool is_last_block(int* done, int blocks) {
-  __threadfence();
-  __syncthreads();
-  const bool last = threadIdx.x == 0 && atomicAdd(done, 1) == blocks - 1;
-  if (last) {
-    atomicExch(done, 0);
-    __threadfence();
-  }
-  return __syncthreads_or(last);
-}

@@ -1,75 +1,167 @@
-// A fixed camera's per-frame work, as _backends/oracle.py defines it. Products use __fmul_rn, which
-// is never fused with an addition, so that every backend rounds alike.
-#include "basics.cuh"
+// `compare` of _video/stages/comparing.py, and `learn` of learning.py. Products use __fmul_rn,
+// which is never fused with an addition, so that every backend rounds alike.
+//
+// In both kernels a thread owns one column of pixels in one row of cells. So a warp reads whole
+// stretches of rows, and holds whole cells.
+#include "cells.cuh"
 
-#if PIXEL_BYTES == 1
-using Pixel = u8;
-#elif PIXEL_BYTES == 2
-using Pixel = unsigned short;
-#else
-using Pixel = float;
-#endif
+constexpr int CHANGED = 1;
 
-struct Exposure {
-  float gain, offset, darkest, brightest, spreads, least_contrast, per_edge, per_change, dither;
+struct Comparison {
+  u8* marks;
+  float* excess;
+  int* errors;
+};
+
+struct Residual {
+  u8* black;  // null if none is wanted
+  int* counts;
+  float* values;  // may be null
+};
+
+struct Thresholds {
+  float dither, upper, lower;
 };
 
 struct Rates {
-  float background, spread, reach, least_spread;
+  float rate, least_spread, contrast;
 };
 
-// A pixel's expected value, and how far it may stray.
-struct Expectation {
-  float value, limit;
+struct Column {
+  int row, x, cell, top, bottom;  // It has no rows if it lies beyond the frame.
+  bool leads;                     // whether it is its cell's first
 
-  DEVICE Expectation(const float* background, float spread, int y, int x, int height, int width,
-                     const Exposure& e) {
-    const float* here = background + y * width + x;
-    value = fminf(__fmul_rn(*here, e.gain) + e.offset, fmaxf(*here, e.brightest));
-    value = fmaxf(value, fminf(*here, e.darkest));
-    const float edge = fabsf(here[x + 1 < width] - here[-(x > 0)]) +
-                       fabsf(here[y + 1 < height ? width : 0] - here[y ? -width : 0]);
-    limit = fmaxf(__fmul_rn(spread, e.spreads), e.least_contrast) + __fmul_rn(edge, e.per_edge) +
-            __fmul_rn(fabsf(value - *here), e.per_change);
+  DEVICE Column(const Cells& cells) {
+    const int blocks = ceil_div(cells.width, THREADS);
+    row = blockIdx.x / blocks;
+    x = blockIdx.x % blocks * THREADS + threadIdx.x;
+    cell = row * cells.across + x / cells.side;
+    top = row * cells.side;
+    bottom = x < cells.width ? min(top + cells.side, cells.height) : top;
+    leads = x < cells.width && x % cells.side == 0;
   }
 };
 
-// A thread owns a pixel. The scene is only read.
-KERNEL compare(const Pixel* frame, const float* background, const float* spread, int height,
-               int width, Exposure exposure, u32 salt, bool* changed, float* residual) {
-  const u32 index = blockIdx.x * THREADS + threadIdx.x;
-  if (index >= u32(height * width)) return;
-  const Expectation expected(background, spread[index], index / width, index % width, height, width,
-                             exposure);
-  const float error = float(frame[index]) - expected.value;
-  changed[index] = fabsf(error) > expected.limit;
-  if (!residual) return;
-  u32 mixed = (index + salt) * 0x9E3779B1u;
-  mixed = (mixed ^ mixed >> 15) * 0x85EBCA6Bu;
-  const float uniform = __fmul_rn(float(int(mixed)), 0x1p-32f);
-  residual[index] = __fdiv_rn(error + __fmul_rn(uniform, exposure.dither), spread[index]);
+DEVICE float widened(const float* envelope, const Cells& cells, int row, int column) {
+  float most = 0;
+#pragma unroll 1
+  for (int y = max(row - 1, 0); y <= min(row + 1, cells.down - 1); ++y) {
+#pragma unroll 1
+    for (int x = max(column - 1, 0); x <= min(column + 1, cells.across - 1); ++x) {
+      most = fmaxf(most, envelope[y * cells.across + x]);
+    }
+  }
+  return most;
 }
 
-// A block owns a row, and a thread every 128th pixel. The rows that learn are never neighbours.
-// Within a row, a stretch is written only after the next stretch has read its last pixel.
-KERNEL learn(const Pixel* frame, float* background, float* spread, int height, int width,
-             Exposure exposure, int first_row, int row_step, Rates rates) {
-  const int y = first_row + blockIdx.x * row_step;
-  float learnt = 0;
-  for (int start = 0; start < width + THREADS; start += THREADS) {
-    const int x = start + threadIdx.x, index = y * width + x;
-    const float learnt_before = learnt;
-    if (x < width) {
-      const Expectation expected(background, spread[index], y, x, height, width, exposure);
-      float error = float(frame[index]) - expected.value;
-      const bool near = fabsf(error) <= __fmul_rn(expected.limit, rates.reach);
-      error = near ? fminf(fmaxf(error, -expected.limit), expected.limit) : 0;
-      const float old = background[index], old_spread = spread[index];
-      learnt = old + __fmul_rn(expected.value + error - old, rates.background);
-      const float step = __fmul_rn(__fmul_rn(fabsf(error), 1.25f) - old_spread, rates.spread);
-      if (near) spread[index] = fmaxf(old_spread + step, rates.least_spread);
+// What a pixel may stray for lying on an edge, and for a change of exposure.
+DEVICE float allowance(const float* here, const Cells& cells, int y, int x, const Light& light) {
+  const float edge =
+      fabsf(here[x + 1 < cells.width] - here[-(x > 0)]) +
+      fabsf(here[y + 1 < cells.height ? cells.width : 0] - here[y ? -cells.width : 0]);
+  return __fmul_rn(edge, 0.5f * fabsf(light.gain)) +
+         __fmul_rn(fabsf(light.expected(*here) - *here), 0.25f);
+}
+
+DEVICE float dithered(float error, u32 salted_index, float dither) {
+  u32 mixed = salted_index * 0x9E3779B1u;
+  mixed = (mixed ^ (mixed >> 15)) * 0x85EBCA6Bu;
+  return error + __fmul_rn(float(int(mixed)), dither);
+}
+
+// The scene is only read.
+KERNEL compare(Frame frame, Scene scene, Cells cells, const Light* lighting, float per_level,
+               Comparison out, Residual residual, u32 salt, Thresholds thresholds) {
+  const Column own(cells);
+  const Light light = *lighting;
+  float above = 0, below = 0;
+  int sum = 0, count = 0, brights = 0, darks = 0;
+#pragma unroll 1
+  for (int y = own.top; y < own.bottom; ++y) {
+    const int index = y * cells.width + own.x;
+    const float value = frame[index], spread = scene.spread[index];
+    const bool usable = is_usable(value, spread);
+    const float error = usable ? value - light.expected(scene.background[index]) : not_a_number();
+    if (usable) {
+      sum += int(fminf(fmaxf(__fmul_rn(error, per_level), -LEVELS), LEVELS));
+      ++count;
     }
-    __syncthreads();
-    if (start && x - THREADS < width) background[index - THREADS] = learnt_before;
+    int mark = 0;
+    if (const float size = fabsf(error); size > light.contrast) {
+      const float allowed = allowance(scene.background + index, cells, y, own.x, light);
+      const float* envelope = scene.envelope + (error > 0 ? 0 : cells.count());
+      const float restless = widened(envelope, cells, own.row, own.x / cells.side);
+      const float limit = fmaxf(light.noise_limit(spread), restless) + allowed;
+      mark = (size > limit) + (size > limit + limit);
+      above = error > 0 ? fmaxf(above, size - allowed) : above;
+      below = error < 0 ? fmaxf(below, size - allowed) : below;
+    }
+    out.marks[index] = mark;
+    if (!residual.black) continue;
+    const float noise = dithered(error, index + salt, thresholds.dither);
+    brights += residual.black[index] = noise > __fmul_rn(spread, thresholds.upper);
+    darks += residual.black[i64(cells.height) * cells.width + index] =
+        noise < __fmul_rn(spread, thresholds.lower);
+    if (residual.values) residual.values[index] = __fdiv_rn(noise, spread);
+  }
+  if (residual.black) {
+    const int totals[3] = {warp_sum(brights), warp_sum(darks), warp_sum(count)};
+    for (int i = 0; i < 3 && lane() == 0; ++i) atomicAdd(residual.counts + i, totals[i]);
+  }
+  for (int step = cells.side / 2; step; step /= 2) {
+    above = fmaxf(above, __shfl_xor_sync(FULL_WARP, above, step));
+    below = fmaxf(below, __shfl_xor_sync(FULL_WARP, below, step));
+    sum += __shfl_xor_sync(FULL_WARP, sum, step);
+    count += __shfl_xor_sync(FULL_WARP, count, step);
+  }
+  if (!own.leads) return;
+  out.excess[own.cell] = above;
+  out.excess[cells.count() + own.cell] = below;
+  out.errors[own.cell] = sum;
+  out.errors[cells.count() + own.cell] = count;
+}
+
+// `index` names a cell and a side of the background, and `filled` whether the cell is all beyond
+// it.
+DEVICE void learn_envelope(const Scene& scene, int index, float excess, bool filled, bool learning,
+                           float contrast) {
+  constexpr float MARGIN = 1.5f, DECAY = 0.999f, GROWTH = 2, SOLID_GROWTH = 1.05f;
+  const float old = scene.envelope[index], excursion = scene.excursion[index];
+  const bool solid = excursion < 0 || filled;
+  const float peak = fmaxf(fabsf(excursion), excess);
+  const bool over = excess <= 0.5f * peak;
+  const float most = __fmul_rn(fmaxf(old, contrast), solid ? SOLID_GROWTH : GROWTH);
+  const float grown = over ? fminf(__fmul_rn(peak, MARGIN), most) : 0;
+  const float decayed = old > 0.5f * contrast ? __fmul_rn(old, DECAY) : 0;
+  if (learning) scene.envelope[index] = fmaxf(decayed, grown);
+  scene.excursion[index] = over || !learning ? 0 : solid ? -peak : peak;
+}
+
+// A thread reads and writes only its own pixels, and the leader its own cell.
+KERNEL learn(Frame frame, Scene scene, Cells cells, const Light* lighting, Comparison compared,
+             int first_row, Rates rates, Boxes boxes) {
+  constexpr int ROW_STEP = 4, SOLID_LEVEL = LEVELS * 15 / 16;
+  const Column own(cells);
+  const Light light = *lighting;
+  const int rule = boxes.rule_at(own.row, own.x / cells.side);
+  for (int side = 0; side < 2 && own.leads; ++side) {
+    const int index = side * cells.count() + own.cell, sum = compared.errors[own.cell];
+    const bool filled =
+        (side ? -sum : sum) > compared.errors[cells.count() + own.cell] * SOLID_LEVEL;
+    learn_envelope(scene, index, compared.excess[index], filled, rule <= RESTLESS, rates.contrast);
+  }
+#pragma unroll 1
+  for (int y = own.top + first_row; y < own.bottom; y += ROW_STEP) {
+    const int index = y * cells.width + own.x;
+    const float value = frame[index], known = scene.background[index], spread = scene.spread[index];
+    const bool usable = is_usable(value, spread), changed = compared.marks[index] >= CHANGED;
+    const float expected = light.expected(known), limit = light.noise_limit(spread);
+    float error = usable ? value - expected : 0;
+    if (changed) error = fminf(fmaxf(error, -limit), limit);
+    const bool plain = !changed && fabsf(error) <= 0.5f * limit;
+    const float taught = rule == FREE ? error : plain ? __fmul_rn(error, 0.5f) : 0;
+    scene.background[index] = known + __fmul_rn(expected - known + taught, rates.rate);
+    const float wider = spread + __fmul_rn(__fmul_rn(fabsf(error), 1.25f) - spread, rates.rate);
+    if (usable && rule == FREE) scene.spread[index] = fmaxf(wider, rates.least_spread);
   }
 }

@@ -1,9 +1,9 @@
-"""Regenerate the tables of false-alarm rates and of power in docs/method.md and docs/adaptive.md.
+"""Regenerate the tables of false-alarm rates and of power in the manual.
 
 Examples:
     python scripts/studies.py level power
     python scripts/studies.py adaptive hard other large
-    GPU_PERCOLATION_TEST_DATA=samples python scripts/studies.py textures outlines
+    GPU_PERCOLATION_TEST_DATA=samples python scripts/studies.py textures outlines clips
 """
 
 import argparse
@@ -20,6 +20,8 @@ _MODULES = {
     "large": "camera_noise",
     "textures": "real_files",
     "outlines": "real_files",
+    "clips": "video",
+    "promise": "video",
 }
 
 

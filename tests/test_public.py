@@ -30,7 +30,7 @@ def surface():
             continue
         yield (
             f"{name}{_signature(value)}"
-            if name == "Detector"
+            if name in ("Detector", "Screener")
             else f"{name}: {value.__base__.__name__}"
         )
         fields = (

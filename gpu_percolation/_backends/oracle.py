@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._support.arrays import Array
-from .protocol import Batch, Exposure, Lattice, Lesson, Ranked, Scene, Table
+from .protocol import Batch, Lattice, Ranked, Table
 from .rule import black
 
 NEIGHBOURS = {
@@ -107,46 +107,3 @@ def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Array:
     images = (uniforms(lattice.shape, seed, trial)[None] < np.int64(level) for trial in trials)
     sizes = [largest(Batch(one, 1, exclude), lattice.connectivity, one.size) for one in images]
     return np.concatenate(sizes)
-
-
-def _expectation(scene: Scene, exposure: Exposure) -> tuple[Array, Array]:
-    """Return each pixel's expected value, and how far it may stray. All arithmetic is float32."""
-    e = Exposure(*np.array(exposure, np.float32))
-    background = scene.background
-    # A change of exposure cannot take a pixel past where the camera saturates.
-    expected = np.fmin(background * e.gain + e.offset, np.fmax(background, e.brightest))
-    expected = np.fmax(expected, np.fmin(background, e.darkest))
-    padded = np.pad(background, 1, mode="edge")
-    edge = abs(padded[1:-1, 2:] - padded[1:-1, :-2]) + abs(padded[2:, 1:-1] - padded[:-2, 1:-1])
-    noise = np.fmax(scene.spread * e.spreads, e.least_contrast)
-    return expected, noise + edge * e.per_edge + abs(expected - background) * e.per_change
-
-
-def compare(
-    frame: Array,
-    scene: Scene,
-    exposure: Exposure,
-    salt: int,
-    changed: Array,
-    residual: Array | None,
-) -> None:
-    expected, limit = _expectation(scene, exposure)
-    changed[:] = abs(frame - expected) > limit
-    if residual is not None:
-        mixed = (np.arange(frame.size, dtype=np.uint32) + np.uint32(salt)) * np.uint32(0x9E3779B1)
-        mixed = (mixed ^ mixed >> 15) * np.uint32(0x85EBCA6B)
-        uniform = mixed.view(np.int32).astype(np.float32).reshape(frame.shape) * np.float32(2**-32)
-        residual[:] = (frame - expected + uniform * np.float32(exposure.dither)) / scene.spread
-
-
-def learn(frame: Array, scene: Scene, exposure: Exposure, lesson: Lesson) -> None:
-    rows = slice(lesson.first_row, None, lesson.row_step)
-    expected, limit = (image[rows] for image in _expectation(scene, exposure))
-    background, spread = scene.background[rows], scene.spread[rows]
-    background_rate, spread_rate, reach, least_spread = np.array(lesson[2:], np.float32)
-    error = frame[rows] - expected
-    near = abs(error) <= limit * reach
-    error = np.where(near, np.clip(error, -limit, limit), np.float32(0))
-    background += (expected + error - background) * background_rate
-    wider = spread + (abs(error) * np.float32(1.25) - spread) * spread_rate  # E|x| = σ / 1.25
-    spread[:] = np.where(near, np.fmax(wider, least_spread), spread)

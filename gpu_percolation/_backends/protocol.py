@@ -108,38 +108,6 @@ class Table(NamedTuple):
         return cls(image, label, size, box, centroid, peak=xp.empty(rows), mass=xp.empty(rows))
 
 
-class Scene(NamedTuple):
-    """What a fixed camera is known to see: two contiguous float32 images."""
-
-    background: Array
-    spread: Array
-
-
-class Exposure(NamedTuple):
-    """How one frame relates to the scene. `oracle._expectation` defines the fields' meaning."""
-
-    gain: float
-    offset: float
-    darkest: float
-    brightest: float
-    spreads: float
-    least_contrast: float
-    per_edge: float
-    per_change: float
-    dither: float
-
-
-class Lesson(NamedTuple):
-    """Which rows of the scene learn from a frame, and how fast."""
-
-    first_row: int
-    row_step: int
-    background_rate: float
-    spread_rate: float
-    reach: float  # Pixels further off than this share of their limit teach nothing.
-    least_spread: float
-
-
 class Backend(Protocol):
     """Each result lies where the images lie. Only `largest` and `label` take them from anywhere."""
 
@@ -157,20 +125,3 @@ class Backend(Protocol):
 
     def simulate(self, lattice: Lattice, level: int, seed: int, trials: range) -> Array:
         """Return these trials' largest clusters on the host. Black has chance level / 2³²."""
-
-    def compare(
-        self,
-        frame: Array,
-        scene: Scene,
-        exposure: Exposure,
-        salt: int,
-        changed: Array,
-        residual: Array | None,
-    ) -> None:
-        """Mark the pixels that left their limit, and write residuals in spreads if asked.
-
-        Arrays are contiguous and in the backend's memory. Frames are uint8, uint16 or float32.
-        """
-
-    def learn(self, frame: Array, scene: Scene, exposure: Exposure, lesson: Lesson) -> None:
-        """Move the scene towards the frame."""

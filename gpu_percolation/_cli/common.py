@@ -22,6 +22,7 @@ _CHECKS: dict[str, Callable[[Any, str], object]] = {
     "black_share": checks.probability,
     "rate": checks.probability,
     "min_size": checks.whole_number,
+    "min_contrast": checks.positive_number,
     "trials": checks.whole_number,
 }
 

@@ -43,6 +43,11 @@ _OPTIONS = {
         "false-alarm rate for one image or frame (default: %(default)s)", float, default=0.05
     ),
     "min-size": _option("report clusters of at least this size", int, "PIXELS"),
+    "min-contrast": _option(
+        "the least change to report, in the frames' own units (default: from the footage)",
+        float,
+        "VALUE",
+    ),
     "background-level": _option(
         "with --sigma: the value of the background (default: 0)", float, "VALUE"
     ),
@@ -143,9 +148,9 @@ _COMMANDS = {
     ),
     "screen": (
         "Say which frames of a fixed camera hold something.",
-        "alpha min-size exclude region empty detector events min-length gap overlays plot "
-        "absorb-after "
-        "live fps timeout video-size pixel-format connectivity backend format",
+        "alpha min-size min-contrast exclude region empty detector events min-length gap "
+        "overlays plot absorb-after live fps timeout video-size pixel-format connectivity backend "
+        "format details",
         [
             "clip.mp4 --events - --overlays events/",
             "camera:0 --format jsonl",
@@ -194,6 +199,7 @@ _POSITIONALS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 _CHANGES: dict[tuple[str, str], dict[str, Any]] = {
     ("screen", "alpha"): {"default": 0.001},
+    ("screen", "details"): {"help": "add the object's box to CSV and JSON Lines"},
     ("calibrate", "alpha"): {"nargs": "+", "default": [0.05, 0.01, 0.001]},
     ("power", "sigma"): {"required": True},
     ("power", "object-level"): {"help": "the value of the object (default: 1 more)"},

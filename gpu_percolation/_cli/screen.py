@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .._support import checks
-from .._video import Event, screen
+from .._video import Event, ScreenedFrame, screen
 from .._video.sources import raw_source
 from .._video.timeline import EventJoiner, Trace
 from . import common
@@ -31,6 +31,7 @@ _EVENT_COLUMNS = {
     "peak_frame": 0,
     "peak_size": 0,
 }
+_BOX_COLUMNS = {"top": 5, "left": 5, "bottom": 0, "right": 0}
 
 
 def _source(options: Namespace) -> Any:
@@ -53,12 +54,26 @@ def _source(options: Namespace) -> Any:
     return raw_source(raw, shape, options.pixel_format, fps)
 
 
+def _with_details(columns: dict[str, int], wanted: bool) -> dict[str, int]:
+    return columns | _BOX_COLUMNS if wanted else columns
+
+
+def _box(table: Rows, frame: ScreenedFrame) -> tuple[int | None, ...]:
+    return (frame.box or (None,) * 4) if "top" in table.columns else ()
+
+
 def _report(events: list[Event], table: Rows | None, overlays: str | None) -> None:
     for event in events:
         peak = event.peak
         if table:
             table.write(
-                event.start, event.end, event.first_frame, event.last_frame, peak.frame, peak.size
+                event.start,
+                event.end,
+                event.first_frame,
+                event.last_frame,
+                peak.frame,
+                peak.size,
+                *_box(table, peak),
             )
         if overlays:
             from .._plots.overlay import save_overlay
@@ -71,30 +86,40 @@ def _report(events: list[Event], table: Rows | None, overlays: str | None) -> No
 def run(options: Namespace) -> int:
     common.check_options(options)
     joiner, trace, dropped = EventJoiner(options.min_length, options.gap), Trace(), 0
-    names = "alpha min_size empty detector absorb_after live fps timeout connectivity backend"
+    names = "alpha min_size min_contrast empty detector absorb_after live fps timeout connectivity"
     frames = screen(
         _source(options),
         exclude=common.mask_of(options),
         regions=options.region,
         pictures=bool(options.overlays),
+        backend=options.backend,
         cache=common.cache_folder(),
         **{name: getattr(options, name) for name in names.split()},
     )
     if options.overlays:
         Path(options.overlays).mkdir(parents=True, exist_ok=True)
-    rows = None if options.events == "-" else Rows(options.format, _FRAME_COLUMNS)
+    details = options.details or options.format == "table"
+    rows = (
+        None
+        if options.events == "-"
+        else Rows(options.format, _with_details(_FRAME_COLUMNS, details))
+    )
     with contextlib.ExitStack() as stack:
-        table = None if rows else Rows(options.format, _EVENT_COLUMNS)
+        table = None if rows else Rows(options.format, _with_details(_EVENT_COLUMNS, details))
         if rows and options.events:
             table = stack.enter_context(
-                common.table_file(options.events, "--events", _EVENT_COLUMNS)
+                common.table_file(
+                    options.events, "--events", _with_details(_EVENT_COLUMNS, options.details)
+                )
             )
         if table:
             table.start()
         try:
             for frame in stack.enter_context(contextlib.closing(frames)):
                 if rows:
-                    rows.write(*(getattr(frame, name) for name in _FRAME_COLUMNS))
+                    rows.write(
+                        *(getattr(frame, name) for name in _FRAME_COLUMNS), *_box(rows, frame)
+                    )
                 _report(joiner.add(frame), table, options.overlays)
                 trace.add(frame)
                 dropped += frame.dropped

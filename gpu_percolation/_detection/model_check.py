@@ -11,7 +11,7 @@ from .._noise.expectation import Expectation
 from .._noise.signs import SIGNS, Survey, by_name, read_signs
 from .._noise.tiles import SIDE
 from .._steps import Prepared
-from .._support.arrays import Array, namespace, to_host
+from .._support.arrays import Array, namespace
 from .._support.misfit import Misfit
 from .verdicts import Judged
 
@@ -36,6 +36,7 @@ MESSAGES = {
 }
 MISSED_SPOT = f"a spot stands clear of the noise, but is too small for this test; {ADAPTIVE_CURE}"
 _SPATIAL = ("alternating", "bands", "smeared", "uneven", "blotches", "step")
+_ANY_NOISE = Survey(darkness=(False,))
 
 
 def signs_of(survey: Survey, given: Batch, residual: Batch, engine: Engine) -> Array:
@@ -45,11 +46,15 @@ def signs_of(survey: Survey, given: Batch, residual: Batch, engine: Engine) -> A
     return engine.form(read_signs, given.images)(survey, given, residual)
 
 
-def is_independent_noise(image: Batch, engine: Engine) -> bool:
-    """Tell whether a batch of one image shows no spatial sign of a misfit."""
-    image = engine.take(image)
-    signs = by_name(to_host(signs_of(Survey(darkness=(False,)), image, image, engine)))
-    return not any(signs[name][0] > 1 for name in _SPATIAL)
+def spatial_signs(image: Batch, engine: Engine) -> Array:
+    """Return the table of signs of a batch of one image, beside it."""
+    return signs_of(_ANY_NOISE, image, image, engine)
+
+
+def shows_independent_noise(signs: Array) -> bool:
+    """Tell whether that table, on the host, shows no spatial sign of a misfit."""
+    strengths = by_name(signs)
+    return not any(strengths[name][0] > 1 for name in _SPATIAL)
 
 
 def first_of(shown: dict[str, Array]) -> list[Misfit]:

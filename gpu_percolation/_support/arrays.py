@@ -46,10 +46,34 @@ def to_host(array: Array) -> Array:
     with device_of(array):
         if not 0 < array.nbytes <= _MOST_PINNED_BYTES:
             return array.get()
-        # Through page-locked memory, the copy is queued like a kernel, and there is one wait.
-        memory = namespace(array).cuda.alloc_pinned_memory(array.nbytes)
-        pinned = np.frombuffer(memory, array.dtype, array.size).reshape(array.shape)
-        return array.get(out=pinned).copy()
+        return to_host_together(array)[0]
+
+
+def to_host_together(*arrays: Array) -> list[Array]:
+    """Return small arrays that all lie in one place, on the host. A device is waited for once."""
+    if not on_device(arrays[0]):
+        return list(arrays)
+    copies = []
+    with device_of(arrays[0]):
+        try:
+            for array in arrays:  # Through page-locked memory, a copy is queued like a kernel.
+                memory = namespace(array).cuda.alloc_pinned_memory(array.nbytes)
+                copies.append(np.frombuffer(memory, array.dtype, array.size).reshape(array.shape))
+                array.get(out=copies[-1], blocking=False)
+        finally:
+            wait_for(arrays[0])
+    return [pinned.copy() for pinned in copies]
+
+
+def copy_into(target: Array, source: Array) -> None:
+    """Copy an array of any dtype, from wherever it lies, into a contiguous one."""
+    if not on_device(target):
+        np.copyto(target, to_host(source), casting="unsafe")
+    elif on_device(source):
+        namespace(target).copyto(target, beside(source, target), casting="unsafe")
+    else:  # CUDA stages it before this returns.
+        stream = namespace(target).cuda.get_current_stream()
+        target.set(np.ascontiguousarray(source, target.dtype), stream)
 
 
 def wait_for(array: Array) -> None:

@@ -19,21 +19,19 @@ _PLAIN_LUMA = re.compile(r"(yuv[aj]?4\d\dp|gray)(\d+le)?|nv(12|21|16|24|42)")
 _MISSING_SECONDS = 0.5  # A file that ends this much before its stated length is truncated.
 
 
-def _luma(frame: Any) -> tuple[Array, float]:
-    """Return the brightness at its own depth, and the greatest value of that depth."""
+def _luma(frame: Any) -> Array:
+    """Return the brightness at its own depth."""
     if not _PLAIN_LUMA.fullmatch(frame.format.name):
         deep = max(component.bits for component in frame.format.components) > 8
         frame = frame.reformat(format="gray16le" if deep else "gray")
     plane, bits = frame.planes[0], frame.format.components[0].bits
     dtype = np.dtype("<u2" if bits > 8 else "u1")
     if plane.line_size < 0:
-        return frame.to_ndarray(format="gray16le" if bits > 8 else "gray"), 2 ** (
-            8 * dtype.itemsize
-        ) - 1
+        return frame.to_ndarray(format="gray16le" if bits > 8 else "gray")
     rows = np.ndarray(
         (frame.height, frame.width), dtype, plane, strides=(plane.line_size, dtype.itemsize)
     )
-    return rows.copy(), 2**bits - 1
+    return rows.copy()
 
 
 def _address(source: str) -> tuple[str, str | None]:
@@ -121,8 +119,7 @@ class Decoder:
                     time = (
                         time + self.period if frame.time is None else round(frame.time - start, 6)
                     )
-                    pixels, white = _luma(frame)
-                    yield Frame(pixels, number, time, white)
+                    yield Frame(_luma(frame), number, time)
                     number += 1
             except self.av.FFmpegError as error:
                 raise VideoError(

@@ -1,158 +1,55 @@
 """`screen`: from a source to a verdict on every frame."""
 
 import contextlib
-import importlib
-import itertools
-from collections.abc import Generator, Iterable
+import functools
+from collections.abc import Callable, Generator, Iterable
 from typing import Any
 
-import numpy as np
-
-from .. import _backends
-from .._clusters.engine import Engine
 from .._detection import Detector
 from .._support import archive, checks, progress
-from .._support.arrays import Array, device_of, namespace, on_device, to_host
-from . import sources
-from .frames import ALPHA, Frame, ScreenedFrame, VideoError
-from .stages import warm_up
-from .watcher import Settings, Verdict, Watcher
-
-_MOST_REFERENCE_FRAMES = 100
+from . import hindsight, sources
+from .camera import Camera
+from .frames import Frame, ScreenedFrame
+from .screener import Screener
 
 
-def _exclusion(shape: tuple[int, int], exclude: Any, regions: list[Any]) -> Array | None:
-    mask = checks.fixed_mask(exclude, shape)
-    if regions:
-        outside = np.ones(shape, bool)
-        for region in regions:
-            if np.shape(region) != (4,):
-                raise ValueError(f"each region must be (top, left, bottom, right), not {region!r}")
-            top, left, bottom, right = (
-                checks.whole_number(n, "a region's edge", 0) for n in region
-            )
-            if not (top < bottom <= shape[0] and left < right <= shape[1]):
-                raise ValueError(
-                    f"region {tuple(region)} must be (top, left, bottom, right) within the frame's "
-                    f"{shape[0]} rows and {shape[1]} columns"
-                )
-            outside[top:bottom, left:right] = False
-        mask = outside if mask is None else outside | mask
-    if mask is not None and mask.all():
-        raise ValueError("exclude and regions leave no pixel; exclude is true where to ignore")
-    return mask
+class _Reader:
+    """Reads a source ahead, from its start each time, and reports each frame once."""
 
+    def __init__(self, source: sources.Source, live: bool, report: Callable[[int], object]) -> None:
+        self.unread: sources.Source | None = source
+        self.reopen = source.reopen
+        self.live = live
+        self.report = report
+        self.reported = 0
 
-def _for_kernels(pixels: Array) -> Array:
-    dtype = pixels.dtype.newbyteorder("=")
-    plain = namespace(pixels).ascontiguousarray(pixels, dtype if dtype.char in "BH" else np.float32)
-    return plain if on_device(plain) or plain.flags.writeable else plain.copy()
-
-
-class _Learner:
-    """Warms up, watches, and starts again when the scene or the resolution changes."""
-
-    def __init__(
-        self, settings: Settings, exclude: Any, regions: list[Any], reference: list[Array]
-    ) -> None:
-        self.settings, self.exclude, self.regions = settings, exclude, regions
-        self.gathered, self.has_reference = reference, bool(reference)
-        self.kind: tuple[Any, ...] | None = None
-        self.first_mask: Array | None = None
-        self.watcher: Watcher | None = None
-
-    def _mask(self, shape: tuple[int, int]) -> Array | None:
-        """After a change of resolution, the mask covers the same part of the view."""
-        if self.first_mask is None:
-            return None
-        rows, columns = (
-            np.arange(new) * old // new
-            for new, old in zip(shape, self.first_mask.shape, strict=True)
-        )
-        return self.first_mask[np.ix_(rows, columns)]
-
-    def _start(self, pixels: Array) -> None:
-        if self.kind is None:
-            self.first_mask = _exclusion(pixels.shape, self.exclude, self.regions)
-            if any((one.shape, one.dtype) != (pixels.shape, pixels.dtype) for one in self.gathered):
-                raise ValueError(
-                    f"the reference's frames differ from the source's {pixels.shape} "
-                    f"{pixels.dtype}; "
-                    "record it with the same camera settings"
-                )
-        else:
-            self.gathered, self.has_reference, self.watcher = [], False, None
-        self.kind = (pixels.shape, pixels.dtype)
-
-    def judge(self, frame: Frame) -> Verdict | None:
-        pixels = _for_kernels(frame.pixels)
-        if self.kind != (pixels.shape, pixels.dtype) or (self.watcher and self.watcher.lost):
-            self._start(pixels)
-        if self.watcher is None and not self.has_reference and len(self.gathered) < warm_up.FRAMES:
-            self.gathered.append(np.array(to_host(pixels)))
-            return None
-        engine = Engine.choose(self.settings.backend, pixels, self.settings.connectivity)
-        pixels = (
-            importlib.import_module("cupy").asarray(pixels)
-            if engine.name == "cuda"
-            else to_host(pixels)
-        )
-        if self.watcher is None:
-            self.watcher = Watcher(
-                self.gathered, frame.white, self._mask(pixels.shape), pixels, engine, self.settings
-            )
-            self.gathered = []
-        return self.watcher.judge(frame._replace(pixels=pixels))
-
-    def found(self, frame: Frame) -> Array:
-        assert self.watcher
-        return self.watcher.found()
-
-
-class _Fixed:
-    """Judges every frame with a detector that the caller calibrated."""
-
-    def __init__(self, detector: Detector) -> None:
-        self.detector = detector
-
-    def judge(self, frame: Frame) -> Verdict | None:
-        if frame.pixels.shape != self.detector.shape:
-            raise VideoError(
-                f"frame {frame.number} has shape {frame.pixels.shape}, but the detector was "
-                f"calibrated for {self.detector.shape}; make one for this resolution"
-            )
-        # Checking the model on every frame would cost more than the test.
-        result = (self.detector if frame.number % 250 == 0 else self.detector._unchecked()).detect(
-            frame.pixels
-        )
-        return Verdict(bool(result.detected), int(result.size), ALPHA)
-
-    def found(self, frame: Frame) -> Array:
-        return to_host(self.detector._unchecked().label(frame.pixels)) > 0
+    def __call__(self) -> Generator[Frame, None, None]:
+        source, self.unread = self.unread, None
+        if source is None:
+            assert self.reopen
+            source = self.reopen()
+        expected = 0
+        with contextlib.closing(sources.read_ahead(source, self.live)) as frames:
+            for frame in frames:
+                dropped = frame.number - expected
+                expected = frame.number + 1
+                self.report(max(0, expected - self.reported))
+                self.reported = max(expected, self.reported)
+                yield frame._replace(dropped=dropped)
 
 
 def _rows(
-    source: sources.Source, judge: _Learner | _Fixed, live: bool, pictures: bool
+    source: sources.Source, screener: Screener, live: bool
 ) -> Generator[ScreenedFrame, None, None]:
-    expected = 0
-    with (
-        contextlib.closing(sources.read_ahead(source, live)) as frames,
-        progress.bar("screening", source.total, "frames", beside_rows=True) as report,
-    ):
-        for frame in frames:
-            with device_of(frame.pixels):
-                verdict = judge.judge(frame)
-                detected, size, promise = verdict or (False, 0, "")
-                shown = (
-                    (np.array(to_host(frame.pixels)), judge.found(frame))
-                    if pictures and detected
-                    else (None, None)
-                )
-            dropped, expected = frame.number - expected, frame.number + 1
-            report(1 + dropped)
-            yield ScreenedFrame(
-                frame.number, frame.time, detected, size, verdict is None, promise, dropped, *shown
-            )
+    judge = screener._judge
+    with progress.bar("screening", source.total, "frames", beside_rows=True) as report:
+        read = _Reader(source, live, report)
+        if source.reopen and not live and isinstance(judge, Camera) and not judge.reference:
+            new_camera = functools.partial(Camera, judge.settings, [], judge.pictures, True)
+            yield from hindsight.rows_with_hindsight(read, new_camera)
+        else:
+            with contextlib.closing(read()) as frames:
+                yield from hindsight.rows_as_they_come(frames, judge)
 
 
 def screen(
@@ -172,8 +69,12 @@ def screen(
     connectivity: int = 4,
     backend: str = "auto",
     cache: archive.PathLike | None = None,
+    min_contrast: float | None = None,
 ) -> Generator[ScreenedFrame, None, None]:
-    """Yield a `ScreenedFrame` for each frame of a fixed camera, as it arrives.
+    """Yield a `ScreenedFrame` for each frame of a fixed camera.
+
+    Live sources and plain iterators get each row at once. Files, folders and arrays get their first
+    rows after up to 500 frames, so that those are judged against a background without a visitor.
 
     Parameters
     ----------
@@ -183,7 +84,11 @@ def screen(
     alpha : float
         The false-alarm rate per frame, wherever the footage is stationary, independent noise.
     min_size : int, optional
-        The least cluster to report. The default size floor is a thousandth of the frame.
+        The least object to report, in pixels. By default a cluster is reported at once from a
+        thousandth of the watched area, and from 5 pixels if it travels.
+    min_contrast : float, optional
+        The least change to report, in the frames' own units. The default comes from the footage,
+        and lets fainter objects through on other evidence.
     exclude : boolean (H, W) array, optional
         True pixels are ignored.
     regions : list of (top, left, bottom, right)
@@ -205,6 +110,11 @@ def screen(
     connectivity, backend, cache
         As in `Detector`.
 
+    Warns
+    -----
+    ModelWarning
+        If the footage is too short to learn a background from.
+
     Raises
     ------
     VideoError
@@ -217,36 +127,21 @@ def screen(
     >>> [row.frame for row in screen(clip) if row.detected]
     [38, 39]
     """
-    fps, timeout = checks.positive_number(fps, "fps"), checks.positive_number(timeout, "timeout")
-    regions = list(regions)
-    settings = Settings(
-        checks.probability(alpha, "alpha"),
-        checks.optional(checks.whole_number, min_size, "min_size"),
-        checks.seconds(absorb_after, "absorb_after"),
-        checks.connectivity(connectivity),
-        _backends.check_usable(backend),
-        cache,
+    timeout = checks.positive_number(timeout, "timeout")
+    screener = Screener(
+        alpha=alpha,
+        min_size=min_size,
+        min_contrast=min_contrast,
+        exclude=exclude,
+        regions=regions,
+        empty=empty,
+        detector=detector,
+        absorb_after=absorb_after,
+        fps=fps,
+        pictures=pictures,
+        connectivity=connectivity,
+        backend=backend,
+        cache=cache,
     )
-    judge: _Learner | _Fixed
-    if detector is None:
-        reference = []
-        if empty is not None:
-            frames = itertools.islice(
-                sources.open_source(empty, timeout, fps).frames, _MOST_REFERENCE_FRAMES
-            )
-            reference = [np.array(_for_kernels(to_host(frame.pixels))) for frame in frames]
-            if not reference:
-                raise ValueError("empty has no frames; pass some footage of the empty scene")
-        judge = _Learner(settings, exclude, regions, reference)
-    elif regions or any(option is not None for option in (min_size, exclude, empty)):
-        raise ValueError(
-            "a detector has its own settings; leave out min_size, exclude, regions and empty"
-        )
-    else:
-        judge = _Fixed(
-            detector
-            if isinstance(detector, Detector)
-            else Detector.load(detector, backend=backend, cache=cache)
-        )
     opened = sources.open_source(source, timeout, fps)
-    return _rows(opened, judge, opened.live if live is None else live, pictures)
+    return _rows(opened, screener, opened.live if live is None else live)

@@ -1,12 +1,13 @@
 """Open any source as a stream of frames, read ahead on a thread of its own."""
 
 import collections
+import functools
 import io
 import itertools
 import operator
 import os
 import threading
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,25 +19,26 @@ from .._files.grey import check_size, from_colour
 from .._files.paths import is_image_name
 from .._support import checks
 from .._support.adoption import adopt, is_on_gpu
-from .._support.arrays import device_of, wait_for
+from .._support.arrays import Array, device_of, wait_for
 from .decoding import Decoder
 from .frames import Frame, VideoError
 
-# FFmpeg's names: (dtype, greatest value, interleaved channels, chroma subsampling across and down).
-RAW_FORMATS: dict[str, tuple[str, int, str, tuple[int, int] | None]] = {
-    "gray": ("u1", 255, "y", None),
-    "gray10le": ("<u2", 1023, "y", None),
-    "gray12le": ("<u2", 4095, "y", None),
-    "gray16le": ("<u2", 65535, "y", None),
-    "grayf32le": ("<f4", 0, "y", None),
-    "rgb24": ("u1", 255, "rgb", None),
-    "bgr24": ("u1", 255, "bgr", None),
-    "nv12": ("u1", 255, "y", (2, 2)),
-    "yuv420p": ("u1", 255, "y", (2, 2)),
-    "yuv422p": ("u1", 255, "y", (2, 1)),
-    "yuv444p": ("u1", 255, "y", (1, 1)),
-    "yuv420p10le": ("<u2", 1023, "y", (2, 2)),
+# FFmpeg's names: (dtype, interleaved channels, chroma subsampling across and down).
+RAW_FORMATS: dict[str, tuple[str, str, tuple[int, int] | None]] = {
+    "gray": ("u1", "y", None),
+    "gray10le": ("<u2", "y", None),
+    "gray12le": ("<u2", "y", None),
+    "gray16le": ("<u2", "y", None),
+    "grayf32le": ("<f4", "y", None),
+    "rgb24": ("u1", "rgb", None),
+    "bgr24": ("u1", "bgr", None),
+    "nv12": ("u1", "y", (2, 2)),
+    "yuv420p": ("u1", "y", (2, 2)),
+    "yuv422p": ("u1", "y", (2, 1)),
+    "yuv444p": ("u1", "y", (1, 1)),
+    "yuv420p10le": ("<u2", "y", (2, 2)),
 }
+TIMEOUT = 10.0
 _READ_AHEAD, _LIVE_READ_AHEAD = 8, 4
 
 
@@ -46,6 +48,7 @@ class Source:
     live: bool = False
     total: int | None = None
     foreign: bool = False  # The frames come from the caller's code, which may reuse its buffers.
+    reopen: Callable[[], "Source"] | None = None  # if it can be read again from its start
 
 
 def raw_source(file: io.RawIOBase, shape: tuple[int, int], pixel_format: str, fps: float) -> Source:
@@ -54,7 +57,7 @@ def raw_source(file: io.RawIOBase, shape: tuple[int, int], pixel_format: str, fp
         raise ValueError(
             f"the pixel format must be one of {', '.join(RAW_FORMATS)}, not {pixel_format!r}"
         )
-    (height, width), (dtype, white, channels, chroma) = shape, RAW_FORMATS[pixel_format]
+    (height, width), (dtype, channels, chroma) = shape, RAW_FORMATS[pixel_format]
     check_size(height, width)
     wanted = height * width * len(channels)
     values = wanted + (2 * -(-width // chroma[0]) * -(-height // chroma[1]) if chroma else 0)
@@ -77,29 +80,32 @@ def raw_source(file: io.RawIOBase, shape: tuple[int, int], pixel_format: str, fp
                 from_colour(pixels[..., ::-1] if channels == "bgr" else pixels),
                 number,
                 number / fps,
-                white,
             )
 
     return Source(frames())
 
 
+def grey_frame(item: Any, number: int) -> Array:
+    """Return a caller's frame, checked, as an (H, W) array."""
+    pixels = adopt(item, "each frame")
+    checks.real_dtype(pixels.dtype, "frame")
+    if np.ma.isMaskedArray(pixels):
+        pixels = np.ma.filled(pixels.astype(np.float32), np.nan)
+    if pixels.ndim == 3 and pixels.shape[2] in (1, 3, 4):
+        with device_of(pixels):
+            pixels = from_colour(pixels)
+    if pixels.ndim != 2 or not pixels.size:
+        raise ValueError(
+            f"frame {number} has shape {pixels.shape}; each must be (H, W) or (H, W, 3), so "
+            "pass a sequence of frames"
+        )
+    checks.within_limits(pixels.shape[0], pixels.shape[1], "each frame")
+    return pixels
+
+
 def _from_arrays(arrays: Iterable[Any], fps: float) -> Iterator[Frame]:
     for number, item in enumerate(arrays):
-        pixels = adopt(item, "each frame")
-        checks.real_dtype(pixels.dtype, "frame")
-        if np.ma.isMaskedArray(pixels):
-            pixels = np.ma.filled(pixels.astype(np.float32), np.nan)
-        white = 255 if pixels.dtype == np.uint8 else 0
-        if pixels.ndim == 3 and pixels.shape[2] in (1, 3, 4):
-            with device_of(pixels):
-                pixels = from_colour(pixels)
-        if pixels.ndim != 2 or not pixels.size:
-            raise ValueError(
-                f"frame {number} has shape {pixels.shape}; each must be (H, W) or (H, W, 3), so "
-                "pass a sequence of frames"
-            )
-        checks.within_limits(pixels.shape[0], pixels.shape[1], "each frame")
-        yield Frame(pixels, number, number / fps, white)
+        yield Frame(grey_frame(item, number), number, number / fps)
 
 
 def _from_image_files(names: list[str]) -> Iterator[Any]:
@@ -114,10 +120,13 @@ def _from_image_files(names: list[str]) -> Iterator[Any]:
 def open_source(source: Any, timeout: float, fps: float) -> Source:
     if isinstance(source, Source):
         return source
+    reopen = functools.partial(open_source, source, timeout, fps)
     if isinstance(source, int) and not isinstance(source, bool):
         source = f"camera:{source}"
     if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
-        return Source(_from_arrays(_from_image_files(list(map(os.fspath, source))), fps))
+        return Source(
+            _from_arrays(_from_image_files(list(map(os.fspath, source))), fps), reopen=reopen
+        )
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
         if "://" not in name and "%" not in name:
@@ -125,7 +134,8 @@ def open_source(source: Any, timeout: float, fps: float) -> Source:
             if pattern or is_image_name(name) or Path(name).is_dir():
                 return open_source([name], timeout, fps)
         decoder = Decoder(name, timeout, fps)
-        return Source(decoder, decoder.live, decoder.total)
+        is_stored = not decoder.live and ("://" in name or "%" in name or Path(name).is_file())
+        return Source(decoder, decoder.live, decoder.total, reopen=reopen if is_stored else None)
     if is_on_gpu(source):
         source = adopt(source, "source")
     if not np.iterable(source):
@@ -134,7 +144,10 @@ def open_source(source: Any, timeout: float, fps: float) -> Source:
             f"{type(source).__name__}"
         )
     total = operator.length_hint(source) or None
-    return Source(_from_arrays(source, fps), total=total, foreign=True)
+    is_array = isinstance(source, Sequence) or hasattr(source, "shape")
+    is_stored = is_array and not isinstance(source, Iterator)
+    frames = _from_arrays(source, fps)
+    return Source(frames, total=total, foreign=True, reopen=reopen if is_stored else None)
 
 
 def _own_copy(frame: Frame) -> Frame:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from .._support import checks
-from .frames import ScreenedFrame
+from .frames import Box, Moment, ScreenedFrame
 
 _ROUNDING = 1e-9
 
@@ -13,7 +13,8 @@ _ROUNDING = 1e-9
 class Event:
     """A stretch of detected frames: the times and numbers of its first and last, and its `peak`.
 
-    The peak is the `ScreenedFrame` with the largest cluster.
+    The peak is the `ScreenedFrame` with the largest object. An object that was followed for some
+    frames before it was detected counts from the first of them.
     """
 
     start: float
@@ -21,6 +22,11 @@ class Event:
     first_frame: int
     last_frame: int
     peak: ScreenedFrame
+
+    @property
+    def box(self) -> Box | None:
+        """Where the object is at the peak: (top, left, bottom, right)."""
+        return self.peak.box
 
 
 class EventJoiner:
@@ -33,16 +39,24 @@ class EventJoiner:
         )
         self.open: Event | None = None
         self.interrupted = False
+        self.last_detected = -1  # the frame's number
+
+    def _opened_by(self, frame: ScreenedFrame) -> Event:
+        first = Moment(frame.frame, frame.time)
+        if frame.since and frame.since.frame > self.last_detected:
+            first = frame.since
+        return Event(first.time, frame.time, first.frame, frame.frame, frame)
 
     def add(self, frame: ScreenedFrame) -> list[Event]:
         self.interrupted |= not frame.detected
         over = self.open and self.interrupted and frame.time - self.open.end > self.gap + _ROUNDING
         finished = self.close() if over else []
         if frame.detected:
-            event = self.open or Event(frame.time, frame.time, frame.frame, frame.frame, frame)
+            event = self.open or self._opened_by(frame)
             peak = frame if frame.size > event.peak.size else event.peak
             self.open = replace(event, end=frame.time, last_frame=frame.frame, peak=peak)
             self.interrupted = False
+            self.last_detected = frame.frame
         return finished
 
     def close(self) -> list[Event]:

@@ -1,142 +1,163 @@
-"""Judge a fixed camera's frames against a background that keeps learning."""
+"""Take each frame of one scene through the stages.
 
-from dataclasses import dataclass
+    frame → lighting → compare with the background → clusters → tracks → verdict → learn
+
+The stages first measure, beside the frame. Their small results come to the host together, so a
+device is waited for once. What a frame teaches is learnt when the next one arrives, from a copy.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backends import Batch
-from .._backends.protocol import Exposure
 from .._clusters.engine import Engine
-from .._support import archive
-from .._support.arrays import Array, beside, to_host, wait_for
-from .frames import ALPHA, SIZE_FLOOR, Frame
-from .stages import lighting, warm_up
+from .._support.arrays import Array, copy_into, device_of, to_host, to_host_together, wait_for
+from .frames import ALPHA, SIZE_FLOOR, Moment, Verdict
+from .settings import Settings
 from .stages.background import Background
-from .stages.sample import Sample, sample_points
-from .stages.stationary import FaintTest
+from .stages.clusters import Cluster, largest_clusters, read_clusters
+from .stages.comparing import CHANGED
+from .stages.faint import FaintObjects
+from .stages.learning import cell_boxes
+from .stages.lighting import Light, Lighting
+from .stages.objects import Objects
+from .stages.scene import UNWATCHED
+from .stages.stationary import StationaryTest
 from .stages.stillness import Stillness
+from .stages.tracks import Found
 from .stages.view import View
+from .stages.warm_up import Start
 
-_SPREADS = 4.0  # A pixel has changed beyond this many of its spreads and the least contrast,
-_PER_EDGE = 0.5  # plus what a shift of one pixel would do,
-_PER_CHANGE = 0.25  # plus this share of a change of exposure, which is never quite linear.
-_FLOOR_SHARE, _LEAST_FLOOR = 0.001, 24  # The size floor, as a share of the frame and in pixels.
-_RESAMPLE_EVERY = 8
-_RATE, _STATIONARY_RATE = 0.12, 0.03
+# Stationary noise needs no quick background. A slow one is less noisy, and can skip frames.
+_RATE, _STATIONARY_RATE = 0.12, 0.05
 
 
-@dataclass(frozen=True)
-class Settings:
-    alpha: float
-    min_size: int | None
-    absorb_after: float
-    connectivity: int
-    backend: str
-    cache: archive.PathLike | None
+class _Measured(NamedTuple):
+    light: Light
+    clusters: list[Cluster]
+    peaks: Array
+    residual: list[Array]
 
 
-class Verdict(NamedTuple):
-    detected: bool
-    size: int
-    promise: str
+class Findings(NamedTuple):
+    """A frame's objects by how they were found, from the plainest to the faintest."""
+
+    plain: list[Found]
+    faint: list[Found]
+    in_noise: list[Found]
 
 
 class Watcher:
-    """One scene at one resolution. Frames must lie where `like` lies."""
+    """One scene at one resolution. `frame` is its own buffer, where the stages are to run."""
 
-    def __init__(
-        self,
-        frames: list[Array],
-        white: float,
-        exclude: Array | None,
-        like: Array,
-        engine: Engine,
-        settings: Settings,
-    ) -> None:
+    def __init__(self, start: Start, frame: Array, engine: Engine, settings: Settings) -> None:
+        self.frame = frame
         self.engine = engine
-        self.absorb_after = settings.absorb_after
-        y, x = sample_points(like.shape, exclude)
-        scene = warm_up.first_scene(frames, (y, x))
-        known = scene.background[y, x]
-        self.sample = Sample(y, x, like)
-        self.background = Background(scene, known, white, like, engine)
-        self.view = View(known, self.background.contrast)
-        self.faint = FaintTest(
-            like, exclude, settings.alpha, settings.min_size, engine, settings.cache
-        )
+        watched = int(np.count_nonzero(start.scene.spread < UNWATCHED))
+        self.lighting = Lighting(start.points, start.scale, frame, engine)
+        self.background = Background(start.scene, start.scale, frame, engine)
+        self.objects = Objects(frame.shape, watched, settings.min_size)
+        self.faint = FaintObjects(self.background, engine, settings)
+        self.stationary = StationaryTest(start, frame, engine, settings)
         self.stillness = Stillness(settings.absorb_after)
-        self.exclude = None if exclude is None else beside(exclude, like)[None]
-        self.floor = settings.min_size or max(_LEAST_FLOOR, round(_FLOOR_SHARE * like.size))
-        self.gain = 1.0
-        self.by_floor = False
+        self.view = View()
+        self.findings = Findings([], [], [])
+        self.lesson: tuple[float, Array] | None = None  # the last frame's rate and boxes
+        self.departed: Array | None = None  # where the last frame showed that a visitor had left
 
     @property
     def lost(self) -> bool:
-        return self.view.lost
+        """Tell whether the scene has changed for good, and must be learnt anew."""
+        return self.view.lost or self.stationary.has_lasted
 
-    def _exposure(self, pixels: Array, time: float) -> Exposure:
-        sample, background = self.sample, self.background
-        if background.frames % _RESAMPLE_EVERY == 0:
-            sample.refresh(background.scene, background.least_spread)
-        values = sample.of(pixels)
-        good = np.isfinite(values) & sample.known
-        contrast, step = background.contrast, background.step
-        unchanged = Exposure(1, 0, 0, 0, _SPREADS, contrast, _PER_EDGE, 0, step)
-        if not good.any():
-            return unchanged
-        seen, base = values[good], sample.of(background.scene.background)[good]
-        light = lighting.fit(seen, base, sample.neighbours[good], self.gain)
-        self.faint.note(light.significance, sample.noisy_everywhere)
-        if self.view.is_strange(values, seen, light.scatter, sample.usual, time):
-            return unchanged
-        self.gain, offset = light.gain, light.offset
-        if self.faint.active:  # A gain that is only noise would print the scene on the residual.
-            self.gain, offset = 1.0, offset + (light.gain - 1) * float(base.mean())
-        return Exposure(
-            gain=self.gain,
-            offset=offset,
-            darkest=seen.min(),
-            brightest=seen.max(),
-            spreads=_SPREADS * min(max(1, light.scatter / sample.usual), 2),
-            least_contrast=max(contrast, _SPREADS * light.scatter),
-            per_edge=_PER_EDGE * abs(self.gain),
-            per_change=_PER_CHANGE,
-            dither=step,
+    def _measure(self, pixels: Array, warming_up: bool) -> _Measured:
+        frame, background = self.frame, self.background
+        if self.lesson:
+            background.learn(frame, self.lighting.last, *self.lesson)
+        copy_into(frame, pixels)
+        light = self.lighting.measure(frame, background.scene, flat=self.stationary.active)
+        residual = None if warming_up else self.stationary.request()
+        background.compare(frame, light, residual)
+        find_clusters = self.engine.form(largest_clusters, frame)
+        light, clusters, peaks, *rest = to_host_together(
+            light,
+            find_clusters(background.compared.marks, CHANGED, self.engine.connectivity),
+            self.faint.measure(),
+            *self.stationary.measure(residual),
         )
+        return _Measured(self.lighting.read(light), read_clusters(clusters), peaks, rest)
 
-    def _changed(self) -> Batch:
-        return Batch(self.background.changed[None], 1, self.exclude)
-
-    def _verdict(self) -> Verdict:
-        size = int(self.engine.largest(self._changed())[0])
-        self.by_floor = size >= self.floor
-        judged = None if self.by_floor else self.faint.judge()
-        return Verdict(*judged or (self.by_floor, size), ALPHA if self.faint.active else SIZE_FLOOR)
-
-    def _learn(self, frame: Frame, exposure: Exposure, detected: bool) -> None:
-        rate = _STATIONARY_RATE if self.faint.active else _RATE
-        if not detected:
+    def _review(self, measured: _Measured, time: float) -> None:
+        light = measured.light
+        large = self.objects.large(measured.clusters)
+        self.view.look(self.frame, self.background.scene.background, light, large, time)
+        self.departed = None
+        if not large:
             self.stillness.forget()
-            self.background.learn(frame.pixels, exposure, rate, beside_object=False)
-        elif self.by_floor and self.view.strange_since is None:
-            self.background.learn(frame.pixels, exposure, rate, beside_object=True)
-            self.stillness.absorb(frame.pixels, self.background, exposure, frame.time)
-        else:
-            self.view.lost |= self.faint.has_lasted(frame.time, self.absorb_after)
-        if not detected or self.by_floor:
-            self.faint.since = None
+        elif not light.strange:
+            absorbed = self.stillness.review(self.frame, self.background, light, time)
+            if absorbed:
+                self.background.absorb(self.frame, light, absorbed.pixels)
+                wait_for(self.frame)  # The next frame may come on another stream.
+                if self.objects.visited and absorbed.ghosts.any():
+                    self.departed = absorbed.ghosts
 
-    def judge(self, frame: Frame) -> Verdict:
-        exposure = self._exposure(frame.pixels, frame.time)
-        self.background.compare(frame.pixels, exposure, self.faint.wanted_residual())
-        verdict = self._verdict()
-        self._learn(frame, exposure, verdict.detected)
-        wait_for(frame.pixels)  # Learning reads the frame, whose buffer the source may now refill.
+    def _verdict(self, size: int, promise: str) -> Verdict:
+        """`size` is that of the largest cluster, for a frame without objects."""
+        plainest = next(filter(None, self.findings), None)
+        if plainest is None:
+            return Verdict(False, size, promise)
+        cluster, since = max(plainest, key=lambda one: one.cluster.size)
+        return Verdict(True, cluster.size, promise, cluster.box, since)
+
+    def _judge(self, measured: _Measured, moment: Moment, warming_up: bool) -> Verdict:
+        plain = self.objects.follow(measured.clusters, moment)
+        faint = self.faint.follow(measured.peaks, plain, measured.clusters, moment)
+        self.findings = Findings(plain, faint, in_noise=[])
+        size = measured.clusters[0].size if measured.clusters else 0
+        covered = bool(plain or faint)
+        if warming_up:
+            self.stationary.rehearse(measured.light, covered)
+            return self._verdict(size, promise="")
+        self._review(measured, moment.time)
+        judged = self.stationary.judge(measured.residual, measured.light, covered, moment.time)
+        if judged:
+            detected, size = judged
+            self.findings.in_noise.extend([Found(self.stationary.cluster())] if detected else [])
+        return self._verdict(size, ALPHA if self.stationary.active else SIZE_FLOOR)
+
+    def judge(self, pixels: Array, moment: Moment, warming_up: bool = False) -> Verdict:
+        """Judge a frame. One that is `warming_up` is already part of the background."""
+        with device_of(self.frame):
+            measured = self._measure(pixels, warming_up)
+            verdict = self._judge(measured, moment, warming_up)
+        rate = _STATIONARY_RATE if self.stationary.active else _RATE
+        boxes = cell_boxes(self.objects.boxes(), self.frame.shape)
+        skipped = self.stationary.active and self.lesson is not None
+        teaches = not (skipped or measured.light.strange or self.findings.in_noise)
+        self.lesson = (0 if warming_up else rate, boxes) if teaches else None
         return verdict
 
-    def found(self) -> Array:
-        """Return a host mask of what the last frame's verdict rested on."""
-        if not self.by_floor:
-            return self.faint.found()
-        return to_host(self.engine.in_large_clusters(self._changed(), self.floor))
+    def _plain_pixels(self) -> Array:
+        changed = Batch(self.background.compared.marks[None], CHANGED)
+        labels = to_host(self.engine.label(changed)[0])
+        sizes = np.bincount(labels.ravel())
+        kept = sizes >= self.objects.floor
+        for cluster, _ in self.findings.plain:
+            top, left, bottom, right = cluster.box
+            near = labels[top:bottom, left:right]
+            kept[near[sizes[near] == cluster.size]] = True
+        kept[0] = False
+        return kept[labels]
+
+    def found_pixels(self) -> Array:
+        """Return a host mask of what the last verdict rested on. A faint object fills its box."""
+        with device_of(self.frame):
+            if self.findings.in_noise:
+                return self.stationary.pixels_of(self.findings.in_noise[0].cluster)
+            mask = self._plain_pixels() if self.findings.plain else np.zeros(self.frame.shape, bool)
+        for cluster, _ in self.findings.faint:
+            top, left, bottom, right = cluster.box
+            mask[top:bottom, left:right] = True
+        return mask

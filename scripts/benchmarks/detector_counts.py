@@ -35,6 +35,25 @@ def _calls(noise: np.ndarray, trials: int) -> dict[str, Callable[[Any], Any]]:
     }
 
 
+def _screening(machine: Any, noise: np.ndarray) -> None:
+    import cupy
+
+    screener = gp.Screener(empty=noise[:25], backend="cuda")
+    names = "", "`Screener.push`, with the test at α"
+    for name, frame in zip(names, map(cupy.asarray, noise[25:]), strict=False):
+        cupy.cuda.Device().synchronize()
+        with machine.scheduled(count_issues=True), machine.recording() as record:
+            screener.push(frame)
+        if name:
+            _count(name, frame, record)
+
+
+def _count(name: str, image: Any, record: Any) -> None:
+    calls = (len(record.of_kind(kind)) for kind in ("launch", "synchronisation"))
+    work = (record.total(counter) / image.size for counter in ("instructions", "warp_issues"))
+    row(name, image.dtype, *calls, record.bytes_copied(), *work)
+
+
 def detector_counts(options: Namespace) -> None:
     machine = emulator(required_by="detector-counts")
     import cupy
@@ -61,12 +80,9 @@ def detector_counts(options: Namespace) -> None:
             with machine.scheduled(count_issues=True), machine.recording() as record:
                 call(image)
             cupy.cuda.Device().synchronize()
-            calls = (len(record.of_kind(kind)) for kind in ("launch", "synchronisation"))
-            work = (
-                record.total(counter) / image.size for counter in ("instructions", "warp_issues")
-            )
-            row(name, host.dtype, *calls, record.bytes_copied(), *work)
+            _count(name, image, record)
             if options.kernels:
                 for launch in record.of_kind("launch"):
                     counts = launch.counts.instructions, launch.counts.warp_issues
                     row(f"… {launch.name}", *[""] * 4, *(count / image.size for count in counts))
+        _screening(machine, host)

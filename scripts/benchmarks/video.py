@@ -28,7 +28,7 @@ def _footage(shape: tuple[int, int], count: int, stationary: bool) -> list[np.nd
 
 def _latencies(frames: list[np.ndarray]) -> np.ndarray:
     """Return (ours, MOG2's) seconds for each frame after the warm-up."""
-    rows = gp.screen(frames, backend="cpu")
+    rows = gp.screen(iter(frames), backend="cpu")
     subtractor = cv2.createBackgroundSubtractorMOG2(detectShadows=False)
     forms = [form for name, form in peers.measurers(4).items() if name.startswith("OpenCV")]
     for frame in frames[:_WARM_UP]:

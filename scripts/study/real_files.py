@@ -18,14 +18,14 @@ _PICTURES = ("cells_sparse.tif", "beads_noisy.tif", "ccd_stars_overscan.fits", "
 _CALIBRATION_CROPS, _LEAST_PIXELS = 300, 5
 
 
-def _sample(name: str) -> Path:
+def sample(name: str) -> Path:
     if not (folder := os.environ.get("GPU_PERCOLATION_TEST_DATA")):
         sys.exit("set GPU_PERCOLATION_TEST_DATA to the folder of sample files")
     return Path(folder, name)
 
 
 def textures(trials: int) -> None:
-    crops = np.load(_sample("tile_crops.npz"))
+    crops = np.load(sample("tile_crops.npz"))
     row("Clean crops to calibrate on", "other clean", "cracks", "blowholes")
     for seed in range(1 + trials // 500):
         clean = np.random.default_rng(seed).permutation(crops["clean"]) if seed else crops["clean"]
@@ -51,7 +51,7 @@ def _by_otsu(image: np.ndarray) -> np.ndarray:
 def outlines(_trials: int) -> None:
     row("File", "Peer", "our objects", "its objects", "of those, we touch", "overlap of areas")
     for name in _PICTURES:
-        image = _files.read_frames([str(_sample(name))])[0]
+        image = _files.read_frames([str(sample(name))])[0]
         ours = gp.Detector(image.shape, adaptive=True).label(image)
         for peer, theirs in (("sep", _by_sep(image)), ("Otsu", _by_otsu(image))):
             both, either = (ours > 0) & (theirs > 0), (ours > 0) | (theirs > 0)

@@ -20,6 +20,7 @@ LIMITS = {
     100: (2048, 32, 228),
     120: (1536, 24, 100),
 }
+BYTES_ONLY = {"largest_clusters.cu"}  # It is launched for no other pixels.
 
 
 @pytest.fixture
@@ -38,7 +39,7 @@ def test_no_spills_and_half_occupancy(loader, architecture):
         source = loader.source_of(path.name)
         # Kernels that add pixels are long, and differ only in whether they add floats or doubles.
         pixels = map(np.dtype, ["f4", "f8"]) if "using Real" in source else (1, 2, 4, 8)
-        for pixel in pixels if "PIXEL_BYTES" in source else [1]:
+        for pixel in pixels if "PIXEL_BYTES" in source and path.name not in BYTES_ONLY else [1]:
             program = nvrtc.createProgram(source, path.name, [], [])
             verbose = [f"-arch=sm_{architecture}", "--ptxas-options=-v", "-ftz=true", "--no-cache"]
             nvrtc.compileProgram(program, [*loader.options_for(pixel), *verbose])

@@ -12,9 +12,9 @@ import pytest
 import gpu_percolation as gp
 from gpu_percolation import _backends
 from gpu_percolation._backends import CRITICAL_P, Batch
-from gpu_percolation._backends.protocol import Exposure, Lesson, Scene
 from gpu_percolation._clusters.engine import Engine
 from gpu_percolation._support.arrays import to_host
+from gpu_percolation._video.stages.clusters import largest_clusters
 from tests import cameras, emulator
 from tests.shapes import PATTERNS
 
@@ -142,17 +142,13 @@ def test_simulation(cupy, load):
     assert_always(lambda: sizes("cuda"), sizes("cpu"), load)
 
 
-def test_learning_a_scene(cupy, load, rng):
-    frame = rng.integers(0, 256, load.shape, np.uint8)
-    start = rng.uniform(1, 200, (2, *load.shape)).astype(np.float32)
-    exposure = Exposure(1.3, -7.1, 5, 230, 0.2, 9.5, 0.1, 0.25, 1)
+def test_the_largest_clusters_of_a_frame(cupy, load, rng):
+    marks = (rng.random(load.shape) < 0.55).astype(np.uint8)
 
-    def learnt(backend, xp):
-        scene, lesson = Scene(*map(xp.array, start)), Lesson(1, 2, 0.12, 0.1, 1.5, 0.3)
-        _backends.load(backend).learn(xp.asarray(frame), scene, exposure, lesson)
-        return scene
+    def table(backend, image):
+        return [Engine(backend, 4).form(largest_clusters, image)(image, 1, 4)]
 
-    assert_always(lambda: learnt("cuda", cupy), learnt("cpu", np), load)
+    assert_always(lambda: table("cuda", cupy.asarray(marks)), table("cpu", marks), load)
 
 
 def test_streams_that_run_at_once(cupy, load, rng):

@@ -87,3 +87,50 @@ NUISANCES = {
         {},
     ),
 }
+
+
+def _drifting_field(rng, shape, width, frames):
+    """Yield smooth standard fields that change over about so many frames."""
+
+    def fresh():
+        field = ndimage.gaussian_filter(rng.normal(size=shape), width, mode="wrap")
+        return field / field.std()
+
+    one, other = fresh(), fresh()
+    while True:
+        for angle in np.arange(frames) * np.pi / 2 / frames:
+            yield one * np.cos(angle) + other * np.sin(angle)
+        one, other = other, fresh()
+
+
+def foliage(scene, count, seed=0, sway=1.5, gusts=0.5):
+    """Leaves against the sky fill the upper left, and sway by so many pixels in a gusty wind."""
+    rng = np.random.default_rng(seed)
+    shape = scene.shape[0] // 2, scene.shape[1] // 2
+    leaves = np.where(ndimage.gaussian_filter(rng.normal(size=shape), 2) > 0, 60.0, 200.0)
+    down, across = (_drifting_field(rng, shape, 12, 8) for _ in range(2))
+    for t in range(count):
+        shift = sway * (1 - gusts * np.cos(t / 40)) * np.array([next(down) / 2, next(across)])
+        image = scene.copy()
+        moved = ndimage.map_coordinates(leaves, np.indices(shape) + shift, order=1, mode="nearest")
+        image[: shape[0], : shape[1]] = ndimage.gaussian_filter(moved, 0.6)
+        yield image
+
+
+def water(scene, count, seed=0):
+    """Ripples with bright crests run across the lower half."""
+    half = scene.shape[0] // 2
+    waves = _drifting_field(np.random.default_rng(seed), scene[half:].shape, (1.2, 6), 12)
+    for t in range(count):
+        height = np.roll(next(waves), (t // 3, t // 2), axis=(0, 1))
+        yield np.vstack([scene[:half], 100 + 10 * height + 40 * np.maximum(height - 2, 0)])
+
+
+def with_faint_patch(frames, first, last, top=100, contrast=4, side=40, speed=2):
+    """Yield 8-bit frames, with a square that moves in from the left from `first` to `last`."""
+    for number, frame in enumerate(frames):
+        image = frame.astype(float)
+        if first <= number <= last:
+            left = speed * (number - first)
+            image[top : top + side, left : left + side] += contrast
+        yield image.clip(0, 255).astype(np.uint8)

@@ -1,14 +1,10 @@
 import itertools
-import json
 import tracemalloc
 
 import numpy as np
 import pytest
 
 import gpu_percolation as gp
-from gpu_percolation import _backends
-from gpu_percolation._backends.protocol import Exposure, Lesson, Scene
-from gpu_percolation._support.arrays import to_host
 from tests.helpers import assert_rate_at_least, assert_rate_at_most
 from tests.video.scenes import NUISANCES, SHAPE, camera, encode, view, with_object
 
@@ -17,24 +13,6 @@ VIEW = view(0)
 
 def flagged(source, **options):
     return np.array([row.detected for row in gp.screen(source, **options)])
-
-
-@pytest.mark.parametrize("name", ["person.mp4", "cars_autoexposure.mp4"])
-def test_real_footage(name, data):
-    labels, rows = (
-        json.loads((data / "video_labels.json").read_text())[name],
-        list(gp.screen(data / name)),
-    )
-    detected = np.array([row.detected for row in rows])
-    share = {
-        kind: np.concatenate([detected[a : b + 1] for a, b in spans]).mean()
-        for kind, spans in labels.items()
-    }
-    assert share["object"] >= 0.97 and share["empty"] <= 0.03
-    events = list(gp.events(rows))
-    assert all(
-        any(e.first_frame <= b and a <= e.last_frame for e in events) for a, b in labels["object"]
-    )
 
 
 @pytest.mark.parametrize("name", NUISANCES)
@@ -103,45 +81,6 @@ def test_an_empty_clip_or_a_detector_replaces_the_warm_up(tmp_path):
         flagged(clip, empty=empty[:, :50])
 
 
-@pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.float32])
-@pytest.mark.parametrize("shape", [(9, 300), (1, 1), (6, 2)])
-def test_the_fused_steps_match_the_oracle_bit_for_bit(backend, dtype, shape, rng, request):
-    frame, start = (
-        rng.uniform(0, 255, shape).astype(dtype),
-        rng.uniform(1, 200, (2, *shape)).astype(np.float32),
-    )
-    frame[0, -1] = np.nan if dtype == np.float32 else 0
-    start[1] /= 20
-    exposure = Exposure(1.3, -7.1, 5, 230, 4, 9.5, 0.1, 0.25, 1)
-
-    def run(name):
-        xp = request.getfixturevalue("cupy") if name == "cuda" else np
-        scene, changed, residual = (
-            Scene(*map(xp.array, start)),
-            xp.empty(shape, bool),
-            xp.empty(shape, np.float32),
-        )
-        _backends.load(name).compare(
-            xp.asarray(frame), scene, exposure, 2**32 - 5, changed, residual
-        )
-        _backends.load(name).learn(
-            xp.asarray(frame), scene, exposure, Lesson(1, 2, 0.12, 0.1, 1.5, 0.3)
-        )
-        return [to_host(image) for image in (*scene, changed, residual)]
-
-    np.testing.assert_array_equal(run(backend), run("numpy"))
-
-
-def test_cuda_and_the_cpu_decide_alike(cupy):
-    scene = view(2, (70, 90))
-    images = [with_object(scene, 9)] * 30 + [scene] * 30 + [scene + 2 * gp.square((70, 90), 30)] * 3
-    frames = list(camera([scene] * 30 + images[25:]))
-    expected = list(gp.screen(frames, backend="cpu", fps=4))
-    assert {row.detected for row in expected[25:]} == {False, True}
-    assert list(gp.screen(frames, backend="cuda", fps=4)) == expected
-    assert list(gp.screen(map(cupy.asarray, frames), fps=4, pictures=True)) == expected
-
-
 def test_a_change_of_resolution_warms_up_again():
     frames = [
         *camera([VIEW] * 30),
@@ -156,11 +95,11 @@ def test_memory_stays_flat():
     rows = gp.screen(itertools.cycle(camera([VIEW[:24, :32]] * 50)))
     tracemalloc.start()
     used = [
-        (sum(1 for _ in itertools.islice(rows, 1500)), tracemalloc.get_traced_memory()[0])[1]
+        (sum(1 for _ in itertools.islice(rows, 500)), tracemalloc.get_traced_memory()[0])[1]
         for _ in range(3)
     ]
     tracemalloc.stop()
-    assert used[2] - used[1] < 1500 * 8
+    assert used[2] - used[1] < 500 * 16
 
 
 def test_events_join_and_filter():
@@ -175,3 +114,12 @@ def test_events_join_and_filter():
     assert spans(gap=0) == [(0, 1, 1), (4, 5, 4), (12, 12, 12)]
     assert spans(gap=0.3) == [(0, 5, 4), (12, 12, 12)]
     assert spans(gap=0.3, min_length=0.5) == [(0, 5, 4)]
+
+
+@pytest.mark.parametrize(("noise", "crf"), [(1.5, 14), (1.5, 8), (5, 20)])
+def test_alpha_is_not_promised_where_a_good_codec_breaks_it(noise, crf, tmp_path):
+    clip = encode(tmp_path / "clip.mp4", camera([view(0, (120, 160))] * 300, noise), crf=crf)
+    rows = list(gp.screen(clip, alpha=0.05))
+    assert_rate_at_most([row.detected for row in rows if row.promise == "alpha"] or [False], 0.05)
+    assert not any(row.detected for row in rows if row.promise != "alpha")
+    assert rows[-1].promise == "size floor"

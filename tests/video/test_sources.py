@@ -127,7 +127,8 @@ def test_a_live_source_drops_frames_and_counts_them():
     rows = [next(frames)]
     seen.set()
     finished.wait()
-    rows += frames
+    with pytest.warns(gp.ModelWarning, match="none was judged"):
+        rows += frames
     assert len(rows) < 10 and rows[-1].frame == 79
     assert len(rows) + sum(row.dropped for row in rows) == 80
 

@@ -11,11 +11,10 @@ from .forest import workspace
 from .numbering import write_labels
 from .packing import ALREADY_BITS, NO_MEMORY, memory_of, readable
 from .ranking import rank
-from .scene import compare, learn
 from .scratch import scratch
 from .tabulating import tabulate
 
-__all__ = ["compare", "label", "largest", "learn", "rank", "simulate", "tabulate"]
+__all__ = ["label", "largest", "rank", "simulate", "tabulate"]
 
 _ANY_RULE = np.array([[0, 0, 0, 1]], np.int64)
 

@@ -147,7 +147,8 @@ def _fill(
         )
 
 
-def tabulate(batch: Batch, connectivity: int, min_size: int) -> Table:
+def tabulate(batch: Batch, connectivity: int, min_size: int, weighed: bool = True) -> Table:
+    """Unless `weighed`, masses are measured from 0, which saves finding a median."""
     count, height, width = batch.images.shape
     settings = (height, width, connectivity, min_size)
     spans = threads.shares(count, height * width)
@@ -167,8 +168,10 @@ def tabulate(batch: Batch, connectivity: int, min_size: int) -> Table:
         most = int(counts[span, 0].max()) + 1
         source = (memory_of(part.images), memory_of(part.exclude), rules_for(part))
         values = Values.of(part)
-        background = rank(part, [0.5], white_only=True)
-        levels = np.where(background.usable > 0, background.value, 0).astype(np.float64).ravel()
+        levels = np.zeros(len(part.images))
+        if weighed:
+            background = rank(part, [0.5], white_only=True)
+            levels[:] = np.where(background.usable > 0, background.value, 0).ravel()
         records = scratch("records", _RECORD * (most + 1), np.float64)
         records = records[-records.ctypes.data % 64 // 8 :]  # Each then fills one cache line.
         room = *workspace(bands, width), records, scratch("row_labels", width + most, np.int32)

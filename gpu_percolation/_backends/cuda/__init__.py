@@ -7,13 +7,13 @@ import cupy
 import numpy as np
 
 from ..._support.arrays import Array
-from ..protocol import NO_STOP, Batch, Exposure, Lattice, Lesson, Scene
+from ..protocol import NO_STOP, Batch, Lattice
 from . import arguments, chunks
 from .loader import WARPS, blocks_for, launch
 from .ranking import rank
 from .tabulating import tabulate
 
-__all__ = ["compare", "label", "largest", "learn", "rank", "simulate", "tabulate"]
+__all__ = ["label", "largest", "rank", "simulate", "tabulate"]
 
 _RIM_BYTES, _BORDER_CLUSTERS = 256, 128  # for each tile, as in largest.cu
 
@@ -94,35 +94,6 @@ def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Array:
 
     chunks.in_chunks(len(trials), chunks.MOST_TILES // tiles, work)
     return sizes
-
-
-def _scene_arguments(frame: Array, scene: Scene, exposure: Exposure) -> tuple[Any, ...]:
-    return frame, *scene, *map(np.int32, frame.shape), arguments.struct(np.float32, *exposure)
-
-
-def compare(
-    frame: Array,
-    scene: Scene,
-    exposure: Exposure,
-    salt: int,
-    changed: Array,
-    residual: Array | None,
-) -> None:
-    results = np.uint32(salt), changed, np.uint64(0) if residual is None else residual
-    shared = _scene_arguments(frame, scene, exposure)
-    launch("scene.cu", "compare", blocks_for(frame.size), *shared, *results, pixel=frame.itemsize)
-
-
-def learn(frame: Array, scene: Scene, exposure: Exposure, lesson: Lesson) -> None:
-    rows = len(frame[lesson.first_row :: lesson.row_step])
-    shared = _scene_arguments(frame, scene, exposure)
-    if rows:
-        which = (
-            np.int32(lesson.first_row),
-            np.int32(lesson.row_step),
-            arguments.struct(np.float32, *lesson[2:]),
-        )
-        launch("scene.cu", "learn", rows, *shared, *which, pixel=frame.itemsize)
 
 
 def self_test() -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends import Batch
+from ..._backends import CRITICAL_P, Batch
 from ..._calibration.result import MONTE_CARLO, RESOLVED, TAIL_BOUND
 from ..._calibration.simulation import checked_trials
 from ..._clusters.engine import Engine
@@ -30,6 +30,11 @@ _SCALES = ((3, 0.15), (5, 0.005), (7, 0.1), (11, 0.00005))
 _SHARE_OF_CRITICAL = 0.39 / 0.59274605  # The paper's example, at any connectivity.
 
 
+def usual_share(connectivity: int) -> float:
+    """Return the share of pixels that are black by default."""
+    return _SHARE_OF_CRITICAL * CRITICAL_P[connectivity]
+
+
 def model_free_steps(options: Options) -> list[Step]:
     """Return the steps that `flatten` and `multiscale` ask for."""
     steps: list[Step] = [Flatten()] if options.flatten else []
@@ -39,17 +44,17 @@ def model_free_steps(options: Options) -> list[Step]:
 def model_free_channels(options: Options) -> list[SizeChannel]:
     """Return the channels that need no noise model."""
     darkness = options.darkness
-    usual_share = _SHARE_OF_CRITICAL * options.lattice.critical_p
+    usual = usual_share(options.lattice.connectivity)
     if options.multiscale:
         fitting = [scale for scale in _SCALES if 2 * scale[0] <= max(options.lattice.shape)]
         return [
             SizeChannel(dark, ranks.box_threshold(width, share) * (-1 if dark else 1), share, width)
-            for width, share in [(1, usual_share), *fitting]
+            for width, share in [(1, usual), *fitting]
             for dark in darkness
         ]
     if options.threshold is not None and len(darkness) > 1:
         raise ValueError("one threshold cannot serve polarity 'either' here; use black_share")
-    share = options.black_share or usual_share
+    share = options.black_share or usual
     return [SizeChannel(dark, options.threshold, share) for dark in darkness]
 
 

@@ -1,59 +1,202 @@
-"""Fit a frame's gain and offset to the background, from a sample of pixels, ignoring objects."""
+"""Fit each frame's gain and offset to the background, from a sample of pixels, ignoring objects."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._support.arrays import Array
+from ..._clusters.engine import Engine
+from ..._support.arrays import Array, beside
+from .scene import UNWATCHED, Scale, Scene
 
 SIGMA_PER_MAD = 1.4826
+SPREADS = 4.0  # A pixel has changed beyond this many of its spreads.
+PARTS = 16  # The sample is in order of the parts of the view, four down and four across.
+MOST_POINTS = 2048
+_LEAST_TEXTURE = 0.02  # of the noise's variance. A flatter scene cannot tell gain from offset.
+_CLEAR_OFFSET = 4  # standard errors
+_LEAST_GAIN = 0.05  # Anything plain that fills the view is fitted by a gain of 0.
+_STRANGE_SHARE = 0.4  # of the picture's own σ, which the fit leaves if it is of something else
 
 
-class Lighting(NamedTuple):
+class Fit(NamedTuple):
     gain: float
     offset: float
     scatter: float  # the robust σ of what the fit leaves
     significance: float  # of the gain's difference from 1, in standard errors
 
 
+class Light(NamedTuple):
+    """How one frame relates to the scene. Beside the frames, it is a float32 array."""
+
+    gain: float
+    offset: float
+    darkest: float
+    brightest: float
+    spreads: float  # A pixel has changed beyond this many of its spreads,
+    contrast: float  # and beyond this.
+    scatter: float = 0
+    significance: float = 0
+    strange: float = 0  # 1 if the background does not explain the frame, which is then left unlit
+    movement: float = 0  # the robust σ of the change since the last frame
+    steady_parts: float = PARTS  # how many parts of the view are as in the last frame
+    quietest: float = 0  # the spread that 2% of the pixels lie under
+    usual: float = 0  # the median spread
+    correlation: float = 0  # of the errors of neighbours in a row
+
+
+class Sample(NamedTuple):
+    points: Array  # (3, N) int32: flat indices of the pixels, and of their neighbours in the row
+    last: Array  # (N,) float32: their values in the last frame
+
+
+def sample_points(shape: tuple[int, ...], exclude: Array | None) -> Array:
+    """Return the `points` of a `Sample`, on the host."""
+    usable = np.arange(math.prod(shape)) if exclude is None else np.flatnonzero(~exclude)
+    count = min(MOST_POINTS, PARTS * max(4, len(usable) // (2 * PARTS)))
+    chosen = np.random.default_rng(0).choice(usable, count, replace=count > len(usable))
+    bands = np.sort(chosen).reshape(4, -1)
+    bands = np.take_along_axis(bands, np.argsort(bands % shape[1], kind="stable"), axis=1)
+    y, x = np.divmod(np.sort(bands.reshape(PARTS, -1)).ravel(), shape[1])
+    around = [(y, x), (y, x - 1), (y, x + 1)]
+    return np.array([np.ravel_multi_index(at, shape, mode="wrap") for at in around], np.int32)
+
+
 def median(values: Array) -> float:
+    """Return the upper median, rounded to float32 as on a device."""
     middle = len(values) // 2
-    return float(np.partition(values, middle)[middle])
+    rounded = values.astype(np.float32)
+    rounded.partition(middle)
+    return float(rounded[middle])
 
 
 def robust_sigma(values: Array) -> float:
-    return SIGMA_PER_MAD * median(np.abs(values - median(values)))
+    rounded = values.astype(np.float32)
+    return SIGMA_PER_MAD * median(np.abs(rounded - np.float32(median(rounded))))
 
 
-def fit(values: Array, background: Array, neighbours: Array, last_gain: float) -> Lighting:
-    """Regress values on the background.
+def fit(values: Array, background: Array, neighbours: Array, last_gain: float) -> Fit:
+    """Regress float64 values on the background.
 
     The background's own noise would flatten the slope, so the mean of each pixel's `neighbours`,
     which shares the scene but not that noise, is the instrument.
     """
     level = median(background)
-    guesses = {1.0, last_gain, median(values) / level if level else 1.0}
-    gain = min(
-        sorted(guesses, key=lambda g: abs(g - 1)),
-        key=lambda g: robust_sigma(values - g * background),
-    )
-    offset, significance = median(values - gain * background), 0.0
+    guesses = (1.0, last_gain, median(values) / level if level else 1.0)
+    gain = min(guesses, key=lambda guess: robust_sigma(values - guess * background))
+    offset = median(values - gain * background)
+    significance = 0.0
     for _ in range(2):
-        error = values - gain * background - offset
-        scatter = SIGMA_PER_MAD * median(np.abs(error))
-        near = np.abs(error) <= 3 * scatter
-        known, instrument, change = background[near], neighbours[near], (values - background)[near]
+        error = np.abs(values - gain * background - offset).astype(np.float32)
+        scatter = SIGMA_PER_MAD * median(error)
+        near = error <= np.float32(3 * scatter)
+        known, seen, instrument = background[near], values[near], neighbours[near]
         instrument = instrument - instrument.mean()
-        moved, texture = float((instrument * change).mean()), float((instrument * known).mean())
-        if texture > 0.02 * scatter**2:  # A flat scene cannot tell gain from offset.
-            gain = 1 + moved / texture
-            significance = abs(moved) * np.sqrt(len(known)) / (instrument.std() * scatter + 1e-300)
-        else:
-            gain, significance = 1.0, 0.0
-        offset = float((values[near] - gain * known).mean())
-    return Lighting(
-        gain,
-        offset,
-        SIGMA_PER_MAD * median(np.abs(values - gain * background - offset)),
-        significance,
+        moved = float(instrument @ (seen - known))
+        texture = float(instrument @ known)
+        gain = 1.0
+        significance = 0.0
+        if texture > _LEAST_TEXTURE * scatter**2 * len(known):
+            gain += moved / texture
+            significance = abs(moved) / (math.sqrt(instrument @ instrument) * scatter + 1e-30)
+        offset = float(seen.mean() - gain * known.mean())
+    scatter = SIGMA_PER_MAD * median(np.abs(values - gain * background - offset))
+    return Fit(gain, offset, scatter, min(significance, 1e9))
+
+
+def fit_images(frame: Array, background: Array, points: Array) -> Fit | None:
+    """Fit one host image to another, unless they have no value in common."""
+    values = frame.reshape(-1)[points[0]].astype(np.float64)
+    around = background.reshape(-1)[points].astype(np.float64)
+    good = np.isfinite(values + around.sum(axis=0))
+    if not good.any():
+        return None
+    return fit(values[good], around[0, good], around[1:, good].mean(axis=0), last_gain=1.0)
+
+
+def _correlation(
+    values: Array, background: Array, gain: float, offset: float, reach: float
+) -> float:
+    """Take a row for the points and one for each neighbour. Errors are clipped at the reach."""
+    with np.errstate(invalid="ignore"):
+        errors = np.clip(values - gain * background - offset, -reach, reach)
+    errors[np.isnan(errors)] = 0
+    return float(errors[0] @ (errors[1] + errors[2]) / (2 * errors[0] @ errors[0] + 1e-300))
+
+
+def measure_light(
+    frame: Array, scene: Scene, sample: Sample, contrast: float, last_gain: float, flat: bool
+) -> Array:
+    """Return the fields of `Light`, and keep the frame's values in the sample.
+
+    With `flat` the gain is 1, since one that is only noise would print the scene on the residual.
+    An offset that is only noise is dropped too.
+    """
+    values = frame.take(sample.points[0]).astype(np.float64)
+    spreads = scene.spread.take(sample.points[0])
+    good = np.isfinite(values) & (spreads < UNWATCHED)
+    with np.errstate(invalid="ignore"):
+        change = np.where(good & np.isfinite(sample.last), values - sample.last, 0).astype(
+            np.float32
+        )
+    sample.last[:] = values
+    unlit = Light(1, 0, -np.inf, np.inf, SPREADS, contrast)
+    if not good.any():
+        return np.array(unlit, np.float32)
+    points = sample.points.compress(good, axis=1)
+    around = scene.background.take(points).astype(np.float64)
+    seen, known = values[good], around[0]
+    gain, offset, scatter, significance = fit(seen, known, (around[1] + around[2]) / 2, last_gain)
+    ranks = [len(seen) // 50, len(seen) // 2]
+    quietest, usual = np.partition(spreads[good], ranks)[ranks].tolist()
+    moved = np.abs(change) > max(contrast / 2, SPREADS * usual)
+    light = unlit._replace(
+        scatter=scatter,
+        significance=significance,
+        movement=robust_sigma(change[good]),
+        steady_parts=int(np.sum(moved.reshape(PARTS, -1).mean(axis=1) <= 0.25)),
+        quietest=quietest,
+        usual=usual,
+        correlation=_correlation(frame.take(points), around, gain, offset, SPREADS * usual),
     )
+    misfit = scatter > max(3 * usual, contrast / 2)
+    if gain < _LEAST_GAIN or (misfit and scatter > _STRANGE_SHARE * robust_sigma(seen)):
+        return np.array(light._replace(strange=1), np.float32)
+    if flat:
+        offset += (gain - 1) * float(known.mean())
+        offset *= abs(offset) * math.sqrt(len(seen)) > _CLEAR_OFFSET * scatter
+        gain = 1.0
+    light = light._replace(
+        gain=gain,
+        offset=offset,
+        darkest=seen.min(),
+        brightest=seen.max(),
+        # A camera that raises its gain raises its noise too.
+        spreads=SPREADS * min(max(1, scatter / usual), 2),
+        contrast=max(contrast, SPREADS * scatter),
+    )
+    return np.array(light, np.float32)
+
+
+class Lighting:
+    """Follows a camera's exposure from frame to frame."""
+
+    def __init__(self, points: Array, scale: Scale, like: Array, engine: Engine) -> None:
+        unknown = np.full(points.shape[1], np.nan, np.float32)
+        self.sample = Sample(beside(points, like), beside(unknown, like))
+        self.contrast = scale.contrast
+        self.gain = 1.0
+        self.last: Array = None
+        self._measure_light = engine.form(measure_light, like)
+
+    def measure(self, frame: Array, scene: Scene, flat: bool) -> Array:
+        """Return the frame's `Light` as an array beside it."""
+        self.last = self._measure_light(frame, scene, self.sample, self.contrast, self.gain, flat)
+        return self.last
+
+    def read(self, measured: Array) -> Light:
+        """Take the result of `measure`, once it is on the host."""
+        light = Light(*measured.tolist())
+        if not light.strange:
+            self.gain = light.gain
+        return light

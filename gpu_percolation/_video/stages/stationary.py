@@ -1,83 +1,200 @@
 """The percolation test on a frame's residual, for as long as that looks like independent noise."""
 
+import math
+
 import numpy as np
 
 from ..._backends import Batch
 from ..._clusters.engine import Engine
 from ..._detection import Detector
-from ..._detection.model_check import is_independent_noise
-from ..._support import archive
+from ..._detection.count_tables import CountTables
+from ..._detection.model_check import shows_independent_noise, spatial_signs
+from ..._detection.modes.independent import usual_share
 from ..._support.arrays import Array, namespace, to_host
+from ..settings import Settings
+from .clusters import Cluster, largest_clusters, read_clusters
+from .comparing import Residual
+from .lighting import Light
+from .warm_up import Start
 
 _LOOK_EVERY = 25  # frames
+_MOST_DOUBTS = 3  # A look can fail by chance, so it is repeated at once.
 _SETTLING_FRAMES = 150  # after a change of gain, whose error is printed on the background
-_SIGNIFICANT_GAIN = 4.5
+_SIGNIFICANT_GAIN = 4.5  # standard errors, in one frame
+_MOST_DRIFT = 2.5  # With a steady gain it is 1 ± 0.2.
 _LEAST_PIXELS = 48 * 48  # Fewer cannot show whether they are correlated.
+_FOLLOWING = 0.25  # the share of the way that a threshold moves to its aim, in each frame
+_GAUSSIAN_DENSITY = 0.4
+# Counts are rounded up to a table's. In large frames, whose tables are slow to simulate, counts
+# just under the first one's then seldom need another.
+_UNDER_AIM = 1 / 600
 
 
-class FaintTest:
-    def __init__(
-        self,
-        like: Array,
-        exclude: Array | None,
-        alpha: float,
-        min_size: int | None,
-        engine: Engine,
-        cache: archive.PathLike | None,
-    ) -> None:
-        self.residual = namespace(like).empty(like.shape, np.float32)
-        self.exclude, self.alpha, self.min_size = exclude, alpha, min_size or 0
-        self.engine, self.cache = engine, cache
-        self.detector: Detector | None = None
-        self.active, self.doubts, self.until_look = False, 0, 0
-        self.since: float | None = None  # when the present detection began
+class Correlation:
+    """Pools the correlation of neighbouring errors over the frames.
 
-    @property
-    def due(self) -> bool:
-        return self.until_look <= 0
+    A good codec leaves noise that looks independent in any one frame. Yet a correlation of 0.02
+    makes clusters large enough to double the false alarms.
+    """
 
-    def note(self, gain_significance: float, noisy_everywhere: bool) -> None:
-        """Take what the frame's lighting and the scene's spreads say about stationarity."""
-        if gain_significance > _SIGNIFICANT_GAIN:
-            self.active, self.until_look = False, _SETTLING_FRAMES
-        elif not noisy_everywhere or self.residual.size < _LEAST_PIXELS:
-            self.active, self.until_look = False, max(self.until_look, _LOOK_EVERY)
+    _HARMLESS = 0.007
+    _MOST_FRAMES = 100
 
-    def wanted_residual(self) -> Array | None:
-        return self.residual if self.active or self.due else None
+    def __init__(self, pairs: int) -> None:
+        self.pairs = pairs  # in a frame's sample
+        self.frames = 0
+        self.mean = 0.0
+        self.shows = False
 
-    def _look(self) -> None:
-        mask = None if self.exclude is None else self.exclude[None]
-        fits = is_independent_noise(Batch(self.residual[None], exclude=mask), self.engine)
-        # A look can fail by chance, so look again at once before believing it.
-        self.doubts = 0 if fits else self.doubts + 1
-        self.active = fits or (self.active and self.doubts < 3)
-        self.until_look = 1 if 0 < self.doubts < 3 else _LOOK_EVERY
+    def add(self, correlation: float) -> None:
+        self.frames = min(self.frames + 1, self._MOST_FRAMES)
+        self.mean += (correlation - self.mean) / self.frames
+        margin = 0 if self.shows else 3 / math.sqrt(self.pairs * self.frames)
+        self.shows = self.mean > self._HARMLESS + margin
 
-    def judge(self) -> tuple[bool, int] | None:
-        """Return the decision and the size for the residual, or None if the test does not apply."""
-        if self.due:
-            self._look()
-        self.until_look -= 1
-        if not self.active:
+
+class StationaryTest:
+    """Judges the largest bright and dark clusters, given how many pixels are black.
+
+    That is exact at any threshold. So the thresholds only follow the black share from one frame to
+    the next, and no frame needs to be sorted.
+    """
+
+    def __init__(self, start: Start, like: Array, engine: Engine, settings: Settings) -> None:
+        from scipy.special import ndtri
+
+        self.exclude = start.exclude
+        self.scale = start.scale
+        self.engine = engine
+        self.settings = settings
+        self.black = namespace(like).empty((2, *like.shape), np.uint8)
+        self.tables: CountTables | None = None
+        self.share = usual_share(engine.connectivity) - _UNDER_AIM
+        self.thresholds = np.array([-1, 1]) * ndtri(self.share)
+        self.active = False
+        self.correlation = Correlation(pairs=2 * start.points.shape[1])
+        self.drift = 1.0  # the running mean square of the gain's significance
+        self.covered = False  # The last frame had a plainer object, and so will the next, mostly.
+        self.doubts = 0
+        self.until_look = 0
+        self.frames = 0
+        self.detected_since: float | None = None
+        self.has_lasted = False  # What it detects has been there for long enough to be absorbed.
+        self.side = 0  # of the last frame's more significant cluster: 0 bright, 1 dark
+
+    def request(self) -> Residual | None:
+        """Say what the next comparison must give, if anything."""
+        self.frames += 1
+        looking = self.until_look <= 0
+        if self.covered or not (self.active or looking):
             return None
-        self.detector = self.detector or Detector(
-            self.residual.shape,
-            alpha=self.alpha,
-            polarity="either",
-            check=False,
-            connectivity=self.engine.connectivity,
-            exclude=self.exclude,
-            backend=self.engine.name,
-            cache=self.cache,
+        xp = namespace(self.black)
+        return Residual(
+            salt=self.frames * 0x632BE5AB % 2**32,
+            thresholds=tuple(self.thresholds.tolist()),
+            black=self.black,
+            counts=xp.zeros(3, np.int32),
+            values=xp.empty(self.black.shape[1:], np.float32) if looking else None,
         )
-        result = self.detector.detect(self.residual)
-        return bool(result.detected) and int(result.size) >= self.min_size, int(result.size)
 
-    def has_lasted(self, time: float, seconds: float) -> bool:
-        self.since = time if self.since is None else self.since
-        return time - self.since >= seconds
+    def measure(self, residual: Residual | None) -> list[Array]:
+        """Return the counts, the largest sizes and any signs of a misfit, beside the frames."""
+        if residual is None:
+            return []
+        measured = [residual.counts, self.engine.largest(Batch(residual.black, 1))]
+        if residual.values is not None:
+            measured.append(spatial_signs(Batch(residual.values[None]), self.engine))
+        return measured
 
-    def found(self) -> Array:
-        assert self.detector
-        return to_host(self.detector.label(self.residual)) > 0
+    def _pause(self, frames: int) -> None:
+        self.active = False
+        self.until_look = max(self.until_look, frames)
+
+    def _update(self, light: Light, signs: list[Array], covered: bool) -> None:
+        # Saturated or frozen parts have no noise, so the residual would not be alike everywhere.
+        noisy = light.quietest > max(0.1 * light.usual, 1.5 * self.scale.least_spread)
+        # The test finds what is fainter than the noise, which the user may have ruled out.
+        wanted = (self.settings.min_contrast or 0) <= light.usual
+        self.drift += (min(light.significance, _SIGNIFICANT_GAIN) ** 2 - self.drift) / _LOOK_EVERY
+        if light.significance > _SIGNIFICANT_GAIN or self.drift > _MOST_DRIFT:
+            self._pause(_SETTLING_FRAMES)
+        elif not (noisy and wanted) or self.correlation.shows or self.black[0].size < _LEAST_PIXELS:
+            self._pause(_LOOK_EVERY)
+        elif signs and covered:
+            self.until_look = _LOOK_EVERY
+        elif signs:
+            fits = shows_independent_noise(signs[0])
+            self.doubts = 0 if fits else self.doubts + 1
+            self.active = fits or (self.active and self.doubts < _MOST_DOUBTS)
+            self.until_look = 1 if 0 < self.doubts < _MOST_DOUBTS else _LOOK_EVERY
+        self.until_look -= 1
+
+    def _calibrated(self) -> CountTables:
+        if self.tables is None:
+            settings = self.settings
+            detector = Detector(
+                self.black.shape[1:],
+                alpha=settings.alpha,
+                polarity="either",
+                connectivity=settings.connectivity,
+                exclude=self.exclude,
+                backend=self.engine.name,
+                cache=settings.cache,
+            )
+            tables = detector._pipeline.tables[0]
+            assert isinstance(tables, CountTables)
+            self.tables = tables
+        return self.tables
+
+    def _test(self, counts: Array, sizes: Array) -> tuple[float, int]:
+        """Return the p-value and the size of the more significant cluster."""
+        *black, usable = counts.tolist()
+        tables = self._calibrated()
+        p_values = [
+            float(tables.entry(tables.level_of(count, usable)).p_values(size))
+            for count, size in zip(black, sizes, strict=True)
+        ]
+        surplus = np.array(black) / max(1, usable) - self.share
+        self.thresholds += np.array([1, -1]) * surplus * (_FOLLOWING / _GAUSSIAN_DENSITY)
+        self.side = int(np.lexsort((-sizes, p_values))[0])
+        return p_values[self.side], int(sizes[self.side])
+
+    def rehearse(self, light: Light, covered: bool) -> None:
+        """Take a frame of the warm-up, which shows whether the test can be trusted."""
+        if covered:  # The visitor has left traces, which must first be learnt away.
+            self._pause(_SETTLING_FRAMES)
+        else:
+            self.correlation.add(light.correlation)
+
+    def judge(
+        self, measured: list[Array], light: Light, covered: bool, time: float
+    ) -> tuple[bool, int] | None:
+        """Take what `measure` gave, on the host. Return the decision and the largest size.
+
+        That is None if the test does not hold, or a plainer object has `covered` the noise.
+        """
+        self._update(light, measured[2:], covered)
+        detected_since, self.detected_since = self.detected_since, None
+        self.covered = covered
+        if covered or (self.active and not measured):
+            return None
+        if not self.active:
+            self.correlation.add(light.correlation)
+            return None
+        p_value, size = self._test(*measured[:2])
+        if p_value > self.settings.alpha:
+            self.correlation.add(light.correlation)  # An object would add its own.
+        elif size >= (self.settings.min_size or 0):
+            self.detected_since = time if detected_since is None else detected_since
+            self.has_lasted = time - self.detected_since >= self.settings.absorb_after
+        return self.detected_since is not None, size
+
+    def cluster(self) -> Cluster:
+        """Return the cluster that the last decision rested on."""
+        black = self.black[self.side]
+        table = self.engine.form(largest_clusters, black)(black, 1, self.engine.connectivity)
+        return read_clusters(to_host(table))[0]
+
+    def pixels_of(self, cluster: Cluster) -> Array:
+        black = Batch(self.black[self.side][None], 1)
+        return to_host(self.engine.in_large_clusters(black, cluster.size))

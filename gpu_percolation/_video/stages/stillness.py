@@ -1,22 +1,50 @@
 """Decide which changes that have stopped moving belong to the background after all.
 
-An object has an outline in the frame. The place that an object has left has one only in the
-background, and a patch of light has neither but keeps the background's texture.
+An object has an outline in the frame. Its ghost, the place that it has left, has one only in the
+background. A patch of light has neither, but keeps the background's texture.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends.protocol import Exposure
+from ..._support.arithmetic import ceil_div
 from ..._support.arrays import Array, to_host
 from .background import Background
+from .comparing import CHANGED
+from .lighting import Light
+from .scene import cell_side
 
-_REVIEW_SECONDS = 0.5
+_FIRST_SECONDS, _LATER_SECONDS = 0.2, 0.5  # between reviews. Most changes of light are brief.
 _SIDE = 320  # Reviews look at about this many pixels along the longer side.
 _STILL_SHARE = 0.02  # of a region's pixels may move in a region that is still
+_SAME_TEXTURE = 0.85  # the correlation of the slopes in the frame and in the background
+_SOFT = 0.1  # of the limit's square. A rim that adds less slope than this is no outline.
+_GHOSTLY = 3  # times as much outline is lost as gained
 
 
-def step_for(shape: tuple[int, ...]) -> int:
-    return -(-max(shape) // _SIDE)
+class Absorbed(NamedTuple):
+    """Host masks of the frame."""
+
+    pixels: Array
+    ghosts: Array  # those among them that are ghosts, and well above the limit
+
+
+class _Regions:
+    """Changed pixels, grouped with their near neighbours. Region 0 is the rest."""
+
+    def __init__(self, changed: Array) -> None:
+        from scipy import ndimage
+
+        self.labels, self.count = ndimage.label(ndimage.maximum_filter(changed, 5))
+        self.rim = (self.labels > 0) & ~ndimage.minimum_filter(changed, 3)
+        self.inside = changed & ~self.rim
+
+    def total(self, values: Array, where: Array) -> Array:
+        return np.bincount(self.labels[where], np.nan_to_num(values[where]), self.count + 1)
+
+    def mean(self, values: Array, where: Array) -> Array:
+        return self.total(values, where) / np.maximum(1, self.total(where, where))
 
 
 def _slopes(image: Array) -> Array:
@@ -24,76 +52,74 @@ def _slopes(image: Array) -> Array:
     return np.stack([padded[2:, 1:-1] - padded[:-2, 1:-1], padded[1:-1, 2:] - padded[1:-1, :-2]])
 
 
-class Review:
-    """Remembers the last reviewed frame, and since when each place has been changed but still."""
-
-    def __init__(self, frame: Array, time: float) -> None:
-        self.frame, self.time, self.still_since = frame, time, np.full(frame.shape, time)
-
-    def absorbed(
-        self,
-        frame: Array,
-        expected: Array,
-        changed: Array,
-        limit: float,
-        time: float,
-        absorb_after: float,
-    ) -> Array:
-        """Return where the background should take the frame's values. All images are subsampled."""
-        from scipy import ndimage
-
-        moving = np.abs(frame - self.frame) > limit
-        self.frame, self.time = frame, time
-        regions, count = ndimage.label(ndimage.maximum_filter(changed, 5))
-        rim = (regions > 0) & ~ndimage.minimum_filter(changed, 3)
-        inside = changed & ~rim
-
-        def total(values: Array, where: Array) -> Array:
-            return np.bincount(regions[where], np.nan_to_num(values[where]), count + 1)
-
-        still = total(moving, changed) <= _STILL_SHARE * total(changed, changed)
-        self.still_since[~(still[regions] & changed)] = time
-        waited = total(time - self.still_since, changed) / np.maximum(1, total(changed, changed))
-        now, before = _slopes(frame), _slopes(expected)
-        edge_now, edge_before = np.hypot(*now), np.hypot(*before)
-        # Texture counts for neither side: only the part of an edge that the other image lacks.
-        gained = total(np.maximum(edge_now - edge_before, 0) ** 2, rim)
-        lost = total(np.maximum(edge_before - edge_now, 0) ** 2, rim)
-        shared = total((now * before).sum(axis=0), inside)
-        textured = shared > 0.85 * np.sqrt(
-            total(edge_now**2, inside) * total(edge_before**2, inside)
-        )
-        soft = gained < 0.1 * limit**2 * total(rim, rim)
-        verdict = still & ((lost > 3 * gained) | (textured & soft) | (waited >= absorb_after))
-        verdict[0] = False
-        return verdict[regions]
+def _kinds(regions: _Regions, frame: Array, expected: Array, limit: float) -> tuple[Array, Array]:
+    """Tell which regions look like ghosts, and which like patches of light."""
+    now, before = _slopes(frame), _slopes(expected)
+    edge_now, edge_before = np.hypot(*now), np.hypot(*before)
+    # Texture counts for neither side: only the part of an edge that the other image lacks.
+    gained = regions.mean(np.maximum(edge_now - edge_before, 0) ** 2, regions.rim)
+    lost = regions.mean(np.maximum(edge_before - edge_now, 0) ** 2, regions.rim)
+    shared, own_now, own_before = (
+        regions.total(product, regions.inside)
+        for product in ((now * before).sum(axis=0), edge_now**2, edge_before**2)
+    )
+    textured = shared > _SAME_TEXTURE * np.sqrt(own_now * own_before)
+    return lost > _GHOSTLY * gained, textured & (gained < _SOFT * limit**2)
 
 
 class Stillness:
-    """Reviews what has changed twice a second, for as long as something is detected."""
+    """Reviews what has changed twice a second, on the host, for as long as anything is large."""
 
     def __init__(self, absorb_after: float) -> None:
         self.absorb_after = absorb_after
-        self.review: Review | None = None
+        self.last: Array | None = None
+        self.time = 0.0
+        self.interval = _FIRST_SECONDS
+        self.still_for = np.zeros(0)  # seconds, for each pixel that is looked at
 
     def forget(self) -> None:
-        self.review = None
+        self.last = None
 
-    def absorb(
-        self, pixels: Array, background: Background, exposure: Exposure, time: float
-    ) -> None:
-        if self.review and 0 <= time - self.review.time < _REVIEW_SECONDS:
-            return
-        step = step_for(pixels.shape)
-        images = (pixels, background.scene.background, background.changed)
-        frame, known, changed = (to_host(image[::step, ::step]) for image in images)
-        frame = frame.astype(np.float32)
-        if self.review is None:
-            self.review = Review(frame, time)
-            return
-        expected = known * exposure.gain + exposure.offset
-        limit = 1.5 * exposure.least_contrast
-        absorbed = self.review.absorbed(frame, expected, changed, limit, time, self.absorb_after)
-        if absorbed.any() and exposure.gain > 0.1:
-            where = absorbed.repeat(step, axis=0).repeat(step, axis=1)
-            background.absorb(pixels, exposure, where[: pixels.shape[0], : pixels.shape[1]])
+    def review(
+        self, pixels: Array, background: Background, light: Light, time: float
+    ) -> Absorbed | None:
+        """Say what the background should take from this frame, if anything."""
+        from scipy import ndimage
+
+        elapsed = time - self.time
+        if self.last is not None and 0 <= elapsed < self.interval:
+            return None
+        height, width = pixels.shape
+        step = ceil_div(max(height, width), _SIDE)
+        last = self.last
+        self.last = frame = to_host(pixels[::step, ::step]).astype(np.float32)
+        self.time = time
+        self.interval = _FIRST_SECONDS if last is None else _LATER_SECONDS
+        if last is None:
+            self.still_for = np.zeros(frame.shape)
+            return None
+        changed = to_host(background.compared.marks[::step, ::step]) >= CHANGED
+        expected = to_host(background.scene.background[::step, ::step]) * light.gain + light.offset
+        rows, columns = (np.arange(0, n, step) // cell_side(pixels.shape) for n in pixels.shape)
+        restless = to_host(background.scene.envelope).max(axis=0)[np.ix_(rows, columns)]
+        limit = 1.5 * light.contrast
+        with np.errstate(invalid="ignore"):
+            # An envelope hides parts of an object, and the edges of the rest are not its outline.
+            differs = ndimage.binary_opening(np.abs(frame - expected) > limit, np.ones((3, 3)))
+            regions = _Regions(changed | differs)
+            # Leaves that move where an object was do not keep its ghost alive.
+            moving = np.abs(frame - last) > np.maximum(limit, restless)
+            ghost, lit = _kinds(regions, frame, expected, limit)
+            strong = regions.mean(np.abs(frame - expected), changed) > 2 * limit
+        still = regions.mean(moving, changed) <= _STILL_SHARE
+        still &= regions.total(changed, changed) > 0
+        # Each pixel has its own clock, so nothing that moves nearby can hold it back.
+        self.still_for = np.where(changed & ~moving, self.still_for + max(0, elapsed), 0)
+        overdue = changed & (self.still_for >= self.absorb_after)
+        ripe = regions.mean(overdue, changed) >= 0.5
+        absorbed = (still & (ghost | lit | ripe))[regions.labels]
+        absorbed |= ndimage.maximum_filter(overdue, 3)
+        if not absorbed.any():
+            return None
+        masks = np.stack([absorbed, (still & ghost & strong)[regions.labels]])
+        return Absorbed(*masks.repeat(step, axis=1).repeat(step, axis=2)[:, :height, :width])

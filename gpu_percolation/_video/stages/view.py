@@ -1,33 +1,82 @@
-"""Notice when most of the view has become something else."""
+"""Notice when the whole view has become something else, and tell a switch of light from a thing."""
+
+import math
 
 import numpy as np
 
-from ..._support.arrays import Array
-from .lighting import robust_sigma
+from ..._support.arithmetic import ceil_div
+from ..._support.arrays import Array, to_host
+from .clusters import Cluster
+from .lighting import PARTS, Light, robust_sigma
 
-_NEW_SCENE_SECONDS = 1.0
+_REST_SECONDS = 1.0  # for which a strange view must stand still before it is learnt
+_LONGEST_INTERVAL = 0.5  # seconds. Between frames further apart, anything can arrive at once.
+_BLANK_SECONDS = 0.25  # A camera is blinded for a moment while its filter moves.
+_SIDE = 160  # Layouts are compared at about this many pixels along the longer side.
+_SAME_LAYOUT = 0.2  # the correlation of slopes in a typical part. Unrelated views give under 0.1.
+
+
+def _shrunk(image: Array) -> Array:
+    step = min(ceil_div(max(image.shape), _SIDE), *image.shape)
+    down, across = (side // step for side in image.shape)
+    cropped = np.nan_to_num(image[: down * step, : across * step], posinf=0, neginf=0)
+    return cropped.reshape(down, step, across, step).mean(axis=(1, 3), dtype=np.float64)
+
+
+def same_layout(one: Array, other: Array) -> bool:
+    """Tell whether two host images have their edges in the same places, however those are lit."""
+    slopes = np.array([np.gradient(np.pad(_shrunk(image), 1, "edge")) for image in (one, other)])
+    correlations = []
+    for band in np.array_split(slopes, 4, axis=2):
+        for first, second in np.array_split(band, 4, axis=3):
+            strength = math.sqrt((first**2).sum() * (second**2).sum())
+            correlations += [abs((first * second).sum()) / strength] if strength else []
+    return bool(correlations and np.median(correlations) >= _SAME_LAYOUT)
+
+
+def _span_the_view(clusters: list[Cluster], shape: tuple[int, ...]) -> bool:
+    if not clusters:
+        return False
+    boxes = np.array([one.box for one in clusters])
+    extent = boxes[:, 2:].max(axis=0) - boxes[:, :2].min(axis=0)
+    return bool(extent.prod() >= math.prod(shape) / 2)
 
 
 class View:
-    def __init__(self, sample: Array, contrast: float) -> None:
-        self.last_values = sample
-        self.contrast = contrast
-        self.strange_since: float | None = None
-        self.lost = False  # The scene has changed for good, and must be learnt anew.
+    """A thing that fills the view comes in from an edge, or hides the scene's own layout.
 
-    def is_strange(
-        self, values: Array, seen: Array, scatter: float, usual: float, time: float
-    ) -> bool:
-        """Tell whether the background no longer explains the frame, and note if it stays so."""
-        strange = scatter > max(3 * usual, 0.5 * self.contrast, 0.4 * robust_sigma(seen))
-        if not strange:
-            self.strange_since = None
-        elif self.strange_since is None or self._movement(values) > scatter / 2:
-            self.strange_since = time
+    A lamp, or a camera's switch to infrared, changes every part at once and keeps the layout.
+    """
+
+    def __init__(self) -> None:
+        self.last_time = -math.inf
+        self.last_empty = -math.inf
+        self.cut_at = -math.inf  # when an empty view last changed everywhere at once
+        self.resting_since: float | None = None
+        self.switched = False  # The light has changed, and the scene must be learnt anew.
+        self.blinded = False  # The frame is blank, and it is too soon to say why.
+        self.lost = False  # Something has changed the scene for good.
+
+    def look(
+        self, frame: Array, background: Array, light: Light, large: list[Cluster], time: float
+    ) -> None:
+        """Take a frame with its clusters that meet the size floor."""
+        was_empty = self.last_empty == self.last_time
+        follows_closely = 0 <= time - self.last_time <= _LONGEST_INTERVAL
+        if light.steady_parts <= PARTS // 4 and was_empty and follows_closely:
+            self.cut_at = time
+        self.last_time = time
+        if not large:
+            self.last_empty = time
+        self.blinded = False
+        everywhere = light.strange or _span_the_view(large, frame.shape)
+        if large and everywhere and 0 <= time - self.cut_at <= _BLANK_SECONDS:
+            seen = to_host(frame)
+            self.switched = same_layout(seen, to_host(background))
+            self.blinded = robust_sigma(_shrunk(seen).ravel()) < light.contrast / 4
+        if not light.strange:
+            self.resting_since = None
+        elif self.resting_since is None or light.movement > light.scatter / 2:
+            self.resting_since = time
         else:
-            self.lost = time - self.strange_since >= _NEW_SCENE_SECONDS
-        self.last_values = values
-        return bool(strange)
-
-    def _movement(self, values: Array) -> float:
-        return robust_sigma(np.nan_to_num(values - self.last_values))
+            self.lost = time - self.resting_since >= _REST_SECONDS

@@ -1,66 +1,129 @@
-"""The first background and spread, from frames that may have things moving through them."""
+"""Learn all that watching begins with: the background, the least contrast, and what is restless."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends.protocol import Scene
-from ..._support import threads
+from ..._clusters.engine import Engine
 from ..._support.arrays import Array
+from ..frames import Frame
 from . import lighting
+from .background import Background
+from .comparing import widened
+from .faint import contrasts
+from .first_scene import LEAST_FOR_THIRDS, MOST_GAIN, first_scene, third_of
+from .learning import MARGIN, SOLID_LEVEL
+from .scene import UNWATCHED, Scale, Scene, by_cell
 
 FRAMES = 25
-NO_LIMIT = 1e30
+_BROAD = 7  # cells. Trees and water are wider, and a small, slow visitor is not.
+_MOSTLY = 0.6  # of so wide a square
+# Lossy codecs move 8-bit values by up to this much, however dull the picture is.
+_CODEC_CONTRAST = 255 / 24
+_SHARE_OF_BRIGHTEST = 1 / 20  # the same for any depth, since pictures seldom reach white
+# Shaking and uneven light change a pixel by about this share of the scene's range.
+_SHARE_OF_RANGE = 1 / 16
 
 
-def _median_of_five(a: Array, b: Array, c: Array, d: Array, e: Array) -> Array:
-    low, high = np.fmax(np.fmin(a, b), np.fmin(c, d)), np.fmin(np.fmax(a, b), np.fmax(c, d))
-    return np.fmax(np.fmin(low, high), np.fmin(np.fmax(low, high), e))
+class Start(NamedTuple):
+    """What watching begins with, on the host."""
+
+    scene: Scene
+    scale: Scale
+    points: Array  # of the lighting's sample
+    exclude: Array | None
 
 
-def _near_median(frames: Array) -> Array:
-    """A median of five medians, each spread over time: far quicker than sorting each pixel."""
-    picked = frames[np.arange(25) * len(frames) // 25].reshape(5, 5, *frames.shape[1:])
-    return _median_of_five(*_median_of_five(*picked))
+def _ranges(values: Array) -> Array:
+    return np.ptp(np.quantile(values, [0.01, 0.99], axis=-1), axis=0)
 
 
-def _exposures(frames: list[Array], points: tuple[Array, Array]) -> Array:
-    """Return each frame's gain and offset against the last, where they clearly differ."""
-    last, (y, x) = frames[-1], points
-    base = last[y, x].astype(np.float64)
-    beside = last[y, np.abs(x - 1) % last.shape[1]].astype(np.float64)
-    exposures = np.tile([1.0, 0.0], (len(frames), 1))
-    for index, frame in enumerate(frames[:-1]):
-        good = np.isfinite(base + beside + frame[y, x])
-        if good.any():
-            light = lighting.fit(
-                frame[y, x][good].astype(np.float64), base[good], beside[good], 1.0
-            )
-            if light.significance > 4 and 0.2 < light.gain < 5:
-                exposures[index] = light.gain, light.offset
-            else:
-                exposures[index, 1] = lighting.median((frame[y, x] - base)[good])
-    return exposures.astype(np.float32)
+def least_contrast(background: Array, points: Array, dtype: np.dtype[np.generic]) -> float:
+    """Return the least change of a pixel that counts, from the footage alone.
+
+    A deep container says nothing about its contents. An ordinary picture starts near black, and
+    gets the same share of its brightest level as 8 bits do. A thermal one has a few counts on a
+    high pedestal, so its own range sets the limit: that of a typical part of the view, which a
+    cold sky or a hot engine elsewhere does not stretch.
+    """
+    known = background.flat[points[0]].astype(np.float64)
+    whole = float(_ranges(known))
+    if dtype == np.uint8:
+        return max(_SHARE_OF_RANGE * whole, _CODEC_CONTRAST)
+    level = float(np.quantile(np.abs(known), 0.99))
+    typical = float(np.median(_ranges(known.reshape(lighting.PARTS, -1))))
+    as_picture = max(_SHARE_OF_RANGE * whole, _SHARE_OF_BRIGHTEST * level)
+    rounding = max(1e-4 * level, 0 if dtype.kind == "f" else 2, 1e-20)
+    return max(min(as_picture, whole / 4, typical), rounding)
 
 
-def first_scene(frames: list[Array], points: tuple[Array, Array]) -> Scene:
-    """Return the clipped mean and the spread of host frames, at the last one's exposure."""
-    scene = Scene(*np.empty((2, *frames[0].shape), np.float32))
-    gains, offsets = _exposures(frames, points).T[..., None, None]
+def learn_unrest(
+    frames: list[Array], scene: Scene, scale: Scale, points: Array, engine: Engine
+) -> None:
+    """Set the envelope and the faint history to what each cell shows throughout the host frames."""
+    from scipy import ndimage
 
-    def work(rows: slice) -> None:
-        with np.errstate(all="ignore"):
-            values = (np.stack([frame[rows] for frame in frames]) - offsets) / gains
-            centre = _near_median(values)
-            values -= centre
-            reach = 4 * _near_median(np.abs(values))
-            usable = np.maximum(1, (values == values).sum(axis=0))
-            values = np.nan_to_num(np.clip(values, -reach, reach), copy=False)
-            scene.background[rows] = centre + values.sum(axis=0) / usable
-            scene.spread[rows] = 1.25 * np.abs(values).sum(axis=0) / usable
+    if len(frames) < LEAST_FOR_THIRDS:
+        return
+    light = lighting.Lighting(points, scale, frames[0], engine)
+    background = Background(scene, scale, frames[0], engine)
+    find_contrasts = engine.form(contrasts, frames[0])
+    excess = np.zeros((3, *scene.envelope.shape), np.float32)
+    squares = np.zeros_like(scene.history)
+    for number, frame in enumerate(frames):
+        third = third_of(number, len(frames))
+        background.compare(frame, light.measure(frame, scene, flat=False), None)
+        sums, counts = background.compared.errors
+        swaying = np.where(abs(sums) > counts * SOLID_LEVEL, 0, background.compared.excess)
+        np.maximum(excess[third], swaying, out=excess[third])
+        squares += find_contrasts(background.compared.errors) ** 2
+    throughout = excess.min(axis=0)
+    # One second shows only some of the gusts and waves, so a broad stretch pools what it saw.
+    window = (1, _BROAD, _BROAD)
+    nearby = np.min([widened(third) for third in excess], axis=0) > 0
+    broad = ndimage.uniform_filter(nearby.astype(np.float32), window, mode="nearest") > _MOSTLY
+    pooled = ndimage.maximum_filter(np.median(excess, axis=0), window)
+    own = np.minimum(excess.max(axis=0), 2 * throughout)
+    scene.envelope[:] = MARGIN * np.where(broad, np.maximum(own, pooled), own)
+    # A faint visit spoils a few calm places, which are then taken to be like the others.
+    history = squares / len(frames)
+    calm = ~nearby.any(axis=0)
+    scene.history[:] = np.where(calm, np.minimum(history, 4 * np.median(history)), history)
 
-    height, width = frames[0].shape
-    threads.run_all(work, threads.spans(height, 8192 // width))
-    # A pixel that never had a value has no limit, so it is never marked.
-    unknown = ~np.isfinite(scene.background + scene.spread)
-    scene.background[unknown] = np.median(scene.background[~unknown]) if not unknown.all() else 0
-    scene.spread[unknown] = NO_LIMIT
-    return scene
+
+def start_from(
+    gathered: list[Frame],
+    dtype: np.dtype[np.generic],
+    exclude: Array | None,
+    min_contrast: float | None,
+    engine: Engine,
+) -> Start:
+    """Learn from frames on the host, which came from their source as `dtype`."""
+    frames = [frame.pixels for frame in gathered]
+    ages = np.array([gathered[-1].time - frame.time for frame in gathered])
+    points = lighting.sample_points(frames[0].shape, exclude)
+    scene = first_scene(frames, ages, points, exclude, engine)
+    contrast = min_contrast or least_contrast(scene.background, points, dtype)
+    scale = Scale(contrast, step=0.0 if dtype.kind == "f" else 1.0)
+    np.maximum(scene.spread, scale.least_spread, out=scene.spread)
+    learn_unrest(frames, scene, scale, points, engine)
+    return Start(scene, scale, points, exclude)
+
+
+def mended(start: Start, frame: Array, where: Array) -> Start:
+    """Return the start with the ground that a later frame shows, where a visitor had hidden it."""
+    scene = start.scene.copied_beside(frame)
+    others = start.points[:, ~where.flat[start.points[0]]]
+    light = lighting.fit_images(frame, scene.background, others)
+    if light is None or not 1 / MOST_GAIN < light.gain < MOST_GAIN:
+        return start
+    watched = scene.spread < UNWATCHED
+    where = where & watched & np.isfinite(frame)
+    scene.background[where] = (frame[where].astype(np.float32) - light.offset) / light.gain
+    scene.spread[where] = np.median(scene.spread[watched])
+    # What moved there was the visitor.
+    cells = by_cell(where, False).any(axis=(1, 3))
+    cells = widened(widened(cells[None]))[0]
+    scene.envelope[:, cells] = 0
+    scene.history[cells] = np.median(scene.history)
+    return start._replace(scene=scene)

@@ -1,0 +1,22 @@
+"""`clusters.py` on the CPU backend, which is shown only the rows that matter."""
+
+import numpy as np
+
+from ..._backends import Batch
+from ..._backends.cpu.tabulating import tabulate
+from ..._backends.protocol import Table
+from ..._support.arrays import Array
+from .clusters import rows_of
+
+
+def largest_clusters(image: Array, threshold: int, connectivity: int) -> Array:
+    busy = image.max(axis=1) >= threshold
+    kept = np.flatnonzero(busy | np.roll(busy, 1))  # with a blank row to part each stretch
+    if not len(kept):
+        return rows_of(Table.empty(0, np), threshold)
+    table = tabulate(Batch(image[kept][None], threshold), connectivity, 1, weighed=False)
+    tops = table.box[:, 0]
+    skipped = (kept[tops] - tops).astype(np.int32)
+    table.box[:, ::2] += skipped[:, None]
+    table.centroid[:, 0] += skipped
+    return rows_of(table, threshold)

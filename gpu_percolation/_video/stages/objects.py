@@ -1,0 +1,90 @@
+"""Which clusters of changed pixels are objects, and what the background may learn around them."""
+
+import math
+
+from ..frames import Box, Moment
+from .clusters import MOST_CLUSTERS, Cluster
+from .learning import COVERED, RESTLESS
+from .tracks import Found, Gait, Track, Tracks, touch
+
+_FLOOR_SHARE, _LEAST_FLOOR = 0.001, 24  # The size floor, of the watched area and in pixels.
+_LEAST_TRACKED = 5  # pixels. Hot pixels and their compression make smaller clusters.
+_HOVER_SECONDS = 5.0  # A small object that has stopped for longer is learnt.
+_SOLID = 4  # size floors. Leaves and waves seldom make so large a cluster, and never a stark one.
+_FIRST_STEP = 0.04  # of the frame's diagonal: a thing that is faster is gone within a second
+
+
+class Objects:
+    """A cluster is an object if it meets the size floor, or if its track has travelled."""
+
+    def __init__(self, shape: tuple[int, ...], watched: int, min_size: int | None) -> None:
+        self.shape = shape
+        self.floor = min_size or max(_LEAST_FLOOR, round(_FLOOR_SHARE * watched))
+        self.exact_floor = min_size is not None
+        self.was_large = False
+        self.visited = False  # whether what is large now came with more than a change of light
+        self.least = min_size or _LEAST_TRACKED
+        gait = Gait(
+            jitter=2,
+            first_step=_FIRST_STEP * math.hypot(*shape),
+            least_frames=6,
+            least_travel=6,
+            travel_in_widths=1,
+        )
+        self.tracks = Tracks(gait)
+        self.seen: list[Track] = []
+
+    def large(self, clusters: list[Cluster]) -> list[Cluster]:
+        return [one for one in clusters if one.size >= self.floor]
+
+    def _is_solid(self, cluster: Cluster) -> bool:
+        return cluster.size >= _SOLID * self.floor and 2 * cluster.stark >= cluster.size
+
+    def _is_visitor(self, track: Track) -> bool:
+        cluster = track.cluster
+        sudden = track.sightings == 1 and 2 * cluster.stark >= cluster.size >= self.floor
+        return sudden or track.has_travelled
+
+    def _is_object(self, track: Track) -> bool:
+        cluster = track.cluster
+        if cluster.size < self.floor:
+            return track.has_travelled
+        # What only just meets both the floor and the limits, in one frame, is a fluctuation.
+        return (
+            self.exact_floor
+            or self.was_large
+            or cluster.stark > 0
+            or cluster.size >= 2 * self.floor
+        )
+
+    def follow(self, clusters: list[Cluster], moment: Moment) -> list[Found]:
+        """Take a frame's largest clusters, and return the objects among them."""
+        self.seen = self.tracks.follow([one for one in clusters if one.size >= self.least], moment)
+        wholes = [one for one in clusters if one.size >= 2 * self.floor]
+        for track in self.seen:
+            if track.cluster.size < self.floor:
+                box = track.cluster.box
+                fragment = any(touch(box, one.box, math.isqrt(one.size) // 2) for one in wholes)
+                shrunk = track.waypoints[0].cluster.size >= 2 * self.floor
+                if (
+                    fragment
+                    or shrunk
+                    or moment.time - track.waypoints[-1].moment.time > _HOVER_SECONDS
+                ):
+                    track.restart(moment)
+        found = [Found(one.cluster, one.set_out) for one in self.seen if self._is_object(one)]
+        self.was_large = bool(self.large(clusters))
+        self.visited = self.was_large and (self.visited or any(map(self._is_visitor, self.seen)))
+        return found
+
+    def boxes(self) -> list[tuple[Box, int]]:
+        """Return where the background must not learn freely, and the rule there."""
+        if len(self.seen) == MOST_CLUSTERS and self.seen[-1].cluster.size >= self.floor:
+            return [((0, 0, self.shape[0], self.shape[1]), COVERED)]  # There are more than those.
+        boxes = []
+        for track in self.tracks.live:
+            if track.has_travelled or self._is_solid(track.cluster):
+                boxes.append((track.cluster.box, COVERED))
+            elif track.cluster.size >= self.floor or track.is_moving:
+                boxes.append((track.cluster.box, RESTLESS))
+        return boxes

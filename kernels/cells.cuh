@@ -1,0 +1,68 @@
+// The scene of a fixed camera and its grid of cells, as in _video/stages/scene.py.
+#pragma once
+#include "basics.cuh"
+
+constexpr float UNWATCHED = 1e30f;
+constexpr int LEVELS = 256;
+constexpr int FREE = 0, RESTLESS = 1;  // rules of learning.py
+
+struct Scene {
+  float *background, *spread, *envelope, *excursion, *history;
+};
+
+struct Cells {
+  int height, width, side, down, across;  // the first three in pixels
+
+  DEVICE int count() const { return down * across; }
+};
+
+struct Boxes {
+  static constexpr int MOST = 64;
+  struct {
+    int top, left, bottom, right, rule;
+  } boxes[MOST];
+  int count;
+
+  // Unrolled, since a parameter that is indexed would be copied to the stack.
+  DEVICE int rule_at(int row, int column) const {
+    int rule = FREE;
+#pragma unroll
+    for (int i = 0; i < MOST; ++i) {
+      if (i == count) break;
+      const auto& box = boxes[i];
+      const bool inside =
+          box.top <= row && row < box.bottom && box.left <= column && column < box.right;
+      if (inside) rule = max(rule, box.rule);
+    }
+    return rule;
+  }
+};
+
+// The first fields of `Light` in lighting.py.
+struct Light {
+  float gain, offset, darkest, brightest, spreads, contrast;
+
+  DEVICE float expected(float known) const {
+    const float lit = fminf(__fmul_rn(known, gain) + offset, fmaxf(known, brightest));
+    return fmaxf(lit, fminf(known, darkest));
+  }
+  DEVICE float noise_limit(float spread) const {
+    return fmaxf(__fmul_rn(spread, spreads), contrast);
+  }
+};
+
+// A contiguous frame of uint8, uint16 or float32.
+struct Frame {
+  const void* pixels;
+  i64 bytes;
+
+  DEVICE float operator[](int index) const {
+    if (bytes == 1) return ((const u8*)pixels)[index];
+    if (bytes == 2) return ((const unsigned short*)pixels)[index];
+    return ((const float*)pixels)[index];
+  }
+};
+
+DEVICE bool is_usable(float value, float spread) {
+  return spread < UNWATCHED && fabsf(value) < infinity();
+}
