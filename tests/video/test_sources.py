@@ -13,7 +13,8 @@ import pytest
 from PIL import Image
 
 import gpu_percolation as gp
-from gpu_percolation._video import decoding, sources
+from gpu_percolation._video import sources
+from gpu_percolation._video.sources import decoding
 from tests.helpers import COMMAND, cli
 from tests.video.scenes import SHAPE, camera, encode, view, with_object
 

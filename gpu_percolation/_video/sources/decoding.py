@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._files.grey import check_size
-from .._support.arrays import Array
-from .._support.extras import need
-from .._support.urls import redacted
-from .frames import Frame, VideoError
+from ..._files.grey import check_size
+from ..._support.arrays import Array
+from ..._support.extras import need
+from ..._support.urls import redacted
+from ..frames import Frame, VideoError
 
 # In these formats the first plane is the brightness alone, as little-endian integers.
 _PLAIN_LUMA = re.compile(r"(yuv[aj]?4\d\dp|gray)(\d+le)?|nv(12|21|16|24|42)")
