@@ -14,14 +14,14 @@ if TYPE_CHECKING:
     from ._support.archive import SavedFileError
     from ._support.misfit import ModelWarning
     from ._support.threads import thread_limit
-    from ._video import Event, ScreenedFrame, Screener, VideoError, events, screen
+    from ._video import Event, ScreenedFrame, Screener, VideoError, VideoWarning, events, screen
 
 __all__ = [
     "BackendUnavailableError", "Calibration", "Clusters", "CriticalSize", "Detection", "Detector",
     "Event", "ModelWarning", "Power", "SavedFileError", "ScreenedFrame", "Screener", "VideoError",
-    "calibrate", "calibrate_sweep", "choose_threshold", "clusters", "detect", "events",
-    "feasible_interval", "label", "largest_cluster", "power", "screen", "smallest_square", "square",
-    "thread_limit",
+    "VideoWarning", "calibrate", "calibrate_sweep", "choose_threshold", "clusters", "detect",
+    "events", "feasible_interval", "label", "largest_cluster", "power", "screen",
+    "smallest_square", "square", "thread_limit",
 ]  # fmt: skip
 
 # Imported on first use, lightest first, so that `--help` need not wait even for NumPy.

@@ -6,20 +6,23 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from . import output, parser
+from . import output, parser, signals
 
-FAILED, USAGE, INTERRUPTED = 1, 2, 130
+FAILED, USAGE, INTERRUPTED, TERMINATED = 1, 2, 130, 143
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0 when all input was read, 1 when some failed, and 2 for wrong usage."""
     options = parser.build().parse_args(arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), signals.as_exceptions():
             warnings.showwarning = lambda message, *_, **__: output.say(f"warning: {message}")
             status: int = importlib.import_module(f"{__name__}.{options.command}").run(options)
         sys.stdout.flush()
         return status
+    except signals.Terminated:
+        output.say("terminated")
+        return TERMINATED
     except KeyboardInterrupt:
         output.say("interrupted")
         return INTERRUPTED

@@ -73,6 +73,7 @@ class Rows:
         if not self.started and self.style != "jsonl":
             self._line(list(self.columns))
         self.started = True
+        self.file.flush()
 
     def write(self, *values: Any) -> None:
         self.start()

@@ -119,7 +119,19 @@ _OPTIONS = {
         "help": "drop frames when behind (default: cameras and streams)",
         "action": argparse.BooleanOptionalAction,
     },
-    "fps": _option("frame rate of sources without timestamps (default: 25)", float, default=25.0),
+    "fps": _option(
+        "frame rate of a source without timestamps (default: arrival if live, its header, or 25)",
+        float,
+    ),
+    "start": _option("skip to this time, in seconds or HH:MM:SS", metavar="TIME"),
+    "end": _option("stop at this time", metavar="TIME"),
+    "reconnect": _option(
+        "try this long to reopen a lost stream; may be inf (default: the timeout)", float, "SECONDS"
+    ),
+    "clips": _option("save each event as a video", metavar="FOLDER"),
+    "pad": _option(
+        "add this much before and after each clip (default: 1)", float, "SECONDS", default=1.0
+    ),
     "timeout": _option("give up on a silent stream (default: 10)", float, "SECONDS", default=10.0),
     "video-size": _option(
         "size of raw frames, as FFmpeg writes it", _numbers(2, "1920x1080"), "WIDTHxHEIGHT"
@@ -149,10 +161,11 @@ _COMMANDS = {
     "screen": (
         "Say which frames of a fixed camera hold something.",
         "alpha min-size min-contrast exclude region empty detector events min-length gap "
-        "overlays plot absorb-after live fps timeout video-size pixel-format connectivity backend "
-        "format details",
+        "overlays clips pad plot absorb-after start end live fps timeout reconnect video-size "
+        "pixel-format connectivity backend format details",
         [
             "clip.mp4 --events - --overlays events/",
+            "recordings/ --start 1:30:00 --events events.csv --details --clips clips/",
             "camera:0 --format jsonl",
             "- --video-size 640x480 < frames.raw",
         ],
@@ -184,7 +197,7 @@ _POSITIONALS: dict[str, tuple[str, dict[str, Any]]] = {
         "source",
         {
             "nargs": "+",
-            "help": "a video, a URL, camera:N, images, or - for raw frames on standard input",
+            "help": "videos, images, a folder, a URL, camera:N, or - for piped raw frames",
         },
     ),
     "power": (
@@ -199,7 +212,7 @@ _POSITIONALS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 _CHANGES: dict[tuple[str, str], dict[str, Any]] = {
     ("screen", "alpha"): {"default": 0.001},
-    ("screen", "details"): {"help": "add the object's box to CSV and JSON Lines"},
+    ("screen", "details"): {"help": "add the box, the file and the wall-clock time to the rows"},
     ("calibrate", "alpha"): {"nargs": "+", "default": [0.05, 0.01, 0.001]},
     ("power", "sigma"): {"required": True},
     ("power", "object-level"): {"help": "the value of the object (default: 1 more)"},

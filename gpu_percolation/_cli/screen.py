@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from .._support import checks
-from .._video import Event, ScreenedFrame, screen
-from .._video.sources import raw_source
+from .._video import Event, ScreenedFrame, screen, sources
 from .._video.timeline import EventJoiner, Trace
-from . import common
+from . import common, signals
 from .output import Rows, say
 
 _FRAME_COLUMNS = {
@@ -34,101 +33,146 @@ _EVENT_COLUMNS = {
 _BOX_COLUMNS = {"top": 5, "left": 5, "bottom": 0, "right": 0}
 
 
-def _source(options: Namespace) -> Any:
+def _columns(
+    usual: dict[str, int], style: str, details: bool, source: sources.Source
+) -> dict[str, int]:
+    """Scripts rely on the usual columns. People get those of the others that say something."""
+    if details:
+        return usual | _BOX_COLUMNS | {"file": 0, "wall_clock": 0}
+    if style != "table":
+        return usual
+    wall_clock = {"wall_clock": 29} if source.live else {}
+    return usual | _BOX_COLUMNS | wall_clock | ({"file": 0} if source.has_several_files else {})
+
+
+def _write(table: Rows, one: ScreenedFrame | Event, **more: Any) -> None:
+    wall_clock = one.wall_clock and one.wall_clock.astimezone().isoformat(timespec="milliseconds")
+    more |= dict(zip(_BOX_COLUMNS, one.box or [None] * 4, strict=True), wall_clock=wall_clock)
+    table.write(*(more[name] if name in more else getattr(one, name) for name in table.columns))
+
+
+def _source(options: Namespace) -> sources.Source:
+    reading = sources.Reading.checked(
+        options.fps,
+        options.timeout,
+        options.reconnect,
+        options.start,
+        options.end,
+        live=options.live,
+        masked=bool(options.region or options.exclude),
+        colour=bool(options.overlays),
+        recorded=bool(options.clips),
+    )
     if options.source != ["-"]:
         if options.video_size:
             raise ValueError(
                 "--video-size is for raw frames on standard input; give - as the source"
             )
-        return options.source[0] if len(options.source) == 1 else options.source
+        return sources.open_source(options.source, reading)
     if not options.video_size:
         raise ValueError(
             "raw frames need --video-size WIDTHxHEIGHT, and --pixel-format unless gray"
         )
     # Unbuffered, since a buffer's lock would be held by the reading thread at exit.
     raw = io.FileIO(sys.stdin.fileno(), closefd=False)
-    shape, fps = (
-        checks.image_shape(options.video_size[::-1]),
-        checks.positive_number(options.fps, "--fps"),
-    )
-    return raw_source(raw, shape, options.pixel_format, fps)
+    shape = checks.image_shape(options.video_size[::-1])
+    return sources.raw_source(raw, shape, options.pixel_format, reading)
 
 
-def _with_details(columns: dict[str, int], wanted: bool) -> dict[str, int]:
-    return columns | _BOX_COLUMNS if wanted else columns
+class _Results:
+    """Everything but the rows of frames. Each event is on disk as soon as it is over."""
 
+    def __init__(self, options: Namespace) -> None:
+        self.options = options
+        self.joiner = EventJoiner(options.min_length, options.gap)
+        self.pad = checks.seconds(options.pad, "--pad")
+        self.table: Rows | None = None
+        self.trace = Trace()
+        self.dropped = 0
+        self.failed = False
+        self.clips = None
+        if options.clips:
+            from .._video.clips import Clips
 
-def _box(table: Rows, frame: ScreenedFrame) -> tuple[int | None, ...]:
-    return (frame.box or (None,) * 4) if "top" in table.columns else ()
+            self.clips = Clips(Path(options.clips), self.pad)
 
+    def _report(self, events: list[Event]) -> None:
+        for event in events:
+            peak = event.peak
+            if self.table:
+                _write(self.table, event, peak_frame=peak.frame, peak_size=peak.size)
+            if self.options.overlays:
+                from .._plots.overlay import save_overlay
 
-def _report(events: list[Event], table: Rows | None, overlays: str | None) -> None:
-    for event in events:
-        peak = event.peak
-        if table:
-            table.write(
-                event.start,
-                event.end,
-                event.first_frame,
-                event.last_frame,
-                peak.frame,
-                peak.size,
-                *_box(table, peak),
-            )
-        if overlays:
-            from .._plots.overlay import save_overlay
+                path = Path(self.options.overlays, f"event.{event.first_frame:07d}.overlay.png")
+                save_overlay(path, peak.image if peak.colour is None else peak.colour, peak.found)
 
-            save_overlay(
-                Path(overlays, f"event.{event.first_frame:07d}.overlay.png"), peak.image, peak.found
-            )
+    def _report_faults(self) -> None:
+        while self.clips and self.clips.faults:
+            say(f"error: {self.clips.faults.pop(0)}")
+            self.failed = True
+
+    def add(self, frame: ScreenedFrame) -> None:
+        finished = self.joiner.add(frame)
+        self.trace.add(frame)
+        self.dropped += frame.dropped
+        if self.clips:
+            self.clips.add(frame, finished, self.joiner.open)
+        self._report(finished)
+        self._report_faults()
+
+    def _save_plot(self) -> None:
+        if self.options.plot and self.trace.points:
+            from .._plots.figures import save_timeline
+
+            save_timeline(self.options.plot, self.trace.points)
+
+    def close(self) -> None:
+        finished = self.joiner.close()
+        if self.dropped:
+            say(f"warning: {self.dropped} frames were dropped to keep up with the live source")
+        with contextlib.ExitStack() as rest:  # One that fails does not cost the others.
+            rest.callback(self._save_plot)
+            rest.callback(self._report_faults)
+            if self.clips:
+                rest.callback(self.clips.close, finished)
+            self._report(finished)
 
 
 def run(options: Namespace) -> int:
     common.check_options(options)
-    joiner, trace, dropped = EventJoiner(options.min_length, options.gap), Trace(), 0
-    names = "alpha min_size min_contrast empty detector absorb_after live fps timeout connectivity"
+    results = _Results(options)
+    exclude = common.mask_of(options)
+    source = _source(options)
+    names = "alpha min_size min_contrast empty detector absorb_after live connectivity backend"
     frames = screen(
-        _source(options),
-        exclude=common.mask_of(options),
+        source,
+        exclude=exclude,
         regions=options.region,
         pictures=bool(options.overlays),
-        backend=options.backend,
         cache=common.cache_folder(),
         **{name: getattr(options, name) for name in names.split()},
     )
-    if options.overlays:
-        Path(options.overlays).mkdir(parents=True, exist_ok=True)
-    details = options.details or options.format == "table"
-    rows = (
-        None
-        if options.events == "-"
-        else Rows(options.format, _with_details(_FRAME_COLUMNS, details))
-    )
+    for folder in filter(None, (options.overlays, options.clips)):
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    usual = _EVENT_COLUMNS if options.events == "-" else _FRAME_COLUMNS
+    printed = Rows(options.format, _columns(usual, options.format, options.details, source))
     with contextlib.ExitStack() as stack:
-        table = None if rows else Rows(options.format, _with_details(_EVENT_COLUMNS, details))
-        if rows and options.events:
-            table = stack.enter_context(
-                common.table_file(
-                    options.events, "--events", _with_details(_EVENT_COLUMNS, options.details)
-                )
+        if options.events == "-":
+            results.table = printed
+            printed.start()
+        elif options.events:
+            columns = _columns(_EVENT_COLUMNS, "file", options.details, source)
+            results.table = stack.enter_context(
+                common.table_file(options.events, "--events", columns)
             )
-        if table:
-            table.start()
         try:
             for frame in stack.enter_context(contextlib.closing(frames)):
-                if rows:
-                    rows.write(
-                        *(getattr(frame, name) for name in _FRAME_COLUMNS), *_box(rows, frame)
-                    )
-                _report(joiner.add(frame), table, options.overlays)
-                trace.add(frame)
-                dropped += frame.dropped
-        finally:  # A fault or Ctrl-C keeps everything up to that point.
-            _report(joiner.close(), table, options.overlays)
-            if dropped:
-                say(f"warning: {dropped} frames were dropped to keep up with the live source")
-            if options.plot and trace.points:
-                from .._plots.figures import save_timeline
-
-                save_timeline(options.plot, trace.points)
-    return 0
+                with signals.postponed():
+                    results.add(frame)
+                if printed is not results.table:
+                    _write(printed, frame)
+        finally:  # A fault or a signal keeps everything up to that point.
+            with signals.postponed():
+                results.close()
+    return int(results.failed)

@@ -2,7 +2,7 @@
 
 import glob
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 SUFFIXES = (
@@ -22,21 +22,24 @@ def is_image_name(name: str) -> bool:
     return name.lower().endswith(SUFFIXES)
 
 
-def _images_in(folder: Path) -> list[str]:
+def _files_in(folder: Path, is_wanted: Callable[[str], bool]) -> list[str]:
     try:
         entries = [entry for entry in folder.iterdir() if not entry.name.startswith(".")]
     except OSError:
         return []
-    return [str(entry) for entry in entries if is_image_name(entry.name) and not entry.is_dir()]
+    return [str(entry) for entry in entries if is_wanted(entry.name) and not entry.is_dir()]
 
 
-def expand(names: Iterable[str]) -> list[str]:
-    """Return the files that the names stand for. One that gives none is kept, to be reported."""
+def expand(names: Iterable[str], is_wanted: Callable[[str], bool] = is_image_name) -> list[str]:
+    """Return the files that the names stand for. One that gives none is kept, to be reported.
+
+    Of a folder's files, only those whose names are wanted are taken.
+    """
     files = []
     for name in names:
         found = []
         if Path(name).is_dir():
-            found = _images_in(Path(name))
+            found = _files_in(Path(name), is_wanted)
         elif not Path(name).exists():
             matches = glob.glob(name, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute pattern)
             found = [match for match in matches if not Path(match).is_dir()]

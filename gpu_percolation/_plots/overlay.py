@@ -9,7 +9,7 @@ _OUTLINE = (255, 60, 40)
 
 
 def stretched(image: Array) -> Array:
-    """Return 8-bit grey, with the faintest and brightest few pixels clipped."""
+    """Return 8 bits, with the faintest and brightest few pixels clipped."""
     values = np.asarray(image, np.float64)
     finite = values[np.isfinite(values)]
     low, high = np.quantile(finite, [0.005, 0.998]) if len(finite) else (0, 1)
@@ -27,7 +27,10 @@ def outlined(image: Array, found: Array) -> Array:
     line = ndimage.binary_dilation(filled, iterations=thickness) & ~filled
     line[[0, -1]] |= filled[[0, -1]]  # At the picture's edge there is no outside to draw on.
     line[:, [0, -1]] |= filled[:, [0, -1]]
-    picture = np.repeat(stretched(image)[..., None], 3, axis=2)
+    if image.ndim == 2:
+        picture = np.repeat(stretched(image)[..., None], 3, axis=2)
+    else:
+        picture = image.copy() if image.dtype == np.uint8 else stretched(image)
     picture[line] = _OUTLINE
     return picture
 

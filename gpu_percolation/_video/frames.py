@@ -1,7 +1,9 @@
 """What sources deliver, and what screening says about it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, TypeAlias
+from datetime import UTC, datetime
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -15,6 +17,10 @@ class VideoError(ValueError):
     """A source cannot be opened, is damaged, or stalled. The readable frames come first."""
 
 
+class VideoWarning(UserWarning):
+    """Screening goes on, but something happened: a stream was lost, or a file was broken."""
+
+
 class Moment(NamedTuple):
     frame: int
     time: float
@@ -25,6 +31,12 @@ class Frame(NamedTuple):
     number: int
     time: float
     dropped: int = 0
+    gap: float = 0.0
+    file: str | None = None
+    wall_clock: float | None = None  # in seconds since 1970
+    cut: bool = False  # It starts a clip that has nothing to do with the frames before.
+    colour: Callable[[], Array | None] | None = None  # gives it as (H, W, 3), if it has colours
+    pieces: tuple[Any, ...] = ()  # of `sources.pieces`
 
     @property
     def moment(self) -> Moment:
@@ -68,9 +80,9 @@ class ScreenedFrame:
     Attributes
     ----------
     frame : int
-        The frame's number in the source, from 0.
+        The frame's number in the source, from 0. It runs on through the files of a recording.
     time : float
-        Seconds from the start, by the container's timestamps where there are any.
+        Seconds from the start, by the container's timestamps where there are any. It always rises.
     detected : bool
     size : int
         The largest object, in pixels. If there is none, the largest cluster.
@@ -88,6 +100,14 @@ class ScreenedFrame:
     since : (frame, time) or None
         When that object was first seen, if it has been followed on its way. A small or faint one
         is detected only after some frames, and `events` dates its event back to this.
+    file : str or None
+        The file that holds the frame.
+    gap : float
+        Seconds for which a stream was lost just before this frame.
+    wall_clock : datetime or None
+        When a live source's frame was taken, in UTC.
+    colour : (H, W, 3) array or None
+        With `image`, the frame in colour, if it has any.
     """
 
     frame: int
@@ -101,6 +121,11 @@ class ScreenedFrame:
     found: Array | None = field(default=None, repr=False, compare=False)
     box: Box | None = None
     since: Moment | None = field(default=None, repr=False)
+    file: str | None = field(default=None, compare=False)
+    gap: float = field(default=0.0, repr=False)
+    wall_clock: datetime | None = field(default=None, repr=False, compare=False)
+    colour: Array | None = field(default=None, repr=False, compare=False)
+    _pieces: tuple[Any, ...] = field(default=(), repr=False, compare=False)
 
 
 def rows_of(judged: list[Judged]) -> list[ScreenedFrame]:
@@ -117,6 +142,13 @@ def rows_of(judged: list[Judged]) -> list[ScreenedFrame]:
             found=verdict.found,
             box=verdict.box,
             since=verdict.since,
+            file=frame.file,
+            gap=frame.gap,
+            wall_clock=None
+            if frame.wall_clock is None
+            else datetime.fromtimestamp(frame.wall_clock, UTC),
+            colour=frame.colour() if frame.colour and verdict.found is not None else None,
+            _pieces=frame.pieces,
         )
         for frame, verdict in judged
     ]

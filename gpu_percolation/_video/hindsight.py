@@ -6,20 +6,23 @@ is mended there and the frames are judged again. If none does, the rows are just
 source would have got, and they have cost nothing more.
 """
 
-import contextlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from .._support import misfit
 from .._support.arrays import to_host
 from .camera import Camera
 from .frames import Frame, Judge, ScreenedFrame, rows_of
+from .reader import Reader
 from .stages import warm_up
 
 MOST_FRAMES = 500
-_MOST_PICTURE_BYTES = 128 << 20  # Beyond that, the pictures are made by judging again.
+_MOST_HELD_BYTES = 128 << 20  # of pictures and packets. Beyond that, the frames are judged again.
 
-Frames = Generator[Frame, None, None]
+
+def _nbytes(row: ScreenedFrame) -> int:
+    arrays = (row.image, row.found, row.colour, *row._pieces)
+    return sum(array.nbytes for array in arrays if array is not None)
 
 
 @dataclass
@@ -28,62 +31,72 @@ class _Trial:
 
     camera: Camera
     rows: list[ScreenedFrame] = field(default_factory=list)
+    held_bytes: int = 0
     mended: warm_up.Start | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        return self.held_bytes <= _MOST_HELD_BYTES
+
+    def _hold(self, rows: list[ScreenedFrame]) -> None:
+        if self.is_whole:
+            self.rows += rows
+            self.held_bytes += sum(map(_nbytes, rows))
+        self.camera.pictures &= self.is_whole
 
     def run(self, frames: Iterator[Frame]) -> None:
         camera = self.camera
-        picture_bytes = 0
         began = None
         for count, frame in enumerate(frames, 1):
             began = frame.time if began is None else began
-            rows = rows_of(camera.judge(frame))
-            self.rows += rows
-            picture_bytes += sum(row.image.nbytes for row in rows if row.image is not None)
+            self._hold(rows_of(camera.judge(frame)))
             watcher = camera.watcher
             if camera.scenes > 1 or (camera.scenes and watcher is None):
                 return
             if watcher and camera.start and watcher.departed is not None:
                 start = self.mended or camera.start
                 self.mended = warm_up.mended(start, to_host(watcher.frame), watcher.departed)
-            if 2 * picture_bytes > _MOST_PICTURE_BYTES:
-                camera.pictures = False
             # What stays for longer would have been absorbed anyway.
-            if watcher and (
-                count >= MOST_FRAMES or frame.time - began > camera.settings.absorb_after
-            ):
+            long_enough = count >= MOST_FRAMES or frame.time - began > camera.settings.absorb_after
+            if watcher and long_enough:
                 return
 
 
+def _rows_of_clip(reader: Reader, new_camera: Callable[[], Camera]) -> Iterator[ScreenedFrame]:
+    trial = _Trial(new_camera())
+    camera = trial.camera
+    frames = reader.clip()
+    fault = None
+    try:
+        trial.run(frames)
+    except (Exception, KeyboardInterrupt) as error:
+        fault = error
+    if (trial.mended or not trial.is_whole) and not isinstance(fault, KeyboardInterrupt):
+        camera = new_camera()
+        camera.start = trial.mended
+        reader.rewind()
+        frames = reader.clip()
+    else:
+        yield from trial.rows
+        if fault:
+            yield from rows_of(camera.finish() if trial.is_whole else [])
+            raise fault
+    del trial, fault
+    yield from rows_as_they_come(frames, camera, reader)
+
+
 def rows_with_hindsight(
-    read: Callable[[], Frames], new_camera: Callable[[], Camera]
-) -> Generator[ScreenedFrame, None, None]:
-    """Yield every frame's row. Each call of `read` starts from the first frame."""
-    camera = new_camera()
-    trial = _Trial(camera)
-    wants_pictures = camera.pictures
-    with contextlib.closing(read()) as frames:
-        fault: BaseException | None = None
-        try:
-            trial.run(frames)
-        except (Exception, KeyboardInterrupt) as error:
-            fault = error
-        again = trial.mended is not None or camera.pictures != wants_pictures
-        if not again or isinstance(fault, KeyboardInterrupt):
-            yield from trial.rows
-            if fault:
-                yield from rows_of(camera.finish())
-                raise fault
-            del trial
-            yield from rows_as_they_come(frames, camera)
-            return
-    camera = new_camera()
-    camera.start = trial.mended
-    del trial
-    with contextlib.closing(read()) as frames:
-        yield from rows_as_they_come(frames, camera)
+    reader: Reader, new_camera: Callable[[], Camera]
+) -> Iterator[ScreenedFrame]:
+    """Yield every frame's row. Each clip has a camera of its own."""
+    yield from _rows_of_clip(reader, new_camera)
+    while reader.after_cut:
+        yield from _rows_of_clip(reader, new_camera)
 
 
-def rows_as_they_come(frames: Iterator[Frame], judge: Judge) -> Iterator[ScreenedFrame]:
+def rows_as_they_come(
+    frames: Iterator[Frame], judge: Judge, reader: Reader
+) -> Iterator[ScreenedFrame]:
     """Yield every frame's row. If the source fails, those that were held back come first."""
     try:
         for frame in frames:
@@ -92,5 +105,6 @@ def rows_as_they_come(frames: Iterator[Frame], judge: Judge) -> Iterator[Screene
         yield from rows_of(judge.finish())
         raise
     yield from rows_of(judge.finish())
+    file = reader.first and reader.first.file
     for doubt in judge.doubts():
-        misfit.warn(doubt)
+        misfit.warn(f"{file}: {doubt}" if file else doubt)

@@ -53,7 +53,7 @@ class Screener:
         empty: Any = None,
         detector: Detector | archive.PathLike | None = None,
         absorb_after: float = 60.0,
-        fps: float = 25.0,
+        fps: float = sources.DEFAULT_FPS,
         pictures: bool = False,
         connectivity: int = 4,
         backend: str = "auto",
@@ -75,7 +75,7 @@ class Screener:
         own_settings = (min_size, min_contrast, exclude, empty, self._settings.regions or None)
         self._judge: Judge
         if detector is None:
-            reference = [] if empty is None else _reference(empty, self._fps)
+            reference = [] if empty is None else _reference(empty)
             self._judge = Camera(self._settings, reference, pictures, hindsight=False)
         elif any(option is not None for option in own_settings):
             raise ValueError(
@@ -100,13 +100,15 @@ class Screener:
         """
         number = self._pushed
         time = number / self._fps if time is None else checks.finite_number(time, "time")
-        judged = self._judge.judge(Frame(sources.grey_frame(frame, number), number, time))
+        picture = sources.picture_of(frame, number, keep_colour=self._pictures)
+        judged = self._judge.judge(Frame(picture.pixels, number, time, colour=picture.colour))
         self._pushed += 1
         return rows_of(judged)[0]
 
 
-def _reference(empty: Any, fps: float) -> list[Any]:
-    frames = sources.open_source(empty, sources.TIMEOUT, fps).frames
+def _reference(empty: Any) -> list[Any]:
+    frames = sources.open_source(empty, sources.Reading(reconnect=0)).frames
+    frames = (item for item in frames if isinstance(item, Frame))
     reference = [host_copy(one.pixels) for one in itertools.islice(frames, _MOST_REFERENCE_FRAMES)]
     if not reference:
         raise ValueError("empty has no frames; pass some footage of the empty scene")

@@ -2,54 +2,33 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Generator, Iterable
 from typing import Any
 
 from .._detection import Detector
-from .._support import archive, checks, progress
+from .._support import archive, progress
 from . import hindsight, sources
 from .camera import Camera
-from .frames import Frame, ScreenedFrame
+from .frames import ScreenedFrame
+from .reader import Reader
 from .screener import Screener
-
-
-class _Reader:
-    """Reads a source ahead, from its start each time, and reports each frame once."""
-
-    def __init__(self, source: sources.Source, live: bool, report: Callable[[int], object]) -> None:
-        self.unread: sources.Source | None = source
-        self.reopen = source.reopen
-        self.live = live
-        self.report = report
-        self.reported = 0
-
-    def __call__(self) -> Generator[Frame, None, None]:
-        source, self.unread = self.unread, None
-        if source is None:
-            assert self.reopen
-            source = self.reopen()
-        expected = 0
-        with contextlib.closing(sources.read_ahead(source, self.live)) as frames:
-            for frame in frames:
-                dropped = frame.number - expected
-                expected = frame.number + 1
-                self.report(max(0, expected - self.reported))
-                self.reported = max(expected, self.reported)
-                yield frame._replace(dropped=dropped)
 
 
 def _rows(
     source: sources.Source, screener: Screener, live: bool
 ) -> Generator[ScreenedFrame, None, None]:
     judge = screener._judge
-    with progress.bar("screening", source.total, "frames", beside_rows=True) as report:
-        read = _Reader(source, live, report)
+    with (
+        progress.bar("screening", source.total, "frames", beside_rows=True) as report,
+        contextlib.closing(Reader(source, live, report)) as reader,
+    ):
         if source.reopen and not live and isinstance(judge, Camera) and not judge.reference:
-            new_camera = functools.partial(Camera, judge.settings, [], judge.pictures, True)
-            yield from hindsight.rows_with_hindsight(read, new_camera)
+            new_camera = functools.partial(
+                Camera, judge.settings, [], judge.pictures, hindsight=True
+            )
+            yield from hindsight.rows_with_hindsight(reader, new_camera)
         else:
-            with contextlib.closing(read()) as frames:
-                yield from hindsight.rows_as_they_come(frames, judge)
+            yield from hindsight.rows_as_they_come(reader.frames(), judge, reader)
 
 
 def screen(
@@ -63,13 +42,16 @@ def screen(
     detector: Detector | archive.PathLike | None = None,
     absorb_after: float = 60.0,
     live: bool | None = None,
-    fps: float = 25.0,
+    fps: float | None = None,
     timeout: float = 10.0,
     pictures: bool = False,
     connectivity: int = 4,
     backend: str = "auto",
     cache: archive.PathLike | None = None,
     min_contrast: float | None = None,
+    start: float | str | None = None,
+    end: float | str | None = None,
+    reconnect: float | None = None,
 ) -> Generator[ScreenedFrame, None, None]:
     """Yield a `ScreenedFrame` for each frame of a fixed camera.
 
@@ -80,7 +62,8 @@ def screen(
     ----------
     source
         A video file, a stream's URL, a camera (its number, or "camera:NAME"), a folder, pattern or
-        list of images, or any iterable of host or device arrays of shape (H, W) or (H, W, 3).
+        list of images or videos, or any iterable of host or device arrays of shape (H, W) or
+        (H, W, 3). Several videos are one recording, in natural order.
     alpha : float
         The false-alarm rate per frame, wherever the footage is stationary, independent noise.
     min_size : int, optional
@@ -101,10 +84,15 @@ def screen(
         Seconds after which a change that does not move at all becomes background.
     live : bool, optional
         Whether to drop frames when behind. The default is yes for cameras and streams.
-    fps : float
-        The frame rate of sources that have no timestamps.
+    fps : float, optional
+        The frame rate of a source without timestamps. Without it, a live one is timed by its
+        frames' arrival, and any other by its header, or else at 25 frames a second.
+    start, end : seconds or "HH:MM:SS", optional
+        Judge only the frames from `start` up to `end`. They keep their numbers and times.
     timeout : float
-        Seconds to wait for a stream.
+        Seconds to wait for a silent stream.
+    reconnect : float, optional
+        Seconds for which to try to open a lost stream again, or ``inf``. The default is `timeout`.
     pictures : bool
         Attach the frame, and a mask of what was found, to detected frames.
     connectivity, backend, cache
@@ -114,6 +102,8 @@ def screen(
     -----
     ModelWarning
         If the footage is too short to learn a background from.
+    VideoWarning
+        If a stream is lost, comes back or ends, or a file of a recording is broken.
 
     Raises
     ------
@@ -127,7 +117,11 @@ def screen(
     >>> [row.frame for row in screen(clip) if row.detected]
     [38, 39]
     """
-    timeout = checks.positive_number(timeout, "timeout")
+    regions = list(regions)
+    masked = exclude is not None or bool(regions)
+    reading = sources.Reading.checked(
+        fps, timeout, reconnect, start, end, live=live, masked=masked, colour=pictures
+    )
     screener = Screener(
         alpha=alpha,
         min_size=min_size,
@@ -137,11 +131,10 @@ def screen(
         empty=empty,
         detector=detector,
         absorb_after=absorb_after,
-        fps=fps,
         pictures=pictures,
         connectivity=connectivity,
         backend=backend,
         cache=cache,
     )
-    opened = sources.open_source(source, timeout, fps)
+    opened = sources.open_source(source, reading)
     return _rows(opened, screener, opened.live if live is None else live)

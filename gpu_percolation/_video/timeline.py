@@ -1,7 +1,8 @@
 """Join detected frames into events."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
 
 from .._support import checks
 from .frames import Box, Moment, ScreenedFrame
@@ -14,7 +15,8 @@ class Event:
     """A stretch of detected frames: the times and numbers of its first and last, and its `peak`.
 
     The peak is the `ScreenedFrame` with the largest object. An object that was followed for some
-    frames before it was detected counts from the first of them.
+    frames before it was detected counts from the first of them. `file` holds the first detected
+    frame, and `wall_clock` is the start of a live source's event, in UTC.
     """
 
     start: float
@@ -22,6 +24,8 @@ class Event:
     first_frame: int
     last_frame: int
     peak: ScreenedFrame
+    file: str | None = field(default=None, compare=False)
+    wall_clock: datetime | None = field(default=None, compare=False)
 
     @property
     def box(self) -> Box | None:
@@ -40,17 +44,27 @@ class EventJoiner:
         self.open: Event | None = None
         self.interrupted = False
         self.last_detected = -1  # the frame's number
+        self.file: str | None = None
+        self.warming_up = False
 
     def _opened_by(self, frame: ScreenedFrame) -> Event:
         first = Moment(frame.frame, frame.time)
         if frame.since and frame.since.frame > self.last_detected:
             first = frame.since
-        return Event(first.time, frame.time, first.frame, frame.frame, frame)
+        wall_clock = frame.wall_clock and frame.wall_clock - timedelta(
+            seconds=frame.time - first.time
+        )
+        return Event(
+            first.time, frame.time, first.frame, frame.frame, frame, frame.file, wall_clock
+        )
 
     def add(self, frame: ScreenedFrame) -> list[Event]:
         self.interrupted |= not frame.detected
         over = self.open and self.interrupted and frame.time - self.open.end > self.gap + _ROUNDING
-        finished = self.close() if over else []
+        unrelated = frame.file != self.file and frame.warm_up and not self.warming_up
+        self.file = frame.file
+        self.warming_up = frame.warm_up
+        finished = self.close() if over or unrelated else []
         if frame.detected:
             event = self.open or self._opened_by(frame)
             peak = frame if frame.size > event.peak.size else event.peak
@@ -70,13 +84,14 @@ def events(
     """Yield the events in the output of `screen`, each as soon as it is over.
 
     Detections at most `gap` seconds apart are joined, and events shorter than `min_length` seconds
-    are left out. If the source fails, the event under way is yielded before the error is raised.
+    are left out. If the source fails, or Ctrl-C is pressed, the event under way is yielded
+    before the error is raised.
     """
     joiner = EventJoiner(min_length, gap)
     try:
         for frame in frames:
             yield from joiner.add(frame)
-    except Exception:
+    except (Exception, KeyboardInterrupt):
         yield from joiner.close()
         raise
     yield from joiner.close()

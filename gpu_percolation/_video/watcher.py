@@ -63,6 +63,7 @@ class Watcher:
         self.stillness = Stillness(settings.absorb_after)
         self.view = View()
         self.findings = Findings([], [], [])
+        self.large_before = 0  # clusters in the last frame
         self.lesson: tuple[float, Array] | None = None  # the last frame's rate and boxes
         self.departed: Array | None = None  # where the last frame showed that a visitor had left
 
@@ -93,6 +94,9 @@ class Watcher:
         large = self.objects.large(measured.clusters)
         self.view.look(self.frame, self.background.scene.background, light, large, time)
         self.departed = None
+        if len(large) < self.large_before:
+            self.stillness.hurry()
+        self.large_before = len(large)
         if not large:
             self.stillness.forget()
         elif not light.strange:

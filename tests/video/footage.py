@@ -24,4 +24,4 @@ def share(detected, spans):
 
 
 def decoded(path):
-    return np.array([frame.pixels for frame in sources.open_source(path, 1, 25).frames])
+    return np.array([frame.pixels for frame in sources.open_source(path, sources.Reading()).frames])

@@ -36,7 +36,7 @@ def camera(images, noise=2.0, seed=0):
 def encode(
     path, frames, codec="libx264", pixel_format="yuv420p", times=None, muxing=None, **options
 ):
-    """Write grey frames at 25 a second, or at the given milliseconds."""
+    """Write grey or RGB frames at 25 a second, or at the given milliseconds."""
     import av
 
     with av.open(str(path), "w", options=muxing or {}) as container:
@@ -47,8 +47,9 @@ def encode(
         stream.codec_context.thread_count = 1
         for number, pixels in enumerate(frames):
             if not number:
-                stream.height, stream.width = pixels.shape
+                stream.height, stream.width = pixels.shape[:2]
             grey = "gray" if pixels.dtype == np.uint8 else "gray16le"
+            grey = "rgb24" if pixels.ndim == 3 else grey
             frame = av.VideoFrame.from_ndarray(pixels, grey).reformat(format=pixel_format)
             frame.pts = 40 * number if times is None else times[number]
             frame.time_base = Fraction(1, 1000)
@@ -134,3 +135,13 @@ def with_faint_patch(frames, first, last, top=100, contrast=4, side=40, speed=2)
             left = speed * (number - first)
             image[top : top + side, left : left + side] += contrast
         yield image.clip(0, 255).astype(np.uint8)
+
+
+def visits(count, spans, scene=None, seed=0):
+    """Return 8-bit frames in which a dark thing walks by during each inclusive span."""
+    scene = view(0, (120, 160)) if scene is None else scene
+    images = [scene] * count
+    for first, last in spans:
+        for number in range(first, last + 1):
+            images[number] = with_object(scene, 10 + 3 * (number - first), 60, (24, 24))
+    return list(camera(images, seed=seed))

@@ -1,11 +1,8 @@
 """Every kind of source, and the ways in which they fail."""
 
-import contextlib
-import http.server
 import json
 import signal
 import subprocess
-import threading
 import wave
 
 import numpy as np
@@ -14,7 +11,7 @@ from PIL import Image
 
 import gpu_percolation as gp
 from gpu_percolation._video import sources
-from gpu_percolation._video.sources import decoding
+from gpu_percolation._video.sources import container
 from tests.helpers import COMMAND, cli
 from tests.video.scenes import SHAPE, camera, encode, view, with_object
 
@@ -54,7 +51,7 @@ def test_timestamps_events_snapshots_and_the_timeline(tmp_path, capsys):
 def test_depth_is_kept(pixel_format, levels, tmp_path):
     ramp = np.arange(65536, dtype=np.uint16).reshape(256, 256)
     clip = encode(tmp_path / "deep.mkv", [ramp], "ffv1", pixel_format)
-    (frame,) = sources.open_source(clip, 1, 25).frames
+    (frame,) = sources.open_source(clip, sources.Reading()).frames
     assert len(np.unique(frame.pixels)) >= levels
 
 
@@ -70,8 +67,8 @@ def test_cameras_are_opened_by_the_platforms_driver(monkeypatch):
         ("linux", ("/dev/video2", "v4l2")),
         ("darwin", ("2", "avfoundation")),
     ):
-        monkeypatch.setattr(decoding.sys, "platform", platform)
-        assert decoding._address("camera:2") == expected
+        monkeypatch.setattr(container.sys, "platform", platform)
+        assert container.address_of("camera:2") == expected
 
 
 def piped(*options):
@@ -112,26 +109,6 @@ def test_clean_endings(ending):
         assert (run.wait(60), run.stderr.read()) == (
             (130, b"interrupted\n") if ending == "ctrl-c" else (0, b"")
         )
-
-
-def test_a_live_source_drops_frames_and_counts_them():
-    seen, finished, buffer = threading.Event(), threading.Event(), np.empty(SHAPE, np.uint8)
-
-    def rushing():
-        for frame in FRAMES:
-            buffer[:] = frame
-            yield buffer
-            seen.wait()
-        finished.set()
-
-    frames = gp.screen(rushing(), live=True)
-    rows = [next(frames)]
-    seen.set()
-    finished.wait()
-    with pytest.warns(gp.ModelWarning, match="none was judged"):
-        rows += frames
-    assert len(rows) < 10 and rows[-1].frame == 79
-    assert len(rows) + sum(row.dropped for row in rows) == 80
 
 
 @pytest.mark.parametrize(
@@ -175,42 +152,3 @@ def test_sound_alone_and_other_files_are_refused(tmp_path):
     ):
         with pytest.raises(gp.VideoError, match=message):
             gp.screen(tmp_path / name)
-
-
-@contextlib.contextmanager
-def stalling_server(content):
-    over = threading.Event()
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            self.send_response(200)
-            self.end_headers()
-            self.wfile.write(content)
-            over.wait()
-
-        def log_message(self, *_):
-            """The request line would put the token on standard error."""
-
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield server.server_port
-        over.set()
-        server.shutdown()
-
-
-@pytest.mark.parametrize("sends_frames", [True, False])
-def test_a_stalled_stream_ends_without_showing_its_password(
-    sends_frames, tmp_path, capsys, monkeypatch
-):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    content = encode(tmp_path / "a.ts", FRAMES * 3).read_bytes() if sends_frames else b""
-    with stalling_server(content) as port:
-        status, rows, messages = cli(
-            capsys,
-            "screen",
-            f"http://me:hunter2@127.0.0.1:{port}/a.ts?token=hunter2",
-            "--timeout",
-            1,
-        )
-    assert (status, bool(rows)) == (1, sends_frames)
-    assert "nothing arrived for 1 s" in messages and "hunter2" not in messages

@@ -1,9 +1,11 @@
 """Open any source as a stream of frames."""
 
 from .ahead import read_ahead
-from .arrays import grey_frame
+from .arrays import picture_of
 from .opening import open_source
 from .raw import raw_source
-from .source import TIMEOUT, Source
+from .source import DEFAULT_FPS, Reading, Source
 
-__all__ = ["TIMEOUT", "Source", "grey_frame", "open_source", "raw_source", "read_ahead"]
+__all__ = [
+    "DEFAULT_FPS", "Reading", "Source", "open_source", "picture_of", "raw_source", "read_ahead",
+]  # fmt: skip

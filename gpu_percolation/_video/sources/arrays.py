@@ -1,7 +1,9 @@
 """Frames from the caller's arrays, and from image files."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+import functools
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,18 +11,32 @@ from ... import _files
 from ..._files.grey import from_colour
 from ..._support import checks
 from ..._support.adoption import adopt
-from ..._support.arrays import Array, device_of
+from ..._support.arrays import Array, device_of, to_host
 from ..frames import Frame, VideoError
+from .clock import Clock
+from .pieces import Piece
+from .source import DEFAULT_FPS, Reading
 
 
-def grey_frame(item: Any, number: int) -> Array:
-    """Return a caller's frame, checked, as an (H, W) array."""
+class Picture(NamedTuple):
+    """A frame that has no number and no time yet."""
+
+    pixels: Array
+    colour: Callable[[], Array | None] | None = None
+    file: str | None = None
+
+
+def picture_of(item: Any, number: int, keep_colour: bool) -> Picture:
+    """Return a caller's frame, checked, with its pixels as an (H, W) array."""
     pixels = adopt(item, "each frame")
     checks.real_dtype(pixels.dtype, "frame")
     if np.ma.isMaskedArray(pixels):
         pixels = np.ma.filled(pixels.astype(np.float32), np.nan)
+    colour = None
     if pixels.ndim == 3 and pixels.shape[2] in (1, 3, 4):
         with device_of(pixels):
+            if keep_colour and pixels.shape[2] > 1:
+                colour = functools.partial(to_host, pixels[..., :3].copy())
             pixels = from_colour(pixels)
     if pixels.ndim != 2 or not pixels.size:
         raise ValueError(
@@ -28,18 +44,49 @@ def grey_frame(item: Any, number: int) -> Array:
             "pass a sequence of frames"
         )
     checks.within_limits(pixels.shape[0], pixels.shape[1], "each frame")
-    return pixels
+    return Picture(pixels, colour)
 
 
-def from_arrays(arrays: Iterable[Any], fps: float) -> Iterator[Frame]:
-    for number, item in enumerate(arrays):
-        yield Frame(grey_frame(item, number), number, number / fps)
+def from_arrays(arrays: Iterable[Any], reading: Reading) -> Iterator[Picture]:
+    return (picture_of(item, number, reading.colour) for number, item in enumerate(arrays))
 
 
-def from_image_files(names: list[str]) -> Iterator[Any]:
+def _colours_in(name: str, shape: tuple[int, ...]) -> Array | None:
+    """Return the colours of a file that holds one ordinary picture."""
+    from PIL import Image
+
     try:
-        for name in _files.expand(names):
+        with Image.open(name) as image:
+            single = getattr(image, "n_frames", 1) == 1 and image.size == shape[::-1]
+            coloured = image.mode in ("RGB", "RGBA", "P", "CMYK", "YCbCr")
+            return np.asarray(image.convert("RGB")) if single and coloured else None
+    except (OSError, ValueError):
+        return None
+
+
+def from_image_files(names: list[str]) -> Iterator[Picture]:
+    try:
+        for name in names:
             for stack in _files.read_stacks(name):
-                yield from stack
+                for pixels in stack:
+                    yield Picture(pixels, functools.partial(_colours_in, name, pixels.shape), name)
     except _files.ImageFileError as error:
         raise VideoError(str(error)) from None
+
+
+def timed(pictures: Iterable[Picture], reading: Reading, arriving: bool = False) -> Iterator[Frame]:
+    """Number and time pictures. Those `arriving` live get that time, unless a rate is stated."""
+    by_arrival = arriving and reading.live and reading.fps is None
+    rate = reading.fps or DEFAULT_FPS
+    clock = Clock(1 / rate)
+    for number, (pixels, colour, file) in enumerate(pictures):
+        when = clock.time_of(time.monotonic()) if by_arrival else number / rate
+        pieces = (Piece.of_picture(pixels, colour, when),) if reading.recorded else ()
+        yield Frame(
+            pixels,
+            number,
+            when,
+            file=file,
+            colour=colour if reading.colour else None,
+            pieces=pieces,
+        )

@@ -1,134 +1,230 @@
-"""Frames from video files, streams and cameras, through PyAV."""
+"""Decode a container's frames, from any time on."""
 
-import re
-import sys
+import collections
+import copy
+import functools
+import itertools
+import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..._files.grey import check_size
-from ..._support.arrays import Array
-from ..._support.extras import need
-from ..._support.urls import redacted
 from ..frames import Frame, VideoError
+from . import planes
+from .clock import Clock
+from .container import Container
+from .pieces import MOST_REORDERED, Coding, Piece
+from .source import Item, Reading
 
-# In these formats the first plane is the brightness alone, as little-endian integers.
-_PLAIN_LUMA = re.compile(r"(yuv[aj]?4\d\dp|gray)(\d+le)?|nv(12|21|16|24|42)")
-_MISSING_SECONDS = 0.5  # A file that ends this much before its stated length is truncated.
-
-
-def _luma(frame: Any) -> Array:
-    """Return the brightness at its own depth."""
-    if not _PLAIN_LUMA.fullmatch(frame.format.name):
-        deep = max(component.bits for component in frame.format.components) > 8
-        frame = frame.reformat(format="gray16le" if deep else "gray")
-    plane, bits = frame.planes[0], frame.format.components[0].bits
-    dtype = np.dtype("<u2" if bits > 8 else "u1")
-    if plane.line_size < 0:
-        return frame.to_ndarray(format="gray16le" if bits > 8 else "gray")
-    rows = np.ndarray(
-        (frame.height, frame.width), dtype, plane, strides=(plane.line_size, dtype.itemsize)
-    )
-    return rows.copy()
-
-
-def _address(source: str) -> tuple[str, str | None]:
-    """Return what FFmpeg should open, and the format if that is a camera."""
-    if source.startswith(("camera:", "/dev/video")):
-        name = source.removeprefix("camera:")
-        if sys.platform == "darwin":
-            return name, "avfoundation"
-        if sys.platform == "win32":
-            return f"video={name}", "dshow"
-        return f"/dev/video{name}" if name.isdecimal() else name, "v4l2"
-    # Without the prefix, FFmpeg would read a colon in a file's name as a protocol.
-    return source if "://" in source else f"file:{Path(source).absolute()}", None
+_MOST_PENDING = 64  # packets. One whose frame has not come out by then has none.
+_JOINED_PACKETS = 2  # FFmpeg marks the one that it is still putting together, which lags.
+_UNSEEN = 1e-3  # seconds before the next frame
+_PLAYLIST_SECONDS = 120  # A playlist that is opened again repeats up to this much.
 
 
 class Decoder:
-    """An open container. Iterating decodes its first video stream, then closes it."""
+    """Iterating decodes the frames, numbered and timed on from `number` and `start`, and closes.
 
-    def __init__(self, source: str, timeout: float, fps: float) -> None:
-        self.av, self.name = need("av", "video", "reading video"), redacted(source)
-        address, camera = _address(source)
-        self.timeout, is_file = timeout, address.startswith("file:")
-        try:
-            options = {
-                "format": camera,
-                "timeout": None if is_file else timeout,
-                "metadata_errors": "ignore",
-            }
-            self.container = self.av.open(address, **options)
-        except (self.av.FFmpegError, ValueError) as error:
-            raise VideoError(f"{self.name}: cannot be opened: {self._reason(error)}") from None
-        cover_art = self.av.stream.Disposition.attached_pic
-        videos = [one for one in self.container.streams.video if not one.disposition & cover_art]
-        if not videos or videos[0].codec_context is None:
-            self.container.close()
-            raise VideoError(f"{self.name}: has no video that can be decoded; pass a video")
-        self.stream = videos[0]
-        self.live = not is_file and not (address.startswith("http") and self.container.duration)
-        self.total: int | None = self.stream.frames or None
-        self.period = 1 / float(self.stream.guessed_rate or fps)
-        self.stream.thread_type = "SLICE" if self.live else "AUTO"  # Frame threads add latency.
-        self.packets, self.faults, self.reached = 0, 0, 0.0
+    A decoder puts frames in another order than their packets. So each packet's timestamp is
+    replaced by a serial number, which its frame inherits.
+    """
 
-    def _reason(self, error: Exception) -> str:
-        if isinstance(error, self.av.ExitError | TimeoutError):
-            return f"nothing arrived for {self.timeout:g} s; check the stream, or raise the timeout"
-        # The error's own text repeats the address, with any password in it.
-        cause = getattr(error, "strerror", None) or "this FFmpeg build cannot read such a source"
-        return f"{redacted(cause)}; check that it is a complete video that you can reach"
+    def __init__(
+        self, container: Container, reading: Reading, number: int = 0, start: float = 0.0
+    ) -> None:
+        self.container = container
+        self.reading = reading
+        self.first_number = self.number = number
+        self.clock = Clock(container.period, start, container.origin)
+        self.by_arrival = container.live and not container.is_stamped and reading.fps is None
+        self.coding = Coding.of_stream(container.av, container.stream) if reading.recorded else None
+        self.pending: dict[int, tuple[float | None, Piece | None]] = {}  # by serial number
+        self.pieces = collections.deque[Piece]()
+        self.last_stamp: float | None = None
+        self.seen_until: float | None = None  # the last stamp of an earlier connection
+        self.packets = 0
+        self.faults = 0
+        self.suspects = collections.deque[bool]()  # whether the last packets were marked as damaged
+        self.reached = 0.0
+
+    def follow(self, earlier: "Decoder", gap: float) -> None:
+        """Go on from an earlier connection to the same stream, which was lost for so long."""
+        self.first_number = self.number = earlier.number
+        self.clock = Clock(self.container.period, earlier.clock.next_time + gap)
+        if self.container.format == "hls":  # Its own stamps tell what was missed.
+            self.clock = copy.copy(earlier.clock)
+            self.seen_until = earlier.last_stamp
+
+    def _stamp(self, packet: Any) -> float | None:
+        if self.by_arrival:
+            return time.monotonic()
+        return self.container.stamp_of(packet) if self.container.is_stamped else None
+
+    def _demuxed(self) -> Iterator[Any]:
+        for packet in self.container.opened.demux():
+            if packet.pts is not None:
+                end = (packet.pts + (packet.duration or 0)) * packet.time_base
+                self.reached = max(self.reached, float(end))
+            if packet.stream.index == self.container.stream.index and packet.size:
+                self.packets += 1
+                yield packet
+
+    def _after_seeking(self) -> Iterator[Any]:
+        """Jump to a key frame before the start, if an index tells how many frames precede it."""
+        container = self.container
+        entries: Any = getattr(container.stream, "index_entries", ())  # Older PyAV has none.
+        index = 0
+        if "mp4" in container.format and entries and len(entries) == container.total:
+            wanted = (
+                self.reading.start - (self.clock.offset or 0) - MOST_REORDERED * container.period
+            )
+            index = entries.search_timestamp(int(wanted / container.stream.time_base))
+        if index <= 0:
+            yield from self._demuxed()
+            return
+        container.opened.seek(entries[index].timestamp, stream=container.stream)
+        packets = self._demuxed()
+        for first in itertools.islice(packets, 1):
+            while index and entries[index].pos > first.pos:  # It may have landed earlier.
+                index -= 1
+            hidden = sum(entry.is_discard for entry in itertools.islice(entries, min(index, 1000)))
+            self.number += index - hidden
+            self.packets += index
+            yield first
+        yield from packets
+
+    def _from_start(self) -> Iterator[Any]:
+        """Pass over the packets before the last key frame ahead of the start, without decoding."""
+        if not self.reading.is_before_start(self.clock.next_time) or self.container.live:
+            yield from self._demuxed()
+            return
+        packets = self._after_seeking()
+        clock = copy.copy(self.clock)
+        group: list[Any] = []
+        for packet in packets:
+            before = copy.copy(clock)
+            early = packet.is_discard or self.reading.is_before_start(
+                clock.time_of(self._stamp(packet))
+            )
+            if packet.is_keyframe and early:
+                self.number += sum(not one.is_discard for one in group)
+                self.clock = before
+                group = []
+            group.append(packet)
+            if not early:
+                break
+        key = group[0].pts if group and self.number > self.first_number else None
+        for packet in itertools.chain(group, packets):
+            if key is not None and packet.pts is not None and packet.pts < key:
+                self.number += 1  # It leads up to the key frame, from frames that were passed over.
+            else:
+                key = key if packet.pts == key else None
+                yield packet
+
+    def _note_damage(self, packet: Any) -> None:
+        """Where transport streams were joined, their counters jump just before a key frame."""
+        if self.container.format not in ("mpegts", "hls"):
+            self.faults += packet.is_corrupt
+        elif packet.is_keyframe:
+            self.suspects.clear()
+        else:
+            self.suspects.append(packet.is_corrupt)
+            self.faults += len(self.suspects) > _JOINED_PACKETS and self.suspects.popleft()
 
     def _decoded(self) -> Iterator[Any]:
-        for packet in self.container.demux():
-            if packet.pts is not None:
-                self.reached = max(
-                    self.reached, float((packet.pts + (packet.duration or 0)) * packet.time_base)
-                )
-            if packet.stream.index != self.stream.index:
-                continue
-            self.packets += packet.size > 0
-            self.faults += packet.is_corrupt
+        context = self.container.stream.codec_context
+        for serial, packet in enumerate(self._from_start()):
+            piece = None
+            if self.coding:
+                piece = Piece(self.coding, bytes(packet), packet.size, packet.is_keyframe)
+                self.pieces.append(piece)
+            self.pending[serial] = self._stamp(packet), piece
+            self.pending.pop(serial - _MOST_PENDING, None)
+            self._note_damage(packet)
+            packet.pts = serial
             try:
-                yield from packet.decode()
-            except self.av.FFmpegError:
+                yield from context.decode(packet)
+            except self.container.av.FFmpegError:
                 self.faults += 1  # The next key frame may be whole.
 
-    def _is_truncated(self) -> bool:
-        if self.live:
-            return False
-        stated = (self.container.duration or 0) / self.av.time_base
-        if self.container.format.name == "avi":  # FFmpeg guesses its duration from the file's size.
-            stated = float((self.total or 0) * self.stream.time_base)
-        if self.total and self.packets >= self.total:
-            return False
-        slack = 1.5 * self.period if self.total else max(_MISSING_SECONDS, 3 * self.period)
-        return bool(self.reached and self.reached < stated - slack)
+    def _drained(self) -> Iterator[Any]:
+        """Yield every frame. Those that the decoder still holds come before any failure."""
+        av = self.container.av
+        failure = None
+        try:
+            yield from self._decoded()
+        except av.FFmpegError as error:
+            failure = error
+        try:
+            yield from self.container.stream.codec_context.decode(None)
+        except av.FFmpegError:
+            self.faults += 1
+        if failure:
+            raise self.container.failure(f"failed after {self._count} frames", failure) from None
 
-    def __iter__(self) -> Iterator[Frame]:
-        number, time = 0, -self.period
-        with self.container:
-            start = (self.container.start_time or 0) / self.av.time_base
-            try:
-                for frame in self._decoded():
-                    check_size(frame.height, frame.width)
-                    self.faults += frame.is_corrupt
-                    time = (
-                        time + self.period if frame.time is None else round(frame.time - start, 6)
+    @property
+    def _count(self) -> int:
+        return self.number - self.first_number
+
+    def _timed_pieces(self) -> tuple[Piece, ...]:
+        """Return the packets up to the first whose frame is still to come."""
+        ready = []
+        while self.pieces:
+            if self.pieces[0].time is None:
+                later = [piece.time for piece in self.pieces if piece.time is not None]
+                if len(later) < MOST_REORDERED:
+                    break
+                self.pieces[0].time = min(later) - _UNSEEN  # It has no frame, but others need it.
+            ready.append(self.pieces.popleft())
+        return tuple(ready)
+
+    def _is_repeat(self, decoded: Any) -> bool:
+        stamp = self.pending.get(decoded.pts, (None,))[0]
+        if self.seen_until is None or stamp is None or self._count:
+            return False
+        return self.seen_until - _PLAYLIST_SECONDS < stamp <= self.seen_until
+
+    def _frame(self, decoded: Any) -> Frame:
+        container, reading = self.container, self.reading
+        check_size(decoded.height, decoded.width)
+        self.faults += decoded.is_corrupt
+        stamp, piece = self.pending.pop(decoded.pts, (None, None))
+        if container.format == "avi" and container.stream.codec_context.has_b_frames:
+            # AVI stamps only the order of decoding, which the frames come out a little behind.
+            self.clock.offset = self.clock.offset if self.last_stamp is not None else None
+            stamp = None if decoded.dts is None else float(decoded.dts * container.stream.time_base)
+        self.last_stamp = self.last_stamp if stamp is None else stamp
+        time = self.clock.time_of(stamp)
+        pixels = planes.luma(decoded)
+        coloured = reading.colour or (reading.recorded and not self.coding)
+        colour = functools.partial(planes.colours, decoded) if coloured else None
+        if piece:
+            piece.time = time
+        pieces = self._timed_pieces()
+        if reading.recorded and not self.coding:
+            pieces = (Piece.of_picture(pixels, colour, time),)
+        file = container.name if container.is_file else None
+        self.number += 1
+        return Frame(pixels, self.number - 1, time, file=file, colour=colour, pieces=pieces)
+
+    def __iter__(self) -> Iterator[Item]:
+        container = self.container
+        turned = False
+        with container.opened:
+            for decoded in self._drained():
+                if self.reading.masked and not turned and (turned := bool(decoded.rotation)):
+                    yield (
+                        f"{container.name}: players turn it by {decoded.rotation}°, but regions, "
+                        f"masks and boxes are in its stored orientation, of {decoded.height} rows "
+                        f"and {decoded.width} columns"
                     )
-                    yield Frame(_luma(frame), number, time)
-                    number += 1
-            except self.av.FFmpegError as error:
+                yield "" if self._is_repeat(decoded) else self._frame(decoded)
+            if container.is_truncated(self.packets, self.reached):
                 raise VideoError(
-                    f"{self.name}: failed after {number} frames: {self._reason(error)}"
-                ) from None
-            if self._is_truncated():
-                raise VideoError(f"{self.name}: is truncated after {number} frames; copy it again")
-        if self.faults or not number:
+                    f"{container.name}: is truncated after {self._count} frames; copy it again"
+                )
+        if self.faults or any(self.suspects) or not self._count:
             raise VideoError(
-                f"{self.name}: is damaged; {number} frames were read, and some may be wrong or "
-                "missing"
+                f"{container.name}: is damaged; {self._count} frames were read, and some may be "
+                "wrong or missing"
             )

@@ -1,40 +1,105 @@
 """Tell what kind of source was given, and open it."""
 
-import functools
 import operator
 import os
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ... import _files
 from ..._files.paths import is_image_name
 from ..._support.adoption import adopt, is_on_gpu
-from .arrays import from_arrays, from_image_files
+from .arrays import from_arrays, from_image_files, timed
+from .container import NUMBERED, Container
 from .decoding import Decoder
-from .source import Source
+from .reconnecting import Stream
+from .recording import Recording
+from .source import Reading, Source
+
+VIDEO_SUFFIXES = (
+    *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".wmv", ".asf", ".flv", ".3gp", ".ogv"),
+    *(".ts", ".mts", ".m2ts", ".mpg", ".mpeg", ".vob", ".mxf", ".dav", ".y4m", ".nut"),
+    *(".h264", ".264", ".h265", ".265", ".hevc", ".mjpeg", ".mjpg"),
+)
+_OUR_OWN = re.compile(r"event\.\d{7,}\.")  # the clips and overlays of an earlier run
+_STILLS_A_CLIP = 10  # A trail camera saves a few stills beside each clip, and a time lapse more.
 
 
-def open_source(source: Any, timeout: float, fps: float) -> Source:
+def _is_video_name(name: str) -> bool:
+    return name.lower().endswith(VIDEO_SUFFIXES)
+
+
+def _is_for_image_reader(name: str) -> bool:
+    """It also explains why a folder or a pattern gave nothing."""
+    path = Path(name)
+    if path.exists():
+        return path.is_dir() or is_image_name(name)
+    is_pattern = any(mark in name for mark in "*?[")
+    return is_pattern or (is_image_name(name) and not NUMBERED.search(path.name))
+
+
+def _files_of(names: list[str]) -> list[str]:
+    """Expand folders and patterns to their images and videos."""
+    files = []
+    for name in names:
+        found = _files.expand([name], lambda one: is_image_name(one) or _is_video_name(one))
+        known = [one for one in found if is_image_name(one) or _is_video_name(one)] or found
+        files += [one for one in known if not _OUR_OWN.match(Path(one).name)] or known
+    return files
+
+
+def _images(names: list[str], reading: Reading) -> Source:
+    frames = reading.trimmed(timed(from_image_files(names), reading))
+    return Source(frames, reopen=lambda _: _images(names, reading))
+
+
+def _video(name: str, reading: Reading) -> Source:
+    container = Container(name, reading)
+    if container.live:
+        stream = Stream(name, container, reading)
+        return Source(reading.trimmed(stream), live=True, can_wait=not stream.decoder.by_arrival)
+    is_pipe = container.is_file and Path(name).exists() and not Path(name).is_file()
+    return Source(
+        reading.trimmed(Decoder(container, reading)),
+        total=container.total if reading.end == np.inf and not reading.start else None,
+        can_wait=not is_pipe,
+        reopen=None if is_pipe else lambda _: _video(name, reading),
+    )
+
+
+def _named(names: list[str], reading: Reading) -> Source:
+    if len(names) == 1 and ("://" in names[0] or names[0].startswith("camera:")):
+        return _video(names[0], reading)
+    files = _files_of(names)
+    images = [name for name in files if _is_for_image_reader(name)]
+    videos = [name for name in files if not _is_for_image_reader(name)]
+    if len(images) > _STILLS_A_CLIP * len(videos):
+        source, left_out = _images(images, reading), videos
+    elif len(videos) == 1:
+        source, left_out = _video(videos[0], reading), images
+    else:
+        source, left_out = Recording(videos, reading).source(), images
+    if left_out:
+        kinds = ("videos", "images") if left_out is videos else ("images", "videos")
+        source.note = (
+            f"{len(left_out)} {kinds[0]} among the {kinds[1]} were left out, first {left_out[0]}; "
+            "name them with a pattern to screen those instead"
+        )
+    return source
+
+
+def open_source(source: Any, reading: Reading) -> Source:
     if isinstance(source, Source):
         return source
-    reopen = functools.partial(open_source, source, timeout, fps)
     if isinstance(source, int) and not isinstance(source, bool):
         source = f"camera:{source}"
-    if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
-        return Source(
-            from_arrays(from_image_files(list(map(os.fspath, source))), fps), reopen=reopen
-        )
     if isinstance(source, str | os.PathLike):
-        name = os.fspath(source)
-        if "://" not in name and "%" not in name:
-            pattern = not Path(name).exists() and any(mark in name for mark in "*?[")
-            if pattern or is_image_name(name) or Path(name).is_dir():
-                return open_source([name], timeout, fps)
-        decoder = Decoder(name, timeout, fps)
-        is_stored = not decoder.live and ("://" in name or "%" in name or Path(name).is_file())
-        return Source(decoder, decoder.live, decoder.total, reopen=reopen if is_stored else None)
+        source = [source]
+    if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
+        return _named(list(map(os.fspath, source)), reading)
     if is_on_gpu(source):
         source = adopt(source, "source")
     if not np.iterable(source):
@@ -42,8 +107,12 @@ def open_source(source: Any, timeout: float, fps: float) -> Source:
             "source must be a file, a URL, a camera's number or an iterable of arrays, not "
             f"{type(source).__name__}"
         )
-    total = operator.length_hint(source) or None
     is_array = isinstance(source, Sequence) or hasattr(source, "shape")
     is_stored = is_array and not isinstance(source, Iterator)
-    frames = from_arrays(source, fps)
-    return Source(frames, total=total, foreign=True, reopen=reopen if is_stored else None)
+    return Source(
+        reading.trimmed(timed(from_arrays(source, reading), reading, arriving=not is_stored)),
+        total=operator.length_hint(source) or None,
+        foreign=True,
+        can_wait=is_stored,
+        reopen=(lambda _: open_source(source, reading)) if is_stored else None,
+    )

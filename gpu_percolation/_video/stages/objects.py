@@ -5,10 +5,11 @@ import math
 from ..frames import Box, Moment
 from .clusters import MOST_CLUSTERS, Cluster
 from .learning import COVERED, RESTLESS
-from .tracks import Found, Gait, Track, Tracks, touch
+from .tracks import Found, Gait, Track, Tracks, touch, travel
 
 _FLOOR_SHARE, _LEAST_FLOOR = 0.001, 24  # The size floor, of the watched area and in pixels.
 _LEAST_TRACKED = 5  # pixels. Hot pixels and their compression make smaller clusters.
+_JITTER = 2  # pixels
 _HOVER_SECONDS = 5.0  # A small object that has stopped for longer is learnt.
 _SOLID = 4  # size floors. Leaves and waves seldom make so large a cluster, and never a stark one.
 _FIRST_STEP = 0.04  # of the frame's diagonal: a thing that is faster is gone within a second
@@ -25,7 +26,7 @@ class Objects:
         self.visited = False  # whether what is large now came with more than a change of light
         self.least = min_size or _LEAST_TRACKED
         gait = Gait(
-            jitter=2,
+            jitter=_JITTER,
             first_step=_FIRST_STEP * math.hypot(*shape),
             least_frames=6,
             least_travel=6,
@@ -43,7 +44,8 @@ class Objects:
     def _is_visitor(self, track: Track) -> bool:
         cluster = track.cluster
         sudden = track.sightings == 1 and 2 * cluster.stark >= cluster.size >= self.floor
-        return sudden or track.has_travelled
+        moved = travel(track.waypoints[0].cluster.box, cluster.box) >= 2 * _JITTER
+        return sudden or (moved and track.is_stark)
 
     def _is_object(self, track: Track) -> bool:
         cluster = track.cluster

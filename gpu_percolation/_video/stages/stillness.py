@@ -15,7 +15,7 @@ from .comparing import CHANGED
 from .lighting import Light
 from .scene import cell_side
 
-_FIRST_SECONDS, _LATER_SECONDS = 0.2, 0.5  # between reviews. Most changes of light are brief.
+_PROMPT_SECONDS, _USUAL_SECONDS = 0.2, 0.5  # between reviews. Most changes of light are brief.
 _SIDE = 320  # Reviews look at about this many pixels along the longer side.
 _STILL_SHARE = 0.02  # of a region's pixels may move in a region that is still
 _SAME_TEXTURE = 0.85  # the correlation of the slopes in the frame and in the background
@@ -74,11 +74,15 @@ class Stillness:
         self.absorb_after = absorb_after
         self.last: Array | None = None
         self.time = 0.0
-        self.interval = _FIRST_SECONDS
+        self.prompt_reviews = 0
         self.still_for = np.zeros(0)  # seconds, for each pixel that is looked at
 
     def forget(self) -> None:
         self.last = None
+
+    def hurry(self) -> None:
+        """Something has left, so what remains may be its ghost."""
+        self.prompt_reviews = 2
 
     def review(
         self, pixels: Array, background: Background, light: Light, time: float
@@ -87,14 +91,15 @@ class Stillness:
         from scipy import ndimage
 
         elapsed = time - self.time
-        if self.last is not None and 0 <= elapsed < self.interval:
+        interval = _PROMPT_SECONDS if self.prompt_reviews else _USUAL_SECONDS
+        if self.last is not None and 0 <= elapsed < interval:
             return None
         height, width = pixels.shape
         step = ceil_div(max(height, width), _SIDE)
         last = self.last
         self.last = frame = to_host(pixels[::step, ::step]).astype(np.float32)
         self.time = time
-        self.interval = _FIRST_SECONDS if last is None else _LATER_SECONDS
+        self.prompt_reviews = 1 if last is None else max(0, self.prompt_reviews - 1)
         if last is None:
             self.still_for = np.zeros(frame.shape)
             return None

@@ -16,8 +16,9 @@ _SIDE = 160  # Layouts are compared at about this many pixels along the longer s
 _SAME_LAYOUT = 0.2  # the correlation of slopes in a typical part. Unrelated views give under 0.1.
 
 
-def _shrunk(image: Array) -> Array:
-    step = min(ceil_div(max(image.shape), _SIDE), *image.shape)
+def shrunk(image: Array, most_blocks: int = _SIDE) -> Array:
+    """Return the means of a host image's blocks."""
+    step = min(ceil_div(max(image.shape), most_blocks), *image.shape)
     down, across = (side // step for side in image.shape)
     cropped = np.nan_to_num(image[: down * step, : across * step], posinf=0, neginf=0)
     return cropped.reshape(down, step, across, step).mean(axis=(1, 3), dtype=np.float64)
@@ -25,7 +26,7 @@ def _shrunk(image: Array) -> Array:
 
 def same_layout(one: Array, other: Array) -> bool:
     """Tell whether two host images have their edges in the same places, however those are lit."""
-    slopes = np.array([np.gradient(np.pad(_shrunk(image), 1, "edge")) for image in (one, other)])
+    slopes = np.array([np.gradient(np.pad(shrunk(image), 1, "edge")) for image in (one, other)])
     correlations = []
     for band in np.array_split(slopes, 4, axis=2):
         for first, second in np.array_split(band, 4, axis=3):
@@ -73,7 +74,7 @@ class View:
         if large and everywhere and 0 <= time - self.cut_at <= _BLANK_SECONDS:
             seen = to_host(frame)
             self.switched = same_layout(seen, to_host(background))
-            self.blinded = robust_sigma(_shrunk(seen).ravel()) < light.contrast / 4
+            self.blinded = robust_sigma(shrunk(seen).ravel()) < light.contrast / 4
         if not light.strange:
             self.resting_since = None
         elif self.resting_since is None or light.movement > light.scatter / 2:
