@@ -4,7 +4,7 @@
 
 constexpr float UNWATCHED = 1e30f;
 constexpr int LEVELS = 256;
-constexpr int FREE = 0, RESTLESS = 1;  // rules of learning.py
+constexpr int FREE = 0, RESTLESS = 1, PASSED = 3;  // rules of learning.py
 
 struct Scene {
   float *background, *spread, *envelope, *excursion, *history;

@@ -4,12 +4,16 @@
 #include "cells.cuh"
 
 constexpr int PATCH = 2, SURROUNDINGS = 8, PEAKS = 4, SCORE_LEVELS = 64, NOTABLE = 3;
-constexpr float LEAST_VARIANCE = (LEVELS / 64) * (LEVELS / 64), RECENT_RATE = 0.06f;
+constexpr float LEAST_VARIANCE = (LEVELS / 64) * (LEVELS / 64);
 
 struct Patches {
   volatile float* contrast;
   float *recent, *history;
   int* blocks_done;
+};
+
+struct Rates {
+  float recent, history;
 };
 
 struct Peak {
@@ -48,15 +52,16 @@ DEVICE float contrast_at(const int* sums, const Cells& cells, int cell) {
 
 DEVICE float flushed(float value) { return fabsf(value) > 1e-6f ? value : 0; }
 
-DEVICE int score_of(float now, const Patches& patches, int cell, float rate) {
+DEVICE int score_of(float now, const Patches& patches, int cell, Rates rates) {
   const float last = patches.contrast[cell], old = patches.history[cell];
   const float most = __fmul_rn(old + LEAST_VARIANCE, NOTABLE * NOTABLE);
-  const float history = flushed(old + __fmul_rn(fminf(__fmul_rn(last, last), most) - old, rate));
+  const float history =
+      flushed(old + __fmul_rn(fminf(__fmul_rn(last, last), most) - old, rates.history));
   const float fresh = now - patches.recent[cell];
   const float contrast = fminf(fmaxf(fresh, fminf(now, 0)), fmaxf(now, 0));
   patches.history[cell] = history;
   patches.contrast[cell] = contrast;
-  patches.recent[cell] = flushed(patches.recent[cell] + __fmul_rn(fresh, RECENT_RATE));
+  patches.recent[cell] = flushed(patches.recent[cell] + __fmul_rn(fresh, rates.recent));
   return SCORE_LEVELS * __fdiv_rn(fabsf(contrast), __fsqrt_rn(history + LEAST_VARIANCE));
 }
 
@@ -83,12 +88,13 @@ DEVICE void describe(int cell, const Cells& cells, const Patches& patches, volat
   if (threadIdx.x == 0) *out = peak;
 }
 
-KERNEL find_peaks(const int* errors, Patches patches, Cells cells, float rate, Boxes boxes,
+KERNEL find_peaks(const int* errors, Patches patches, Cells cells, Rates rates, Boxes boxes,
                   volatile int* scores, Peak* table) {
   const int own = blockIdx.x * THREADS + threadIdx.x;
   if (own < cells.count()) {
     const bool learns = boxes.rule_at(own / cells.across, own % cells.across) == FREE;
-    scores[own] = score_of(contrast_at(errors, cells, own), patches, own, learns ? rate : 0);
+    scores[own] = score_of(contrast_at(errors, cells, own), patches, own,
+                           {rates.recent, learns ? rates.history : 0});
   }
   if (!is_last_block(patches.blocks_done, gridDim.x)) return;
   const int unrest =

@@ -123,7 +123,7 @@ KERNEL compare(Frame frame, Scene scene, Cells cells, const Light* lighting, flo
 
 // `index` names a cell and a side of the background, and `filled` whether the cell is all beyond
 // it.
-DEVICE void learn_envelope(const Scene& scene, int index, float excess, bool filled, bool learning,
+DEVICE void learn_envelope(const Scene& scene, int index, float excess, bool filled, int rule,
                            float contrast) {
   constexpr float MARGIN = 1.5f, DECAY = 0.999f, GROWTH = 2, SOLID_GROWTH = 1.05f;
   const float old = scene.envelope[index], excursion = scene.excursion[index];
@@ -133,7 +133,9 @@ DEVICE void learn_envelope(const Scene& scene, int index, float excess, bool fil
   const float most = __fmul_rn(fmaxf(old, contrast), solid ? SOLID_GROWTH : GROWTH);
   const float grown = over ? fminf(__fmul_rn(peak, MARGIN), most) : 0;
   const float decayed = old > 0.5f * contrast ? __fmul_rn(old, DECAY) : 0;
+  const bool learning = rule <= RESTLESS;
   if (learning) scene.envelope[index] = fmaxf(decayed, grown);
+  if (rule == PASSED) scene.envelope[index] = 0;
   scene.excursion[index] = over || !learning ? 0 : solid ? -peak : peak;
 }
 
@@ -148,7 +150,7 @@ KERNEL learn(Frame frame, Scene scene, Cells cells, const Light* lighting, Compa
     const int index = side * cells.count() + own.cell, sum = compared.errors[own.cell];
     const bool filled =
         (side ? -sum : sum) > compared.errors[cells.count() + own.cell] * SOLID_LEVEL;
-    learn_envelope(scene, index, compared.excess[index], filled, rule <= RESTLESS, rates.contrast);
+    learn_envelope(scene, index, compared.excess[index], filled, rule, rates.contrast);
   }
 #pragma unroll 1
   for (int y = own.top + first_row; y < own.bottom; y += ROW_STEP) {

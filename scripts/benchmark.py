@@ -28,6 +28,7 @@ SECTIONS = {
     "calibration": "statistics",
     "startup": "statistics",
     "video": "video",
+    "video-job": "video",
     "cuda": "cuda",
     "counts": "cuda",
     "detector-counts": "detector_counts",

@@ -10,10 +10,9 @@ from .._support.arrays import Array, device_of, to_host
 from .frames import UNJUDGED, Frame, Judged, Verdict
 from .settings import Settings
 from .stages import warm_up
+from .stages.view import SETTLING_SECONDS
 from .watcher import Watcher
 
-# After a switch of light, the exposure settles and then the scene is learnt, each for this long.
-_SETTLING_SECONDS = 0.4
 _LEAST_FRAMES = 15  # In fewer, a visitor need not move far enough to show the ground behind it.
 
 
@@ -125,11 +124,11 @@ class Camera:
         return held if self.hindsight else [Judged(frame, UNJUDGED)]
 
     def _is_settling(self, frame: Frame) -> bool:
-        """Gather the frames after a switch of light, until it is time to watch again."""
+        """After a switch of light, let the exposure settle, and gather frames for as long again."""
         assert self.watcher and self.switched_at is not None
         elapsed = frame.time - self.switched_at
-        if 0 <= elapsed < 2 * _SETTLING_SECONDS or not self.gathered:
-            if elapsed < _SETTLING_SECONDS or len(self.gathered) == warm_up.FRAMES:
+        if 0 <= elapsed < 2 * SETTLING_SECONDS or not self.gathered:
+            if elapsed < SETTLING_SECONDS or len(self.gathered) == warm_up.FRAMES:
                 del self.gathered[:1]
             self.gathered.append(frame._replace(pixels=host_copy(frame.pixels)))
             return True
@@ -148,7 +147,10 @@ class Camera:
             judged = self._end_warm_up()
             self._take_format(frame.pixels)
         if self.reference:
-            self._begin([Frame(pixels, 0, 0.0) for pixels in self.reference])
+            reference = [Frame(pixels, frame.number, frame.time) for pixels in self.reference]
+            watcher = self._begin(reference)
+            for one in reference[-warm_up.FRAMES :]:
+                watcher.judge(one.pixels, one.moment, warming_up=True)
             self.reference = []
         if self.switched_at is not None and self._is_settling(frame):
             return [Judged(frame, UNJUDGED)]

@@ -87,8 +87,8 @@ class ScreenedFrame:
     size : int
         The largest object, in pixels. If there is none, the largest cluster.
     warm_up : bool
-        The background was being learnt from this frame. Files, folders and arrays still judge
-        such frames at their start; other sources do not.
+        The background was being learnt, or the frame was blank. Only files, folders and arrays
+        judge such frames, and not after a switch of light.
     promise : str
         "alpha" if false alarms come at that rate, "size floor" if not, and "" in warm-up.
     dropped : int

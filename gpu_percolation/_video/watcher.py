@@ -19,12 +19,13 @@ from .stages.background import Background
 from .stages.clusters import Cluster, largest_clusters, read_clusters
 from .stages.comparing import CHANGED
 from .stages.faint import FaintObjects
+from .stages.gaps import Gaps
 from .stages.learning import cell_boxes
 from .stages.lighting import Light, Lighting
 from .stages.objects import Objects
 from .stages.scene import UNWATCHED
 from .stages.stationary import StationaryTest
-from .stages.stillness import Stillness
+from .stages.stillness import Stillness, relit
 from .stages.tracks import Found
 from .stages.view import View
 from .stages.warm_up import Start
@@ -61,7 +62,8 @@ class Watcher:
         self.faint = FaintObjects(self.background, engine, settings)
         self.stationary = StationaryTest(start, frame, engine, settings)
         self.stillness = Stillness(settings.absorb_after)
-        self.view = View()
+        self.view = View(watched)
+        self.gaps = Gaps(start, frame)
         self.findings = Findings([], [], [])
         self.large_before = 0  # clusters in the last frame
         self.lesson: tuple[float, Array] | None = None  # the last frame's rate and boxes
@@ -70,15 +72,15 @@ class Watcher:
     @property
     def lost(self) -> bool:
         """Tell whether the scene has changed for good, and must be learnt anew."""
-        return self.view.lost or self.stationary.has_lasted
+        return self.view.lost or self.gaps.have_filled or self.stationary.has_lasted
 
-    def _measure(self, pixels: Array, warming_up: bool) -> _Measured:
+    def _measure(self, pixels: Array) -> _Measured:
         frame, background = self.frame, self.background
         if self.lesson:
             background.learn(frame, self.lighting.last, *self.lesson)
         copy_into(frame, pixels)
         light = self.lighting.measure(frame, background.scene, flat=self.stationary.active)
-        residual = None if warming_up else self.stationary.request()
+        residual = self.stationary.request()
         background.compare(frame, light, residual)
         find_clusters = self.engine.form(largest_clusters, frame)
         light, clusters, peaks, *rest = to_host_together(
@@ -89,10 +91,20 @@ class Watcher:
         )
         return _Measured(self.lighting.read(light), read_clusters(clusters), peaks, rest)
 
-    def _review(self, measured: _Measured, time: float) -> None:
+    def _look(self, measured: _Measured, time: float) -> _Measured:
+        """Look at the whole view. If its light has just changed, absorb that and measure again."""
         light = measured.light
         large = self.objects.large(measured.clusters)
         self.view.look(self.frame, self.background.scene.background, light, large, time)
+        if not self.view.relit:
+            return measured
+        self.background.absorb(self.frame, light, relit(self.frame, self.background, light))
+        self.lesson = None
+        return self._measure(self.frame)
+
+    def _review(self, measured: _Measured, time: float) -> None:
+        light = measured.light
+        large = self.objects.large(measured.clusters)
         self.departed = None
         if len(large) < self.large_before:
             self.stillness.hurry()
@@ -100,7 +112,9 @@ class Watcher:
         if not large:
             self.stillness.forget()
         elif not light.strange:
-            absorbed = self.stillness.review(self.frame, self.background, light, time)
+            absorbed = self.stillness.review(
+                self.frame, self.background, light, self.objects.visit(), time
+            )
             if absorbed:
                 self.background.absorb(self.frame, light, absorbed.pixels)
                 wait_for(self.frame)  # The next frame may come on another stream.
@@ -122,7 +136,7 @@ class Watcher:
         size = measured.clusters[0].size if measured.clusters else 0
         covered = bool(plain or faint)
         if warming_up:
-            self.stationary.rehearse(measured.light, covered)
+            self.stationary.rehearse(measured.residual, measured.light, covered)
             return self._verdict(size, promise="")
         self._review(measured, moment.time)
         judged = self.stationary.judge(measured.residual, measured.light, covered, moment.time)
@@ -134,7 +148,10 @@ class Watcher:
     def judge(self, pixels: Array, moment: Moment, warming_up: bool = False) -> Verdict:
         """Judge a frame. One that is `warming_up` is already part of the background."""
         with device_of(self.frame):
-            measured = self._measure(pixels, warming_up)
+            measured = self._measure(pixels)
+            if not warming_up:
+                measured = self._look(measured, moment.time)
+                self.gaps.look(self.frame)
             verdict = self._judge(measured, moment, warming_up)
         rate = _STATIONARY_RATE if self.stationary.active else _RATE
         boxes = cell_boxes(self.objects.boxes(), self.frame.shape)

@@ -1,6 +1,10 @@
-"""Screening beside OpenCV's MOG2 and labelling, on frames that are already decoded."""
+"""Screening: decoded frames beside MOG2 with labelling, and the whole job beside DVR-Scan."""
 
+import subprocess
+import sys
+import tempfile
 from argparse import Namespace
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -8,8 +12,8 @@ import numpy as np
 import gpu_percolation as gp
 from tests.video import scenes
 
-from . import peers
-from .timing import header, on_threads, row, seconds
+from . import dvr_scan, peers
+from .timing import header, medians, on_threads, row, seconds
 
 _WARM_UP = 40
 
@@ -74,3 +78,48 @@ def video(options: Namespace) -> None:
                 round(1 / theirs.mean()),
                 float(theirs.sum() / ours.sum()),
             )
+
+
+_DECODING = """import av, sys
+with av.open(sys.argv[1]) as container:
+    container.streams.video[0].thread_type = "AUTO"
+    for _ in container.decode(video=0): pass"""
+
+
+def _recording(path: Path, shape: tuple[int, int], count: int) -> None:
+    """A camera's 4 Mbit/s, with a key frame every 2 s and a visit of 4 s in every 20."""
+    empty = list(scenes.camera([scenes.view(0, shape)] * 23, noise=3))
+    size = shape[0] // 4, shape[1] // 12
+    frames = (
+        scenes.with_object(empty[t % 23], shape[1] / 110 * (t % 500 - 300), size=size)
+        if 300 <= t % 500 < 400
+        else empty[t % 23]
+        for t in range(count)
+    )
+    scenes.encode(path, frames, preset="veryfast", b=4_000_000, g=50)
+
+
+def video_job(options: Namespace) -> None:
+    """Each is a process of its own on all cores, with its start-up."""
+    shape, count = ((90, 120), 30) if options.quick else ((1080, 1920), 1500)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "recording.mp4")
+        _recording(path, shape, count)
+
+        def run(*line: object) -> None:
+            subprocess.run([sys.executable, *map(str, line)], check=True, capture_output=True)
+
+        jobs = {
+            "Decoding alone": lambda: run("-c", _DECODING, path),
+            "`screen --events`": lambda: run(
+                "-m", "gpu_percolation", "screen", path, "--events", "-"
+            ),
+        }
+        if dvr_scan.program():
+            jobs["DVR-Scan, scanning only"] = lambda: dvr_scan.events(path)
+        else:
+            print(dvr_scan.MISSING, end="\n\n")
+        times = medians(jobs, rounds=1)
+    header(f"{count} frames of {shape[0]}p H.264", "seconds", "frames a second", "ratio")
+    for name, taken in times.items():
+        row(name, taken, round(count / taken), list(times.values())[-1] / taken)

@@ -12,7 +12,14 @@ from gpu_percolation._video.stages.comparing import Comparison, Residual, compar
 from gpu_percolation._video.stages.scene import UNWATCHED, Scale, Scene, cell_grid
 from tests.video.scenes import camera, view, with_object
 
-BOXES = np.array([[0, 1, 2, 30, learning.COVERED], [1, 20, 3, 50, learning.RESTLESS]], np.int32)
+BOXES = np.array(
+    [
+        [0, 40, 2, 60, learning.PASSED],
+        [0, 1, 2, 30, learning.COVERED],
+        [1, 20, 3, 50, learning.RESTLESS],
+    ],
+    np.int32,
+)
 
 
 @pytest.fixture
@@ -126,7 +133,9 @@ def test_the_faint_peaks_agree(both, grid, rng):
     def work(form, array):
         patches = faint.Patches(*map(array, start), array([0], "i4"))
         tables = [
-            form(faint.find_peaks)(array(np.array(errors, "i4")), patches, 0.02, BOXES)
+            form(faint.find_peaks)(
+                array(np.array(errors, "i4")), patches, faint.Rates(0.06, 0.02), BOXES
+            )
             for errors in zip(sums, counts, strict=True)
         ]
         return *tables, *patches

@@ -186,3 +186,40 @@ def test_boxes_are_columns_only_with_details(tmp_path, capsys):
     assert detailed[0]["top"] is None
     (event,) = cli(capsys, "screen", clip, "--events", "-", "--details")[1]
     assert box.items() <= event.items()
+
+
+def test_a_smooth_thing_that_stops_on_gravel_is_no_ghost(rng):
+    gravel = 120 + 90 * ndimage.gaussian_filter(rng.normal(size=VIEW.shape), 1)
+    images = [with_object(gravel, min(4 * t, 80), size=(60, 40), level=70) for t in range(80)]
+    assert spans(clip_of([gravel] * 40 + images + [gravel] * 60)) == [(40, 119)]
+
+
+def test_a_lane_of_small_objects_does_not_go_blind():
+    empty = clip_of([WIDE[:100]] * 25)
+    screener = gp.Screener(empty=empty, regions=[(0, 0, 100, 600)])
+    for _ in range(12):
+        lane = [with_object(empty[t % 25], 5 * t, 50, (5, 5), 250) for t in range(40)]
+        detected = [screener.push(frame).detected for frame in [*lane, *empty[:5]]]
+    assert all(detected[8:40])
+
+
+def test_a_switch_that_the_fit_explains_but_for_a_window_is_no_event():
+    day = with_object(VIEW, 30, 20, (40, 40), 30)
+    night = with_object(0.6 * VIEW, 30, 20, (40, 40), 90)
+    images = [day] * 40 + [with_object(night, 150, level=220)] * 10 + [night] * 30
+    rows = list(gp.screen(iter(clip_of(images))))
+    assert [row.frame for row in rows if row.detected] == [*range(40, 50)]
+    assert rows[40].box[::2] == (70, 120)
+
+
+def test_black_bars_do_not_hide_a_change_of_exposure():
+    framed = np.where(abs(np.arange(VIEW.shape[1]) - 119.5) < 40, VIEW, -20)
+    assert not flagged(clip_of([framed] * 40 + [0.7 * framed] * 20))
+
+
+def test_pixels_that_get_their_values_late_are_watched():
+    clip = clip_of([VIEW] * 90 + [with_object(VIEW, 20)] * 3).astype(np.float32)
+    clip[:30, :, :100] = np.nan
+    clip[85] = np.nan
+    rows = list(gp.screen(clip))
+    assert [row.frame for row in rows if row.detected] == [90, 91, 92] and rows[85].warm_up

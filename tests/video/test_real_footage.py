@@ -55,3 +55,8 @@ def test_a_faint_patch_after_compression(top, contrast, data, tmp_path):
     detected = flagged(encode(tmp_path / "faint.mp4", frames, crf=23))
     assert share(detected, [(100, 255)]) >= 0.8
     assert share(detected, [(0, 99), (260, 295)]) <= 0.02
+
+
+def test_a_person_who_stands_there_from_the_first_frame(data):
+    detected = flagged(decoded(data / "person.mp4")[100:500, ::2, ::2], fps=10)
+    assert all(detected[:98]) and not any(detected[113:122] + detected[360:397])

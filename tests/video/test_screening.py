@@ -123,3 +123,12 @@ def test_alpha_is_not_promised_where_a_good_codec_breaks_it(noise, crf, tmp_path
     assert_rate_at_most([row.detected for row in rows if row.promise == "alpha"] or [False], 0.05)
     assert not any(row.detected for row in rows if row.promise != "alpha")
     assert rows[-1].promise == "size floor"
+
+
+@pytest.mark.parametrize("flaw", ["clipped", "correlated down the columns"])
+def test_alpha_is_not_promised_for_other_noise(flaw, rng):
+    noise = rng.normal(0, 3, (120, 121, 160))
+    frames = 100 + noise[:, 1:] + (flaw != "clipped") * 0.1 * noise[:, :-1]
+    frames[:, :30, :60] += 155 * (flaw == "clipped")
+    rows = list(gp.screen(frames.round().clip(0, 255).astype(np.uint8)))
+    assert not any(row.detected or row.promise == "alpha" for row in rows)

@@ -10,6 +10,7 @@ from gpu_percolation._video.stages.background import Background
 from gpu_percolation._video.stages.clusters import Cluster
 from gpu_percolation._video.stages.first_scene import first_scene
 from gpu_percolation._video.stages.learning import COVERED, cell_boxes
+from gpu_percolation._video.stages.objects import Visit
 from gpu_percolation._video.stages.scene import Scale
 from gpu_percolation._video.stages.stillness import Stillness
 from gpu_percolation._video.stages.tracks import Gait, Tracks
@@ -69,7 +70,9 @@ def test_what_stands_still_is_absorbed_unless_it_has_an_outline(kind):
     )
     background, stillness = background_of(before), Stillness(absorb_after=60)
     background.compare(now, np.array(LIGHT, np.float32), None)
-    absorbed = [stillness.review(now, background, LIGHT, time) for time in (0, 1, 70)]
+    absorbed = [
+        stillness.review(now, background, LIGHT, Visit(True, []), time) for time in (0, 1, 70)
+    ]
     assert absorbed[0] is None and absorbed[2].pixels[95, 70]
     assert (absorbed[1] is None) == (kind == "object")
     assert absorbed[2].ghosts.any() == (kind == "ghost")

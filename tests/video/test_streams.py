@@ -18,7 +18,6 @@ from tests.video.scenes import encode, visits
 from tests.video.servers import in_turn, motion_jpeg, rtsp_server, web_server
 
 
-
 @pytest.fixture(autouse=True)
 def _direct(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")

@@ -24,14 +24,14 @@ PATCH, SURROUNDINGS = 2, 8
 PEAKS = 4
 # In `LEVELS`. A codec that skips a block leaves it no history, until the next key frame moves it.
 LEAST_SIGMA = np.float32(LEVELS / 64)
-RECENT_RATE = np.float32(0.06)
+_RECENT_RATE = 0.24  # over a cell's side, since a larger one takes longer to cross
 NEGLIGIBLE = np.float32(1e-6)  # In a still picture the means would decay to slow denormal numbers.
 SCORE_LEVELS = 64  # Scores are whole numbers, with so many to a standard deviation.
 NOTABLE = 3  # standard deviations: the least peak, and the most that a place learns from
 _STARK = 5.5  # standard deviations, which a track must reach in half of its frames
 # A cloud's shadow drifts over a wall, swelling and fading. A thing keeps its contrast, and one that
 # is as slow as the shadow must go twice as far.
-_BRISK_FRAMES, _MOST_SWELL = 15, 1.6
+_BRISK_SPEED, _MOST_SWELL = 1.3, 1.6  # pixels a frame, and a factor
 _SPOT = 4  # stark pixels. A peak on such a cluster is only that cluster's blur.
 _GAUSSIAN_UNREST = 0.8  # the mean size of a standard normal score
 _FIRST_HISTORY, _LONGEST_HISTORY = 25, 100  # frames
@@ -44,6 +44,11 @@ class Patches(NamedTuple):
     recent: Array  # its mean over the last few frames
     history: Array  # the running mean of its square
     blocks_done: Array
+
+
+class Rates(NamedTuple):
+    recent: float
+    history: float
 
 
 class Peak(NamedTuple):
@@ -77,17 +82,17 @@ def contrasts(errors: Array) -> Array:
     return np.where(known, patch - around, 0).astype(np.float32)
 
 
-def scores_of(errors: Array, patches: Patches, rate: float, boxes: Array) -> Array:
+def scores_of(errors: Array, patches: Patches, rates: Rates, boxes: Array) -> Array:
     """Learn from the last frame's contrasts outside the boxes. Then score this one's, as int32."""
     contrast, recent, history, _ = patches
     most = (history + LEAST_SIGMA**2) * NOTABLE**2
-    step = (np.minimum(contrast * contrast, most) - history) * np.float32(rate)
+    step = (np.minimum(contrast * contrast, most) - history) * np.float32(rates.history)
     history += np.where(rules_of(boxes, history.shape) == FREE, step, np.float32(0))
     history[history <= NEGLIGIBLE] = 0
     now = contrasts(errors)
     # Light creeps, and a moving thing is new wherever it comes. So only the new part counts.
     contrast[:] = np.clip(now - recent, np.minimum(now, 0), np.maximum(now, 0))
-    recent += (now - recent) * RECENT_RATE
+    recent += (now - recent) * np.float32(rates.recent)
     recent[abs(recent) <= NEGLIGIBLE] = 0
     return (abs(contrast) / np.sqrt(history + LEAST_SIGMA**2) * SCORE_LEVELS).astype(np.int32)
 
@@ -112,9 +117,9 @@ def peaks_of(scores: Array, contrast: Array) -> Array:
     return table
 
 
-def find_peaks(errors: Array, patches: Patches, rate: float, boxes: Array) -> Array:
+def find_peaks(errors: Array, patches: Patches, rates: Rates, boxes: Array) -> Array:
     """Take the `errors` of a `Comparison`, and boxes as in a `Lesson`."""
-    return peaks_of(scores_of(errors, patches, rate, boxes), patches.contrast)
+    return peaks_of(scores_of(errors, patches, rates, boxes), patches.contrast)
 
 
 class FaintObjects:
@@ -133,13 +138,14 @@ class FaintObjects:
         self.least_size = settings.min_size + blur if settings.min_size else 0
         self.frames = _FIRST_HISTORY
         self.occupied = cell_boxes([], self.shape)  # where the last frame teaches no history
+        width = (2 * PATCH + 1) * side
         # It must move by a patch's own width, since a peak can wander within that.
         gait = Gait(
             jitter=side,
             first_step=3 * side,
             least_frames=8,
-            least_travel=(2 * PATCH + 1) * side,
-            brisk_frames=_BRISK_FRAMES,
+            least_travel=width,
+            brisk_frames=width / _BRISK_SPEED,
             most_swell=_MOST_SWELL,
         )
         self.bright = Tracks(gait)
@@ -149,7 +155,8 @@ class FaintObjects:
     def measure(self) -> Array:
         """Return the table of the last comparison's peaks, beside the frames."""
         self.frames = min(self.frames + 1, _LONGEST_HISTORY)
-        return self._find_peaks(self.errors, self.patches, 1 / self.frames, self.occupied)
+        rates = Rates(recent=_RECENT_RATE / self.side, history=1 / self.frames)
+        return self._find_peaks(self.errors, self.patches, rates, self.occupied)
 
     def _cluster(self, peak: Peak, stark: bool) -> Cluster:
         side = self.side

@@ -10,10 +10,10 @@ from .faint import (
     NEGLIGIBLE,
     NOTABLE,
     PATCH,
-    RECENT_RATE,
     SCORE_LEVELS,
     SURROUNDINGS,
     Patches,
+    Rates,
     peaks_of,
 )
 from .learning import FREE, rules_of
@@ -61,7 +61,9 @@ def _flushed(value: Single) -> Single:
 
 
 @compiled
-def _scores(now: Array, contrast: Array, recent: Array, history: Array, rates: Array) -> Array:
+def _scores(
+    now: Array, contrast: Array, recent: Array, history: Array, rates: Array, recent_rate: Single
+) -> Array:
     scores = np.empty(len(now), np.int32)
     for cell in range(len(now)):
         old = history[cell]
@@ -69,13 +71,16 @@ def _scores(now: Array, contrast: Array, recent: Array, history: Array, rates: A
         history[cell] = learnt = _flushed(old + (square - old) * rates[cell])
         new = now[cell] - recent[cell]
         contrast[cell] = lesser(greater(new, lesser(now[cell], ZERO)), greater(now[cell], ZERO))
-        recent[cell] = _flushed(recent[cell] + new * RECENT_RATE)
+        recent[cell] = _flushed(recent[cell] + new * recent_rate)
         scores[cell] = abs(contrast[cell]) / np.sqrt(learnt + _LEAST_VARIANCE) * _SCORE_LEVELS
     return scores
 
 
-def find_peaks(errors: Array, patches: Patches, rate: float, boxes: Array) -> Array:
+def find_peaks(errors: Array, patches: Patches, rates: Rates, boxes: Array) -> Array:
     grid = patches.history.shape
-    rates = (rules_of(boxes, grid) == FREE) * np.float32(rate)
-    scores = _scores(*(cells.reshape(-1) for cells in (contrasts(errors), *patches[:3], rates)))
+    by_cell = (rules_of(boxes, grid) == FREE) * np.float32(rates.history)
+    now, contrast, recent, history = (
+        cells.reshape(-1) for cells in (contrasts(errors), *patches[:3])
+    )
+    scores = _scores(now, contrast, recent, history, by_cell.ravel(), np.float32(rates.recent))
     return peaks_of(scores.reshape(grid), patches.contrast)

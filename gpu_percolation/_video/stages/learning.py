@@ -13,6 +13,7 @@ from .scene import UNWATCHED, Scale, Scene, by_pixel, cell_grid, cell_side
 FREE = 0  # everything
 RESTLESS = 1  # that things move here by themselves, and what its plain pixels show
 COVERED = 2  # only what its plain pixels show, since an object hides the rest
+PASSED = 3  # the same, and to forget its envelope, since what came by here was an object
 MOST_BOXES = 64
 
 ROW_STEP = 4  # Each frame teaches every fourth row.
@@ -70,6 +71,7 @@ def learn_envelope(scene: Scene, compared: Comparison, rules: Array, contrast: f
     decayed = np.where(envelope > np.float32(contrast / 2), envelope * DECAY, np.float32(0))
     learning = rules <= RESTLESS
     np.copyto(envelope, np.maximum(decayed, grown), where=learning)
+    envelope[:, rules == PASSED] = 0
     excursion[:] = np.where(over | ~learning, np.float32(0), np.where(solid, -peak, peak))
 
 

@@ -12,6 +12,7 @@ from .learning import (
     FREE,
     GROWTH,
     MARGIN,
+    PASSED,
     RESTLESS,
     ROW_STEP,
     SIGMA_PER_ERROR,
@@ -89,8 +90,9 @@ def _learn_envelope(scene: Scene, compared: Comparison, rules: Array, contrast: 
             most = greater(old, contrast) * (SOLID_GROWTH if solid else GROWTH)
             grown = lesser(peak * MARGIN, most) if over else ZERO
             decayed = old * DECAY if old > contrast * HALF else ZERO
+            kept = ZERO if rules[cell] == PASSED else old
             learning = rules[cell] <= RESTLESS
-            envelope[cell] = unmasked(greater(decayed, grown) if learning else old)
+            envelope[cell] = unmasked(greater(decayed, grown) if learning else kept)
             signed = -peak if solid else peak
             excursion[cell] = signed if learning & ~over else ZERO
 

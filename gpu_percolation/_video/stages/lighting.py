@@ -42,11 +42,11 @@ class Light(NamedTuple):
     steady_parts: float = PARTS  # how many parts of the view are as in the last frame
     quietest: float = 0  # the spread that 2% of the pixels lie under
     usual: float = 0  # the median spread
-    correlation: float = 0  # of the errors of neighbours in a row
+    correlation: float = 0  # of the errors of neighbours
 
 
 class Sample(NamedTuple):
-    points: Array  # (3, N) int32: flat indices of the pixels, and of their neighbours in the row
+    points: Array  # (3, N) int32: flat indices of the pixels, and of those right of and below them
     last: Array  # (N,) float32: their values in the last frame
 
 
@@ -58,7 +58,7 @@ def sample_points(shape: tuple[int, ...], exclude: Array | None) -> Array:
     bands = np.sort(chosen).reshape(4, -1)
     bands = np.take_along_axis(bands, np.argsort(bands % shape[1], kind="stable"), axis=1)
     y, x = np.divmod(np.sort(bands.reshape(PARTS, -1)).ravel(), shape[1])
-    around = [(y, x), (y, x - 1), (y, x + 1)]
+    around = [(y, x), (y, x + 1), (y + 1, x)]
     return np.array([np.ravel_multi_index(at, shape, mode="wrap") for at in around], np.int32)
 
 

@@ -1,18 +1,28 @@
 """Which clusters of changed pixels are objects, and what the background may learn around them."""
 
 import math
+from typing import NamedTuple
 
 from ..frames import Box, Moment
 from .clusters import MOST_CLUSTERS, Cluster
-from .learning import COVERED, RESTLESS
+from .learning import COVERED, PASSED, RESTLESS
+from .scene import cell_side
 from .tracks import Found, Gait, Track, Tracks, touch, travel
 
 _FLOOR_SHARE, _LEAST_FLOOR = 0.001, 24  # The size floor, of the watched area and in pixels.
 _LEAST_TRACKED = 5  # pixels. Hot pixels and their compression make smaller clusters.
 _JITTER = 2  # pixels
+_CELLS_BEHIND = 2  # a track's start, where the envelope may have hidden it
 _HOVER_SECONDS = 5.0  # A small object that has stopped for longer is learnt.
 _SOLID = 4  # size floors. Leaves and waves seldom make so large a cluster, and never a stark one.
 _FIRST_STEP = 0.04  # of the frame's diagonal: a thing that is faster is gone within a second
+
+
+class Visit(NamedTuple):
+    """What is known of how the present large clusters came about."""
+
+    happened: bool  # Something moved, or came or went at once.
+    arrived: list[Box]  # of those that have travelled to where they are
 
 
 class Objects:
@@ -43,7 +53,10 @@ class Objects:
 
     def _is_visitor(self, track: Track) -> bool:
         cluster = track.cluster
-        sudden = track.sightings == 1 and 2 * cluster.stark >= cluster.size >= self.floor
+        blatant = (
+            cluster.size >= _SOLID * self.floor or 2 * cluster.stark >= cluster.size >= self.floor
+        )
+        sudden = track.sightings == 1 and blatant
         moved = travel(track.waypoints[0].cluster.box, cluster.box) >= 2 * _JITTER
         return sudden or (moved and track.is_stark)
 
@@ -79,12 +92,19 @@ class Objects:
         self.visited = self.was_large and (self.visited or any(map(self._is_visitor, self.seen)))
         return found
 
+    def visit(self) -> Visit:
+        return Visit(self.visited, [one.cluster.box for one in self.seen if one.has_travelled])
+
     def boxes(self) -> list[tuple[Box, int]]:
         """Return where the background must not learn freely, and the rule there."""
         if len(self.seen) == MOST_CLUSTERS and self.seen[-1].cluster.size >= self.floor:
             return [((0, 0, self.shape[0], self.shape[1]), COVERED)]  # There are more than those.
         boxes = []
         for track in self.tracks.live:
+            if track.has_just_travelled:  # Or else each one that follows would be seen later.
+                top, left, bottom, right = track.waypoints[0].cluster.box
+                reach = _CELLS_BEHIND * cell_side(self.shape)
+                boxes.append(((top - reach, left - reach, bottom + reach, right + reach), PASSED))
             if track.has_travelled or self._is_solid(track.cluster):
                 boxes.append((track.cluster.box, COVERED))
             elif track.cluster.size >= self.floor or track.is_moving:

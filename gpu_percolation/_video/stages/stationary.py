@@ -18,11 +18,15 @@ from .lighting import Light
 from .warm_up import Start
 
 _LOOK_EVERY = 25  # frames
+_FIRST_LOOK = 10  # frames, after which the correlation has ruled out most footage
 _MOST_DOUBTS = 3  # A look can fail by chance, so it is repeated at once.
 _SETTLING_FRAMES = 150  # after a change of gain, whose error is printed on the background
 _SIGNIFICANT_GAIN = 4.5  # standard errors, in one frame
 _MOST_DRIFT = 2.5  # With a steady gain it is 1 ± 0.2.
 _LEAST_PIXELS = 48 * 48  # Fewer cannot show whether they are correlated.
+# So many p-values of the warm-up, as small as this, show a place whose noise is unlike the rest:
+# skewed where it clips, for one.
+_MOST_SURPRISES, _SURPRISING = 4, 0.01
 _FOLLOWING = 0.25  # the share of the way that a threshold moves to its aim, in each frame
 _GAUSSIAN_DENSITY = 0.4
 # Counts are rounded up to a table's. In large frames, whose tables are slow to simulate, counts
@@ -75,8 +79,9 @@ class StationaryTest:
         self.correlation = Correlation(pairs=2 * start.points.shape[1])
         self.drift = 1.0  # the running mean square of the gain's significance
         self.covered = False  # The last frame had a plainer object, and so will the next, mostly.
+        self.surprises = 0
         self.doubts = 0
-        self.until_look = 0
+        self.until_look = _FIRST_LOOK
         self.frames = 0
         self.detected_since: float | None = None
         self.has_lasted = False  # What it detects has been there for long enough to be absorbed.
@@ -115,10 +120,11 @@ class StationaryTest:
         noisy = light.quietest > max(0.1 * light.usual, 1.5 * self.scale.least_spread)
         # The test finds what is fainter than the noise, which the user may have ruled out.
         wanted = (self.settings.min_contrast or 0) <= light.usual
+        misfit = self.correlation.shows or self.surprises >= _MOST_SURPRISES
         self.drift += (min(light.significance, _SIGNIFICANT_GAIN) ** 2 - self.drift) / _LOOK_EVERY
         if light.significance > _SIGNIFICANT_GAIN or self.drift > _MOST_DRIFT:
             self._pause(_SETTLING_FRAMES)
-        elif not (noisy and wanted) or self.correlation.shows or self.black[0].size < _LEAST_PIXELS:
+        elif not (noisy and wanted) or misfit or self.black[0].size < _LEAST_PIXELS:
             self._pause(_LOOK_EVERY)
         elif signs and covered:
             self.until_look = _LOOK_EVERY
@@ -159,12 +165,16 @@ class StationaryTest:
         self.side = int(np.lexsort((-sizes, p_values))[0])
         return p_values[self.side], int(sizes[self.side])
 
-    def rehearse(self, light: Light, covered: bool) -> None:
+    def rehearse(self, measured: list[Array], light: Light, covered: bool) -> None:
         """Take a frame of the warm-up, which shows whether the test can be trusted."""
         if covered:  # The visitor has left traces, which must first be learnt away.
             self._pause(_SETTLING_FRAMES)
-        else:
-            self.correlation.add(light.correlation)
+            return
+        self.correlation.add(light.correlation)
+        # The background holds this frame's own noise, which looks like a change of gain.
+        self._update(light._replace(significance=1), measured[2:], covered)
+        if self.active and measured:
+            self.surprises += self._test(*measured[:2])[0] <= _SURPRISING
 
     def judge(
         self, measured: list[Array], light: Light, covered: bool, time: float

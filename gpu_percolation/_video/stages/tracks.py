@@ -84,6 +84,11 @@ class Track:
         """Ripples and creeping light travel too, but they only just exceed their limits."""
         return self.set_out is not None and self.is_stark
 
+    @property
+    def has_just_travelled(self) -> bool:
+        """Tell whether it has now gone on for so long that it is no ripple."""
+        return self.has_travelled and len(self.waypoints) == _WAYPOINTS - 1 and not self.idle
+
     def restart(self, moment: Moment) -> None:
         """Forget the way so far, so that only a new journey counts."""
         self.waypoints.clear()

@@ -12,6 +12,8 @@ from .lighting import PARTS, Light, robust_sigma
 _REST_SECONDS = 1.0  # for which a strange view must stand still before it is learnt
 _LONGEST_INTERVAL = 0.5  # seconds. Between frames further apart, anything can arrive at once.
 _BLANK_SECONDS = 0.25  # A camera is blinded for a moment while its filter moves.
+SETTLING_SECONDS = 0.4  # for the exposure, after a change of light
+_WIDESPREAD, _MANY = 0.25, 8  # a share of the view, and a number of large clusters
 _SIDE = 160  # Layouts are compared at about this many pixels along the longer side.
 _SAME_LAYOUT = 0.2  # the correlation of slopes in a typical part. Unrelated views give under 0.1.
 
@@ -35,26 +37,21 @@ def same_layout(one: Array, other: Array) -> bool:
     return bool(correlations and np.median(correlations) >= _SAME_LAYOUT)
 
 
-def _span_the_view(clusters: list[Cluster], shape: tuple[int, ...]) -> bool:
-    if not clusters:
-        return False
-    boxes = np.array([one.box for one in clusters])
-    extent = boxes[:, 2:].max(axis=0) - boxes[:, :2].min(axis=0)
-    return bool(extent.prod() >= math.prod(shape) / 2)
-
-
 class View:
     """A thing that fills the view comes in from an edge, or hides the scene's own layout.
 
     A lamp, or a camera's switch to infrared, changes every part at once and keeps the layout.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, watched: int) -> None:
+        self.watched = watched  # pixels
+        self.relit_at = -math.inf  # when the light last changed in a way that the fit could follow
         self.last_time = -math.inf
         self.last_empty = -math.inf
         self.cut_at = -math.inf  # when an empty view last changed everywhere at once
         self.resting_since: float | None = None
         self.switched = False  # The light has changed, and the scene must be learnt anew.
+        self.relit = False  # It has just changed, but the fit explains most of the view.
         self.blinded = False  # The frame is blank, and it is too soon to say why.
         self.lost = False  # Something has changed the scene for good.
 
@@ -69,12 +66,18 @@ class View:
         self.last_time = time
         if not large:
             self.last_empty = time
-        self.blinded = False
-        everywhere = light.strange or _span_the_view(large, frame.shape)
-        if large and everywhere and 0 <= time - self.cut_at <= _BLANK_SECONDS:
-            seen = to_host(frame)
-            self.switched = same_layout(seen, to_host(background))
-            self.blinded = robust_sigma(shrunk(seen).ravel()) < light.contrast / 4
+        self.blinded = not light.usual  # No pixel has a value.
+        if large and 0 <= time - self.cut_at <= _BLANK_SECONDS:
+            area = sum(one.size for one in large) / self.watched
+            if light.strange or area >= _WIDESPREAD or len(large) >= _MANY:
+                seen = to_host(frame)
+                self.switched = same_layout(seen, to_host(background))
+                self.blinded |= robust_sigma(shrunk(seen).ravel()) < light.contrast / 4
+            else:
+                self.relit_at = self.cut_at
+        self.relit = (
+            bool(large) and 0 <= time - self.relit_at <= SETTLING_SECONDS and not light.strange
+        )
         if not light.strange:
             self.resting_since = None
         elif self.resting_since is None or light.movement > light.scatter / 2:

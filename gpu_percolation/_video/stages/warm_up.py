@@ -18,6 +18,7 @@ from .scene import UNWATCHED, Scale, Scene, by_cell
 FRAMES = 25
 _BROAD = 7  # cells. Trees and water are wider, and a small, slow visitor is not.
 _MOSTLY = 0.6  # of so wide a square
+_LEAST_PICTURE = 0.2  # of the frame, between black bars
 # Lossy codecs move 8-bit values by up to this much, however dull the picture is.
 _CODEC_CONTRAST = 255 / 24
 _SHARE_OF_BRIGHTEST = 1 / 20  # the same for any depth, since pictures seldom reach white
@@ -53,7 +54,7 @@ def least_contrast(background: Array, points: Array, dtype: np.dtype[np.generic]
     level = float(np.quantile(np.abs(known), 0.99))
     typical = float(np.median(_ranges(known.reshape(lighting.PARTS, -1))))
     as_picture = max(_SHARE_OF_RANGE * whole, _SHARE_OF_BRIGHTEST * level)
-    rounding = max(1e-4 * level, 0 if dtype.kind == "f" else 2, 1e-20)
+    rounding = max(4e-6 * level, 0 if dtype.kind == "f" else 2, 1e-20)
     return max(min(as_picture, whole / 4, typical), rounding)
 
 
@@ -91,6 +92,24 @@ def learn_unrest(
     scene.history[:] = np.where(calm, np.minimum(history, 4 * np.median(history)), history)
 
 
+def _with_bars(exclude: Array | None, frames: list[Array]) -> Array | None:
+    """Add the black bars beside a picture of another shape, which do not follow its exposure."""
+    first, last = frames[0], frames[-1]
+    near_black = min(float(first.min()), float(last.min())) + (0 if first.dtype.kind == "f" else 4)
+    if not np.isfinite(near_black):
+        return exclude
+    bars = np.zeros(first.shape, bool)
+    for axis in (0, 1):
+        black = (
+            np.maximum(first.max(axis, keepdims=True), last.max(axis, keepdims=True)) <= near_black
+        )
+        bars |= black & np.flip(black)
+    picture = ~bars if exclude is None else ~(bars | exclude)
+    # Otherwise this is a black scene, and what is left is an object.
+    spans_the_frame = (~bars).all(axis=0).any() or (~bars).all(axis=1).any()
+    return ~picture if spans_the_frame and picture.mean() >= _LEAST_PICTURE else exclude
+
+
 def start_from(
     gathered: list[Frame],
     dtype: np.dtype[np.generic],
@@ -101,7 +120,7 @@ def start_from(
     """Learn from frames on the host, which came from their source as `dtype`."""
     frames = [frame.pixels for frame in gathered]
     ages = np.array([gathered[-1].time - frame.time for frame in gathered])
-    points = lighting.sample_points(frames[0].shape, exclude)
+    points = lighting.sample_points(frames[0].shape, _with_bars(exclude, frames))
     scene = first_scene(frames, ages, points, exclude, engine)
     contrast = min_contrast or least_contrast(scene.background, points, dtype)
     scale = Scale(contrast, step=0.0 if dtype.kind == "f" else 1.0)

@@ -1,0 +1,30 @@
+"""Notice when pixels that had no value during the warm-up get one, so that they are watched too."""
+
+import numpy as np
+
+from ..._support.arrays import Array, beside, to_host
+from .scene import UNWATCHED
+from .warm_up import FRAMES, Start
+
+_MOST_POINTS = 256
+_FILLED_SHARE = 0.1  # Dead pixels stay dead, and may be most of those without a value.
+
+
+class Gaps:
+    def __init__(self, start: Start, like: Array) -> None:
+        unknown = start.scene.spread >= UNWATCHED
+        points = np.flatnonzero(unknown if start.exclude is None else unknown & ~start.exclude)
+        # A few that flicker are not worth a new warm-up.
+        points = (
+            points[:: 1 + len(points) // _MOST_POINTS]
+            if len(points) > like.size // 1000
+            else points[:0]
+        )
+        self.points = beside(points, like)
+        self.frames = 0
+        self.have_filled = False
+
+    def look(self, frame: Array) -> None:
+        self.frames += 1
+        if self.points.size and self.frames % FRAMES == 1:
+            self.have_filled = np.isfinite(to_host(frame.take(self.points))).mean() > _FILLED_SHARE
