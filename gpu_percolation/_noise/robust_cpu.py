@@ -97,14 +97,14 @@ def _select(values: Pointer, length: int, index: int) -> Any:
 
 
 @compiled
-def _nth(values: Array, index: int, room: Array) -> float:
+def nth_in_room(values: Array, index: int, room: Array) -> float:
     length = _pad(raw(values), len(values), False, raw(room))
     return float(_select(raw(room), length, index))
 
 
 def nth(values: Array, index: int) -> float:
     values = _reals(values)
-    return _nth(values, index, _room_for(values))
+    return nth_in_room(values, index, _room_for(values))
 
 
 @summing

@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterable
 from typing import Any
 
 from .._detection import Detector
-from .._support import archive, progress
+from .._support import archive, progress, threads
 from . import hindsight, sources
 from .camera import Camera
 from .frames import ScreenedFrame
@@ -29,6 +29,19 @@ def _rows(
             yield from hindsight.rows_with_hindsight(reader, new_camera)
         else:
             yield from hindsight.rows_as_they_come(reader.frames(), judge, reader)
+
+
+def _beside_decoder(
+    rows: Generator[ScreenedFrame, None, None],
+) -> Generator[ScreenedFrame, None, None]:
+    """Leave half of the cores to the decoder. The caller's code between rows keeps them all."""
+    with contextlib.closing(rows):
+        while True:
+            with threads.thread_limit(max(1, threads.available() // 2)):
+                row = next(rows, None)
+            if row is None:
+                return
+            yield row
 
 
 def screen(
@@ -137,4 +150,5 @@ def screen(
         cache=cache,
     )
     opened = sources.open_source(source, reading)
-    return _rows(opened, screener, opened.live if live is None else live)
+    rows = _rows(opened, screener, opened.live if live is None else live)
+    return _beside_decoder(rows) if opened.is_decoded else rows

@@ -48,6 +48,8 @@ def random_scene(shape, rng):
 )
 def test_comparing_and_learning_agree_to_the_bit(both, shape, dtype, rng):
     start = random_scene(shape, rng)
+    scale = Scale(9, 1, has_gaps=shape != (9, 300))
+    start[1] = start[1] if scale.has_gaps else start[1].clip(0, 6)
     frame = rng.normal(120, 15, shape)
     frame[:, 40:90] += 70
     frame[:, 100:120] -= 70
@@ -62,9 +64,9 @@ def test_comparing_and_learning_agree_to_the_bit(both, shape, dtype, rng):
         out = Comparison(array(0 * frame, "u1"), array(cells, "f4"), array(cells, "i4"))
         black = array(np.zeros((2, *shape), "u1"))
         residual = Residual(2**32 - 5, (0.3, -0.2), black, array([0] * 3, "i4"), array(frame, "f4"))
-        form(compare)(array(frame), scene, light, Scale(9, 1), out, residual)
+        form(compare)(array(frame), scene, light, scale, out, residual)
         lesson = learning.Lesson(1 % len(frame), 0.12, BOXES)
-        form(learning.learn)(array(frame), scene, light, Scale(9, 1), out, lesson)
+        form(learning.learn)(array(frame), scene, light, scale, out, lesson)
         return *scene, *out, *residual[2:]
 
     with np.errstate(invalid="ignore"):

@@ -196,6 +196,7 @@ class Decoder:
         self.last_stamp = self.last_stamp if stamp is None else stamp
         time = self.clock.time_of(stamp)
         pixels = planes.luma(decoded)
+        pixels = pixels.copy() if reading.live or container.live else pixels  # Many may wait.
         coloured = reading.colour or (reading.recorded and not self.coding)
         colour = functools.partial(planes.colours, decoded) if coloured else None
         if piece:

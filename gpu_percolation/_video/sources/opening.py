@@ -60,11 +60,17 @@ def _video(name: str, reading: Reading) -> Source:
     container = Container(name, reading)
     if container.live:
         stream = Stream(name, container, reading)
-        return Source(reading.trimmed(stream), live=True, can_wait=not stream.decoder.by_arrival)
+        return Source(
+            reading.trimmed(stream),
+            live=True,
+            is_decoded=True,
+            can_wait=not stream.decoder.by_arrival,
+        )
     is_pipe = container.is_file and Path(name).exists() and not Path(name).is_file()
     return Source(
         reading.trimmed(Decoder(container, reading)),
         total=container.total if reading.end == np.inf and not reading.start else None,
+        is_decoded=True,
         can_wait=not is_pipe,
         reopen=None if is_pipe else lambda _: _video(name, reading),
     )

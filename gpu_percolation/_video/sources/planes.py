@@ -12,7 +12,7 @@ _PLAIN_LUMA = re.compile(r"(yuv[aj]?4\d\dp|gray)(\d+le)?|nv(12|21|16|24|42)")
 
 
 def luma(frame: Any) -> Array:
-    """Return the brightness at its own depth."""
+    """Return the brightness at its own depth. It may be a view, which keeps the whole frame."""
     if not _PLAIN_LUMA.fullmatch(frame.format.name):
         deep = max(component.bits for component in frame.format.components) > 8
         frame = frame.reformat(format="gray16le" if deep else "gray")
@@ -20,10 +20,9 @@ def luma(frame: Any) -> Array:
     dtype = np.dtype("<u2" if bits > 8 else "u1")
     if plane.line_size < 0:
         return frame.to_ndarray(format="gray16le" if bits > 8 else "gray")
-    rows = np.ndarray(
+    return np.ndarray(
         (frame.height, frame.width), dtype, plane, strides=(plane.line_size, dtype.itemsize)
     )
-    return rows.copy()
 
 
 def colours(frame: Any) -> Array | None:

@@ -80,4 +80,9 @@ class Recording:
         return self.source(max(begun))
 
     def source(self, first_file: int = 0) -> Source:
-        return Source(self._checked(first_file), has_several_files=True, reopen=self._reopened)
+        return Source(
+            self._checked(first_file),
+            is_decoded=True,
+            has_several_files=True,
+            reopen=self._reopened,
+        )

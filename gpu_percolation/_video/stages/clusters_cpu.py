@@ -10,7 +10,8 @@ from .clusters import rows_of
 
 
 def largest_clusters(image: Array, threshold: int, connectivity: int) -> Array:
-    busy = image.max(axis=1) >= threshold
+    words = image.view(np.uint64) if image.shape[1] % 8 == 0 else image
+    busy = np.bitwise_or.reduce(words, axis=1) > 0
     kept = np.flatnonzero(busy | np.roll(busy, 1))  # with a blank row to part each stretch
     if not len(kept):
         return rows_of(Table.empty(0, np), threshold)

@@ -83,6 +83,19 @@ def _find_errors(
     return bool(bits_of(magnitudes(error) > light[5]))
 
 
+@inlined
+def _find_errors_without_gaps(
+    rows: tuple[Pointer, ...], x: int, light: tuple[Single, ...], per_level: Single
+) -> bool:
+    """The same, but it need not read the spreads, and leaves the counts to its caller."""
+    pixels, known, _, errors, levels, _ = rows
+    error = as_floats(lanes_at(pixels, x, _LANES)) - _expected(lanes_at(known, x, _LANES), light)
+    level = converted(clipped(error * per_level, LEVELS), np.int32)
+    put_before(errors, x, error, x + _LANES)
+    put_before(levels, x, lanes_at(levels, x, _LANES) + level, x + _LANES)
+    return bool(bits_of(magnitudes(error) > light[5]))
+
+
 @helper
 def _mark(
     scene: Scene, y: int, x: int, light: tuple[Single, ...], room: Array, marks: Pointer
@@ -131,6 +144,7 @@ def _compare_row(
     y: int,
     light: tuple[Single, ...],
     per_level: Single,
+    has_gaps: bool,
     room: Array,
     sums: Array,
     marks: Pointer,
@@ -142,9 +156,14 @@ def _compare_row(
     notable = line(sums, _SPARE_SUMS)
     count = 0
     whole = width - width % _LANES
-    for x in range(0, whole, _LANES):
-        notable[count] = np.int32(x)
-        count += _find_errors(rows, x, x + _LANES, light, per_level)
+    if has_gaps:
+        for x in range(0, whole, _LANES):
+            notable[count] = np.int32(x)
+            count += _find_errors(rows, x, x + _LANES, light, per_level)
+    else:
+        for x in range(0, whole, _LANES):
+            notable[count] = np.int32(x)
+            count += _find_errors_without_gaps(rows, x, light, per_level)
     notable[count] = np.int32(whole)
     count += whole < width and _find_errors(rows, whole, width, light, per_level)
     clear_bytes(marks, width)
@@ -227,6 +246,7 @@ def _compare_cells(
     scene: Scene,
     light: tuple[Single, ...],
     per_level: Single,
+    has_gaps: bool,
     side: int,
     cell_rows: tuple[int, int],
     out: Comparison,
@@ -243,8 +263,13 @@ def _compare_cells(
             _widen(scene.envelope[which], cell_row, side, spare, line(room, _ENVELOPE + which))
         room[_EXCESS:] = 0
         sums[:2] = 0
-        for y in range(cell_row * side, min(len(frame), (cell_row + 1) * side)):
-            _compare_row(frame, scene, y, light, per_level, room, sums, line(out.marks, y))
+        top, bottom = cell_row * side, min(len(frame), (cell_row + 1) * side)
+        if not has_gaps:
+            sums[1, : frame.shape[1] // _LANES * _LANES] = bottom - top
+        for y in range(top, bottom):
+            _compare_row(
+                frame, scene, y, light, per_level, has_gaps, room, sums, line(out.marks, y)
+            )
             if residual[2].size:
                 _threshold_row(line(room, _ERRORS), scene.spread, y, residual, counts)
         for which in range(2):
@@ -268,7 +293,14 @@ def compare(
     values = _NO_VALUES if wanted.values is None else wanted.values
     numbers = np.array([scale.step * 2**-32, *wanted.thresholds], np.float32)
     asked = wanted.salt, tuple(numbers), wanted.black, values
-    given = frame, scene, tuple(light[:6]), np.float32(LEVELS / scale.contrast), side
+    given = (
+        frame,
+        scene,
+        tuple(light[:6]),
+        np.float32(LEVELS / scale.contrast),
+        scale.has_gaps,
+        side,
+    )
     counts = []
 
     def work(span: slice) -> None:

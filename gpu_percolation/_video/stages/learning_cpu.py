@@ -84,6 +84,8 @@ def _learn_envelope(scene: Scene, compared: Comparison, rules: Array, contrast: 
         excess = compared.excess[which].ravel()
         for cell in range(len(rules)):
             old = envelope[cell]
+            if not (old or excursion[cell] or excess[cell]):  # as most cells are
+                continue
             solid = (excursion[cell] < ZERO) | (sign * sums[cell] > counts[cell] * SOLID_LEVEL)
             peak = greater(abs(excursion[cell]), excess[cell])
             over = excess[cell] <= peak * HALF
@@ -103,7 +105,9 @@ def learn(
     side = cell_side(frame.shape)
     rules = rules_of(lesson.boxes, scene.envelope.shape[1:])
     _learn_envelope(scene, compared, rules.ravel(), np.float32(scale.contrast))
-    given = frame, scene, compared.marks, rules.repeat(side, axis=1), side
+    all_free = np.full((len(rules), frame.shape[1]), FREE, np.uint8)
+    by_column = rules.repeat(side, axis=1) if len(lesson.boxes) else all_free
+    given = frame, scene, compared.marks, by_column, side
     rates = np.float32(lesson.rate), np.float32(scale.least_spread)
     rows = range(lesson.first_row, len(frame), ROW_STEP)
 

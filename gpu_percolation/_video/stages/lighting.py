@@ -12,8 +12,10 @@ from .scene import UNWATCHED, Scale, Scene
 SIGMA_PER_MAD = 1.4826
 SPREADS = 4.0  # A pixel has changed beyond this many of its spreads.
 PARTS = 16  # The sample is in order of the parts of the view, four down and four across.
+STEADY_SHARE = 0.25  # of a part's points may have moved, if it is as in the last frame
+QUIET_PART = 50
 MOST_POINTS = 2048
-_LEAST_TEXTURE = 0.02  # of the noise's variance. A flatter scene cannot tell gain from offset.
+LEAST_TEXTURE = 0.02  # of the noise's variance. A flatter scene cannot tell gain from offset.
 _CLEAR_OFFSET = 4  # standard errors
 _LEAST_GAIN = 0.05  # Anything plain that fills the view is fitted by a gain of 0.
 _STRANGE_SHARE = 0.4  # of the picture's own σ, which the fit leaves if it is of something else
@@ -43,6 +45,22 @@ class Light(NamedTuple):
     quietest: float = 0  # the spread that 2% of the pixels lie under
     usual: float = 0  # the median spread
     correlation: float = 0  # of the errors of neighbours
+
+
+class Summary(NamedTuple):
+    """Of the sample's points that have a value. The last five are as in `Light`."""
+
+    fit: Fit
+    points: int
+    darkest: float
+    brightest: float
+    sigma: float  # robust, of the values
+    level: float  # the background's mean
+    movement: float
+    steady_parts: int
+    quietest: float
+    usual: float
+    correlation: float
 
 
 class Sample(NamedTuple):
@@ -96,7 +114,7 @@ def fit(values: Array, background: Array, neighbours: Array, last_gain: float) -
         texture = float(instrument @ known)
         gain = 1.0
         significance = 0.0
-        if texture > _LEAST_TEXTURE * scatter**2 * len(known):
+        if texture > LEAST_TEXTURE * scatter**2 * len(known):
             gain += moved / texture
             significance = abs(moved) / (math.sqrt(instrument @ instrument) * scatter + 1e-30)
         offset = float(seen.mean() - gain * known.mean())
@@ -124,6 +142,74 @@ def _correlation(
     return float(errors[0] @ (errors[1] + errors[2]) / (2 * errors[0] @ errors[0] + 1e-300))
 
 
+def summarise(
+    frame: Array, scene: Scene, sample: Sample, contrast: float, last_gain: float
+) -> Summary | None:
+    """Describe the frame's sample, unless it has no value, and keep it as the last."""
+    values = frame.take(sample.points[0]).astype(np.float64)
+    spreads = scene.spread.take(sample.points[0])
+    good = np.isfinite(values) & (spreads < UNWATCHED)
+    with np.errstate(invalid="ignore"):
+        change = np.where(good & np.isfinite(sample.last), values - sample.last, 0)
+    change = change.astype(np.float32)
+    sample.last[:] = values
+    if not good.any():
+        return None
+    points = sample.points.compress(good, axis=1)
+    around = scene.background.take(points).astype(np.float64)
+    seen, known = values[good], around[0]
+    fitted = fit(seen, known, (around[1] + around[2]) / 2, last_gain)
+    ranks = [len(seen) // QUIET_PART, len(seen) // 2]
+    quietest, usual = np.partition(spreads[good], ranks)[ranks].tolist()
+    moved = np.abs(change) > max(contrast / 2, SPREADS * usual)
+    return Summary(
+        fit=fitted,
+        points=len(seen),
+        darkest=seen.min(),
+        brightest=seen.max(),
+        sigma=robust_sigma(seen),
+        level=known.mean(),
+        movement=robust_sigma(change[good]),
+        steady_parts=int(np.sum(moved.reshape(PARTS, -1).mean(axis=1) <= STEADY_SHARE)),
+        quietest=quietest,
+        usual=usual,
+        correlation=_correlation(frame.take(points), around, *fitted[:2], SPREADS * usual),
+    )
+
+
+def light_of(summary: Summary | None, contrast: float, flat: bool) -> Array:
+    unlit = Light(1, 0, -np.inf, np.inf, SPREADS, contrast)
+    if summary is None:
+        return np.array(unlit, np.float32)
+    gain, offset, scatter, significance = summary.fit
+    light = unlit._replace(
+        scatter=scatter,
+        significance=significance,
+        movement=summary.movement,
+        steady_parts=summary.steady_parts,
+        quietest=summary.quietest,
+        usual=summary.usual,
+        correlation=summary.correlation,
+    )
+    misfit = scatter > max(3 * summary.usual, contrast / 2, _STRANGE_SHARE * summary.sigma)
+    if misfit or gain < _LEAST_GAIN:
+        return np.array(light._replace(strange=1), np.float32)
+    if flat:
+        offset += (gain - 1) * summary.level
+        offset *= abs(offset) * math.sqrt(summary.points) > _CLEAR_OFFSET * scatter
+        gain = 1.0
+    light = light._replace(
+        gain=gain,
+        offset=offset,
+        darkest=summary.darkest,
+        brightest=summary.brightest,
+        # A camera that raises its gain raises its noise too.
+        spreads=SPREADS * min(max(1, scatter / summary.usual), 2),
+        contrast=max(contrast, SPREADS * scatter),
+    )
+    return np.array(light, np.float32)
+
+
 def measure_light(
     frame: Array, scene: Scene, sample: Sample, contrast: float, last_gain: float, flat: bool
 ) -> Array:
@@ -132,50 +218,7 @@ def measure_light(
     With `flat` the gain is 1, since one that is only noise would print the scene on the residual.
     An offset that is only noise is dropped too.
     """
-    values = frame.take(sample.points[0]).astype(np.float64)
-    spreads = scene.spread.take(sample.points[0])
-    good = np.isfinite(values) & (spreads < UNWATCHED)
-    with np.errstate(invalid="ignore"):
-        change = np.where(good & np.isfinite(sample.last), values - sample.last, 0).astype(
-            np.float32
-        )
-    sample.last[:] = values
-    unlit = Light(1, 0, -np.inf, np.inf, SPREADS, contrast)
-    if not good.any():
-        return np.array(unlit, np.float32)
-    points = sample.points.compress(good, axis=1)
-    around = scene.background.take(points).astype(np.float64)
-    seen, known = values[good], around[0]
-    gain, offset, scatter, significance = fit(seen, known, (around[1] + around[2]) / 2, last_gain)
-    ranks = [len(seen) // 50, len(seen) // 2]
-    quietest, usual = np.partition(spreads[good], ranks)[ranks].tolist()
-    moved = np.abs(change) > max(contrast / 2, SPREADS * usual)
-    light = unlit._replace(
-        scatter=scatter,
-        significance=significance,
-        movement=robust_sigma(change[good]),
-        steady_parts=int(np.sum(moved.reshape(PARTS, -1).mean(axis=1) <= 0.25)),
-        quietest=quietest,
-        usual=usual,
-        correlation=_correlation(frame.take(points), around, gain, offset, SPREADS * usual),
-    )
-    misfit = scatter > max(3 * usual, contrast / 2)
-    if gain < _LEAST_GAIN or (misfit and scatter > _STRANGE_SHARE * robust_sigma(seen)):
-        return np.array(light._replace(strange=1), np.float32)
-    if flat:
-        offset += (gain - 1) * float(known.mean())
-        offset *= abs(offset) * math.sqrt(len(seen)) > _CLEAR_OFFSET * scatter
-        gain = 1.0
-    light = light._replace(
-        gain=gain,
-        offset=offset,
-        darkest=seen.min(),
-        brightest=seen.max(),
-        # A camera that raises its gain raises its noise too.
-        spreads=SPREADS * min(max(1, scatter / usual), 2),
-        contrast=max(contrast, SPREADS * scatter),
-    )
-    return np.array(light, np.float32)
+    return light_of(summarise(frame, scene, sample, contrast, last_gain), contrast, flat)
 
 
 class Lighting:

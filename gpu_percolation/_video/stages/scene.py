@@ -41,6 +41,7 @@ class Scale(NamedTuple):
 
     contrast: float  # the least change of a pixel that is plain to see
     step: float  # between one value and the next: 1 for whole numbers, and otherwise 0
+    has_gaps: bool = True  # Some pixels may be unwatched, or lack a value.
 
     @property
     def least_spread(self) -> float:

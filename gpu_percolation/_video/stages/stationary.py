@@ -1,6 +1,7 @@
 """The percolation test on a frame's residual, for as long as that looks like independent noise."""
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 
@@ -65,8 +66,6 @@ class StationaryTest:
     """
 
     def __init__(self, start: Start, like: Array, engine: Engine, settings: Settings) -> None:
-        from scipy.special import ndtri
-
         self.exclude = start.exclude
         self.scale = start.scale
         self.engine = engine
@@ -74,7 +73,7 @@ class StationaryTest:
         self.black = namespace(like).empty((2, *like.shape), np.uint8)
         self.tables: CountTables | None = None
         self.share = usual_share(engine.connectivity) - _UNDER_AIM
-        self.thresholds = np.array([-1, 1]) * ndtri(self.share)
+        self.thresholds = np.array([-1, 1]) * NormalDist().inv_cdf(self.share)
         self.active = False
         self.correlation = Correlation(pairs=2 * start.points.shape[1])
         self.drift = 1.0  # the running mean square of the gain's significance
@@ -90,7 +89,7 @@ class StationaryTest:
     def request(self) -> Residual | None:
         """Say what the next comparison must give, if anything."""
         self.frames += 1
-        looking = self.until_look <= 0
+        looking = self.until_look <= 0 and not self.correlation.shows
         if self.covered or not (self.active or looking):
             return None
         xp = namespace(self.black)

@@ -123,7 +123,8 @@ def start_from(
     points = lighting.sample_points(frames[0].shape, _with_bars(exclude, frames))
     scene = first_scene(frames, ages, points, exclude, engine)
     contrast = min_contrast or least_contrast(scene.background, points, dtype)
-    scale = Scale(contrast, step=0.0 if dtype.kind == "f" else 1.0)
+    is_float = dtype.kind == "f"
+    scale = Scale(contrast, step=float(not is_float), has_gaps=is_float or exclude is not None)
     np.maximum(scene.spread, scale.least_spread, out=scene.spread)
     learn_unrest(frames, scene, scale, points, engine)
     return Start(scene, scale, points, exclude)
