@@ -10,8 +10,9 @@ from typing import IO, Any
 import numpy as np
 
 from .._support.arrays import Array
+from .._support.colour import is_colour
 from .._support.extras import need
-from .grey import MOST_PIXELS, chunks_of, holds_images, is_colour
+from .grey import MOST_PIXELS, chunks_of, holds_images
 
 
 class _Stream:

@@ -1,4 +1,4 @@
-"""What all readers share: the pixel limit, colour to grey, and cutting stacks into chunks."""
+"""What all readers share: the pixel limit, and cutting stacks into chunks."""
 
 import itertools
 import math
@@ -9,10 +9,10 @@ import numpy as np
 
 from .._support import threads
 from .._support.arrays import Array
+from .._support.colour import from_colour
 
 MOST_PIXELS = 2**28  # in one frame of a file
 CHUNK_PIXELS = 2**23
-_LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601
 
 
 def check_size(height: int, width: int) -> None:
@@ -23,20 +23,6 @@ def check_size(height: int, width: int) -> None:
         )
     if not height * width:
         raise ValueError("its frames have no pixels")
-
-
-def from_colour(pixels: Array) -> Array:
-    """Return the grey of (..., channels) pixels, in their own dtype. Alpha is ignored."""
-    first = pixels[..., 0]
-    if pixels.shape[-1] < 3 or all((first == pixels[..., i]).all() for i in (1, 2)):
-        return first
-    luma: Array = sum(pixels[..., channel] * weight for channel, weight in enumerate(_LUMA))
-    return (luma if pixels.dtype.kind == "f" else luma.round()).astype(pixels.dtype)
-
-
-def is_colour(shape: tuple[int, ...]) -> bool:
-    """Tell whether a bare array ends in colour channels: no image is 3 or 4 pixels wide."""
-    return len(shape) >= 3 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
 
 
 def holds_images(shape: tuple[int, ...] | None, dtype: Any) -> bool:

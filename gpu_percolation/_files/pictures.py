@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._support.arrays import Array
-from .grey import check_size, from_colour
+from .._support.colour import from_colour
+from .grey import check_size
 
 _PNG_DEPTH_OFFSET = 24
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._support.arrays import Array
-from .grey import check_size, chunks_of, from_colour
+from .._support.colour import from_colour
+from .grey import check_size, chunks_of
 
 _WHITE_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 2, 3, 5, 6
 _JPEG = (6, 7, 33007, 34892)  # tifffile turns these compressions' YCbCr into RGB.

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _files
-from ..._files.grey import from_colour
 from ..._support import checks
 from ..._support.adoption import adopt
 from ..._support.arrays import Array, device_of, to_host
+from ..._support.colour import from_colour
 from ..frames import Frame, VideoError
 from .clock import Clock
 from .pieces import Piece

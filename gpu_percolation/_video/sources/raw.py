@@ -7,9 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._files.grey import check_size, from_colour
+from ..._files.grey import check_size
 from ..._support.arithmetic import ceil_div
 from ..._support.arrays import Array
+from ..._support.colour import from_colour
 from ..frames import VideoError
 from .arrays import Picture, timed
 from .source import Reading, Source

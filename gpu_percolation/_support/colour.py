@@ -1,0 +1,19 @@
+"""Colour becomes brightness, in the same way for files, arrays and video."""
+
+from .arrays import Array
+
+_LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601
+
+
+def from_colour(pixels: Array) -> Array:
+    """Return the grey of (..., channels) pixels, in their own dtype. Alpha is ignored."""
+    first = pixels[..., 0]
+    if pixels.shape[-1] < 3 or all((first == pixels[..., i]).all() for i in (1, 2)):
+        return first
+    luma: Array = sum(pixels[..., channel] * weight for channel, weight in enumerate(_LUMA))
+    return (luma if pixels.dtype.kind == "f" else luma.round()).astype(pixels.dtype)
+
+
+def is_colour(shape: tuple[int, ...]) -> bool:
+    """Tell whether a bare array ends in colour channels: no image is 3 or 4 pixels wide."""
+    return len(shape) >= 3 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
