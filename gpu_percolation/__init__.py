@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ._calibration import Calibration, CriticalSize, calibrate, calibrate_sweep
     from ._clusters import Clusters, clusters, label, largest_cluster
     from ._detection import Detection, Detector, Power, detect, power, smallest_square, square
+    from ._files import read
     from ._noise.thresholds import choose_threshold, feasible_interval
     from ._support.archive import SavedFileError
     from ._support.misfit import ModelWarning
@@ -20,13 +21,13 @@ __all__ = [
     "BackendUnavailableError", "Calibration", "Clusters", "CriticalSize", "Detection", "Detector",
     "Event", "ModelWarning", "Power", "SavedFileError", "ScreenedFrame", "Screener", "VideoError",
     "VideoWarning", "calibrate", "calibrate_sweep", "choose_threshold", "clusters", "detect",
-    "events", "feasible_interval", "label", "largest_cluster", "power", "screen",
+    "events", "feasible_interval", "label", "largest_cluster", "power", "read", "screen",
     "smallest_square", "square", "thread_limit",
 ]  # fmt: skip
 
 # Imported on first use, lightest first, so that `--help` need not wait even for NumPy.
 _HOMES = (
-    "_support.misfit", "_support.threads", "_support.archive", "_backends", "_clusters",
+    "_support.misfit", "_support.threads", "_support.archive", "_files", "_backends", "_clusters",
     "_calibration", "_noise.thresholds", "_detection", "_video",
 )  # fmt: skip
 

@@ -126,3 +126,21 @@ def data():
     if folder := os.environ.get("GPU_PERCOLATION_TEST_DATA"):
         return Path(folder)
     pytest.skip("GPU_PERCOLATION_TEST_DATA does not name the folder of sample files")
+
+
+@pytest.fixture(scope="module")
+def client():
+    """A Dask cluster on loopback, of two processes with three threads each."""
+    import distributed
+
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 3,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        distributed.LocalCluster(**options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client

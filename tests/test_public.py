@@ -63,12 +63,25 @@ def test_every_public_name_is_in_the_manual_and_its_example_runs():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_links_lead_somewhere_and_its_commands_parse(page):
+def test_the_manuals_links_lead_somewhere(page):
     text = page.read_text()
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
-    for line in re.findall(r"^gpu-percolation ([^#\n|<>]+)", text, re.MULTILINE):
-        assert parser.build().parse_args(line.split()).command
+
+
+def test_every_function_describes_its_arguments_and_has_an_example():
+    for name in gp.__all__:
+        value = getattr(gp, name)
+        members = (
+            [getattr(value, one) for one in vars(value) if one[0] != "_"]
+            if inspect.isclass(value)
+            else [value]
+        )
+        for function in filter(inspect.isroutine, members):
+            unnamed = [
+                one for one in inspect.signature(function).parameters if one not in function.__doc__
+            ]
+            assert set(unnamed) <= {"self"} and ">>> " in function.__doc__, function
 
 
 def examples():

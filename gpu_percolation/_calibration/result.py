@@ -113,6 +113,11 @@ class Calibration:
         """Return the smallest size s with P(largest ≥ s) ≤ alpha.
 
         Where the trials cannot resolve alpha and p is subcritical, this uses the tail bound.
+
+        Examples
+        --------
+        >>> calibrate((1, 1), 0.3).critical_size(alpha=0.5)
+        1
         """
         alpha = checks.probability(alpha, "alpha")
         size = first_at_most(self._p_values(alpha), alpha)
@@ -129,7 +134,13 @@ class Calibration:
         )
 
     def estimate(self, alpha: float = 0.05) -> CriticalSize:
-        """Return the critical size with its uncertainty and its method."""
+        """Return the critical size for `alpha`, with its uncertainty and its method.
+
+        Examples
+        --------
+        >>> calibrate((20, 20), 0.3).estimate(0.05).method
+        'monte carlo'
+        """
         size, method = self.critical_size(alpha), self._method(alpha)
         if method == TAIL_BOUND:
             low, high = first_at_most(self._tail[0], alpha), size
@@ -144,6 +155,11 @@ class Calibration:
 
         `size` may be an array. Sizes that the trials hardly reach take the tail bound. Above 0.85
         of the critical p that is slow, and is done only with `tail`.
+
+        Examples
+        --------
+        >>> round(calibrate((1, 1), 0.3).p_value(1), 1)
+        0.3
         """
         sizes = np.asarray(to_host(size))
         if sizes.dtype.kind not in "iuf" or not (sizes >= 0).all():
@@ -156,19 +172,35 @@ class Calibration:
         return values if values.ndim else float(values)
 
     def p_value_method(self, size: int) -> str:
-        """Say which method gives this size's p-value: "monte carlo" or "tail bound"."""
+        """Say which method gives this size's p-value: "monte carlo" or "tail bound".
+
+        Examples
+        --------
+        >>> calibrate((20, 20), 0.3).p_value_method(10)
+        'monte carlo'
+        """
         index = min(checks.whole_number(size, "size", 0), len(self._sampled) - 1)
         return self._method(self._sampled[index])
 
     def save(self, path: archive.PathLike) -> None:
-        """Write the calibration to a file, atomically."""
+        """Write the calibration to the file `path`, atomically.
+
+        Examples
+        --------
+        >>> calibrate((20, 20), 0.3).save("null.npz")  # doctest: +SKIP
+        """
         names = ("shape", "connectivity", "p", "black_count", "seed")
         fields = {name: getattr(self, name) for name in names}
         archive.write(path, "calibration", fields, {"sizes": self.sizes, "exclude": self.exclude})
 
     @classmethod
     def load(cls, path: archive.PathLike) -> "Calibration":
-        """Read a saved calibration, or raise `SavedFileError` with the reason."""
+        """Read the calibration in the file `path`, or raise `SavedFileError` with the reason.
+
+        Examples
+        --------
+        >>> null = Calibration.load("null.npz")  # doctest: +SKIP
+        """
         with archive.reading(path, "calibration") as (fields, arrays):
             lattice = Lattice.checked(
                 fields["shape"], fields["connectivity"], arrays.get("exclude")
@@ -177,4 +209,7 @@ class Calibration:
             plain = sizes.ndim == 1 and sizes.dtype.kind == "i"
             if not plain or sizes.min() < 0 or sizes.max() > lattice.sites:
                 raise ValueError("its sizes do not fit its shape")
-            return cls(lattice, p, fields["black_count"], checks.seed(fields["seed"]), sizes)
+            count = fields["black_count"]
+            if count is not None and checks.whole_number(count, "black_count", 0) > lattice.sites:
+                raise ValueError("its black count does not fit its shape")
+            return cls(lattice, p, count, checks.seed(fields["seed"]), sizes)

@@ -25,8 +25,14 @@ def calibrate_sweep(
     """Return a calibration for each probability in `p`, then for each exact count of black pixels.
 
     Each trial blackens the pixels in random order, on the CPU, so a thousand shares cost about as
-    much as one. For fewer than about twenty, `calibrate` is quicker. The other arguments are those
-    of `calibrate`.
+    much as one. For fewer than about twenty, `calibrate` is quicker.
+
+    Parameters
+    ----------
+    p : list of floats
+    black_counts : list of ints
+    shape, trials, seed, connectivity, exclude
+        As in `calibrate`.
 
     Examples
     --------

@@ -1,7 +1,6 @@
 """The gpu-percolation command. Each subcommand's module is imported only when it runs."""
 
 import importlib
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -28,11 +27,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     except BrokenPipeError:
         # Whoever reads our output has seen enough. Python would try to flush it again at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        output.discard(sys.stdout)
         return 0
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
         from .._backends import BackendUnavailableError
 
         output.say(f"error: {error}")
-        wrong_option = type(error) in (ValueError, TypeError, BackendUnavailableError)
+        wrong_option = type(error) in (
+            ValueError,
+            TypeError,
+            BackendUnavailableError,
+            parser.UsageError,
+        )
         return USAGE if wrong_option else FAILED

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._calibration import Calibration, calibrate, calibrate_sweep
 from .._noise.thresholds import Contrast
-from . import common
+from . import common, outputs
 from .output import Rows
 
 _COLUMNS = {
@@ -33,6 +33,7 @@ def _shares(options: Namespace) -> list[float]:
 
 def run(options: Namespace) -> int:
     common.check_options(options)
+    outputs.check(options)
     exclude, shares = common.mask_of(options), _shares(options)
     if options.shape is None and exclude is None:
         raise ValueError("give --shape HEIGHTxWIDTH, or a mask with --exclude")
@@ -59,6 +60,8 @@ def run(options: Namespace) -> int:
     if options.sweep or options.black_count:
         if options.scheduler:
             raise ValueError("the sweep runs on this machine only; leave out --scheduler")
+        if options.backend not in ("auto", "cpu"):
+            common.warn_unused(options, "backend", "the sweep runs on the CPU")
         for calibration in calibrate_sweep(
             shape, shares, black_counts=options.black_count, exclude=exclude, **shared
         ):

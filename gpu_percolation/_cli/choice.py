@@ -15,8 +15,10 @@ from .._noise.thresholds import Contrast
 from .._support import checks
 from .._support.arrays import Array
 from .._support.misfit import Misfit, by_message
+from .parser import UsageError, as_flags
 
 _MOST_DETECTORS = 16
+_USUAL_SHAPE = (128, 128)
 _OWN_HISTOGRAM = (
     "--sigma and --threshold are in stored values, and these are whole numbers whose background "
     "is not stated, so --sigma is not used: the image's own histogram stands in for it. To use it, "
@@ -49,6 +51,15 @@ def _judged_by(detector: Detector, stack: Array) -> Judgement:
 def _cause(misfit: Misfit) -> str:
     """Return a message without its consequence and its cure."""
     return re.split(r", so |; ", misfit.message)[0]
+
+
+def _refuse_if_never_usable(options: dict[str, Any]) -> None:
+    """Tell options that suit no image from those that do not suit one image's shape."""
+    mask = options["exclude"]
+    try:
+        Detector(_USUAL_SHAPE if mask is None else mask.shape, **options)
+    except ValueError as error:
+        raise UsageError(as_flags(str(error))) from None
 
 
 @dataclass
@@ -85,7 +96,11 @@ class Detectors:
                 options["threshold"] = self._between_integers()
         if self.falls_back and not adaptive:  # Its images have passed the check already.
             options["check"] = False
-        return Detector(shape, **options)
+        try:
+            return Detector(shape, **options)
+        except ValueError:
+            _refuse_if_never_usable(options)
+            raise
 
     def _run(self, stack: Array, adaptive: bool) -> Judgement:
         shape, whole = stack.shape[1:], stack.dtype.kind != "f"
@@ -135,8 +150,11 @@ class Detectors:
         """Return the detector that judged most of the images."""
         if self.fixed:
             return self.fixed
-        if len({key[:2] for key in self.uses}) != 1:
-            raise ValueError("--save needs readable images that all have one shape and type")
+        if len(kinds := {key[:2] for key in self.uses}) != 1:
+            raise ValueError(
+                f"--save needs readable images of one shape and type, and there were {len(kinds)}; "
+                "nothing was saved"
+            )
         return self.made[
             max(self.uses, key=lambda key: (self.uses[key], self.made[key].approximate))
         ]

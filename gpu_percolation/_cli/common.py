@@ -1,17 +1,18 @@
 """What several commands do with their options."""
 
+import collections
 import contextlib
 import os
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 from .. import _files
 from .._support import checks
 from .._support.arrays import Array
+from .._support.checks import Unstated
 from .._support.extras import need
-from .output import Rows
+from .output import say
 
 _CHECKS: dict[str, Callable[[Any, str], object]] = {
     "sigma": checks.positive_number,
@@ -33,16 +34,21 @@ def check_options(options: Namespace) -> None:
         given = getattr(options, name, None)
         for value in given if isinstance(given, list) else [given]:
             if value is not None:
-                check(value, f"--{name.replace('_', '-')}")
-    for name in ("save", "plot"):
-        if (path := getattr(options, name, None)) and not Path(path).parent.is_dir():
-            raise ValueError(f"--{name} {path}: create the folder {Path(path).parent} first")
-    if (plot := getattr(options, "plot", None)) and Path(plot).suffix.lower() not in (
-        ".png",
-        ".svg",
-        ".pdf",
-    ):
-        raise ValueError(f"--plot {plot}: the name must end in .png, .svg or .pdf")
+                check(value, flag(name))
+    for name, count in collections.Counter(options.given).items():
+        if count > 1:
+            say(f"warning: {flag(name)} is given {count} times; only the last is used")
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def warn_unused(options: Namespace, names: str, instead: str) -> None:
+    """Warn of those of the options that were given, and say what holds in their place."""
+    for name in names.split():
+        if name in options.given:
+            say(f"warning: {flag(name)} is not used: {instead}")
 
 
 def cache_folder() -> str:
@@ -61,7 +67,11 @@ def detector_options(options: Namespace) -> dict[str, Any]:
         "alpha threshold min_size adaptive multiscale flatten polarity black_share connectivity "
         "backend"
     )
-    return {name: getattr(options, name) for name in names.split()} | {"exclude": mask_of(options)}
+    given = {name: getattr(options, name) for name in names.split()}
+    if options.min_size is not None:
+        warn_unused(options, "alpha", "--min-size decides in its place")
+        given["alpha"] = Unstated(options.alpha)
+    return given | {"exclude": mask_of(options)}
 
 
 def levels_of(options: Namespace) -> dict[str, Any]:
@@ -85,15 +95,3 @@ def cluster_client(address: str | None) -> Iterator[Any]:
         ) from None
     with client:
         yield client
-
-
-@contextlib.contextmanager
-def table_file(path: str, flag: str, columns: dict[str, int]) -> Iterator[Rows]:
-    """Open a table that grows row by row, so that a fault loses nothing written so far."""
-    style = {".csv": "csv", ".jsonl": "jsonl"}.get(Path(path).suffix.lower())
-    if style is None:
-        raise ValueError(f"{flag} {path}: the name must end in .csv or .jsonl")
-    with Path(path).open("w", encoding="utf-8", newline="") as file:
-        rows = Rows(style, columns, file)
-        rows.start()
-        yield rows

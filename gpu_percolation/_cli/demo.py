@@ -8,7 +8,7 @@ from .._detection import Detector
 from .._plots.figures import save_stages
 from .._support import checks
 from .._support.arrays import Array
-from . import common
+from . import common, outputs
 from .output import Rows, say
 
 _SIDE = 300
@@ -25,6 +25,7 @@ def irregular_object() -> Array:
 
 def run(options: Namespace) -> int:
     common.check_options(options)
+    outputs.check(options)
     clean = irregular_object()
     images = np.random.default_rng(checks.seed(options.seed)).normal(
         0, options.sigma, (2, *clean.shape)
@@ -39,7 +40,9 @@ def run(options: Namespace) -> int:
     )
     result = detector.detect(images)
     rows = Rows(
-        options.format, {"image": 6, "detected": 0, "size": 6, "critical_size": 0, "p_value": 0}
+        options.format,
+        {"image": 6, "detected": 0, "size": 6, "critical_size": 0, "p_value": 0},
+        goes_on=True,
     )
     for i, name in enumerate(("object", "empty")):
         rows.write(

@@ -10,15 +10,17 @@ from typing import Any
 
 from .. import _backends, _files
 from .._detection import Detector
+from .._noise.thresholds import Contrast
 from .._support import checks, progress
 from .._support.misfit import kind_of
-from . import common
+from . import common, empties, outputs
 from .choice import Detectors
 from .inspection import Finding, Inspector
 from .output import Rows, say
+from .parser import as_flags
 
 _CLUSTER_COLUMNS = "file frame label size top left bottom right centroid_row centroid_column"
-_CLUSTER_DETAILS = "peak mass p_value"
+_CLUSTER_DETAILS = "peak mass p_value array"
 # Any of these chooses a test, which is then kept for images that fail the model check.
 _CHOICES = "sigma threshold min_size black_share multiscale flatten adaptive no_check"
 _CONFLICTS = {
@@ -49,6 +51,40 @@ def _check_combination(options: Namespace) -> None:
         raise ValueError("a saved detector has its own --alpha and --connectivity; leave them out")
 
 
+def _check_levels(options: Namespace) -> None:
+    if options.sigma is not None:
+        try:
+            Contrast.checked(
+                options.sigma, **common.levels_of(options), connectivity=options.connectivity
+            )
+        except ValueError as error:
+            raise ValueError(as_flags(str(error))) from None
+
+
+def _warn_of_unused(options: Namespace) -> None:
+    if options.detector:
+        common.warn_unused(options, "seed alpha connectivity", "the saved detector has its own")
+    elif options.adaptive and not options.empty:
+        common.warn_unused(options, "seed", "the adaptive test simulates nothing")
+    if options.multiscale:
+        instead = "--multiscale takes each image's own histogram"
+        common.warn_unused(options, "sigma background_level", instead)
+        common.warn_unused(options, "object_level", f"{instead}, and this gives only the polarity")
+    if options.empty:
+        empties.warn_of_siblings(options.empty, options.files)
+
+
+def _input_files(options: Namespace) -> list[str]:
+    skipped: list[str] = []
+    files = _files.expand(options.files, skipped=skipped)
+    if skipped:
+        say(
+            f"note: skipped {len(skipped):,} of the files, which are no images or are this "
+            f"program's own output; the first is {skipped[0]}"
+        )
+    return files
+
+
 def _folder(name: str | None) -> Path | None:
     if name is None:
         return None
@@ -67,7 +103,9 @@ def _inspector(options: Namespace) -> Inspector:
             options.detector, backend=options.backend, check=check, cache=common.cache_folder()
         )
     elif options.empty:
-        fixed = Detector.from_empty(_files.read_frames([options.empty]), check=check, **shared)
+        fixed = Detector.from_empty(
+            empties.read(options.empty, options.select), check=check, **shared
+        )
     detectors = Detectors(
         options=shared | {"check": check, "cache": common.cache_folder()},
         sigma=options.sigma,
@@ -81,6 +119,7 @@ def _inspector(options: Namespace) -> Inspector:
         wants_clusters=bool(options.clusters),
         labels=_folder(options.labels),
         overlays=_folder(options.overlays),
+        select=options.select,
     )
 
 
@@ -112,6 +151,8 @@ def _messages(file: str, finding: Finding) -> dict[str, str]:
             "check; --no-check keeps the exact test"
         )
         messages = {"fallback": note} | messages
+    if finding.note:
+        messages["note"] = f"note: {file}: {finding.note}"
     if finding.error:
         messages["error"] = f"error: {file}: {finding.error}"
     return messages
@@ -122,20 +163,26 @@ def run(options: Namespace) -> int:
     _check_combination(options)
     if not options.scheduler:
         _backends.resolve(options.backend)
+    _check_levels(options)
+    files = _input_files(options)
+    outputs.check(options, [*files, *_files.expand(options.empty or [])])
+    _warn_of_unused(options)
     inspector = _inspector(options)
-    files = _files.expand(options.files)
     name_width = min(60, max(map(len, files)))
     columns = {"file": name_width, "frame": 0, "detected": 0, "size": 7, "p_value": 10}
     cluster_columns = dict.fromkeys(_CLUSTER_COLUMNS.split(), 0)
     if options.details or options.format == "table":
         columns["method"] = 0
+    if options.details or (options.format == "table" and options.select):
+        columns["array"] = 0
     if options.details:
         cluster_columns |= dict.fromkeys(_CLUSTER_DETAILS.split(), 0)
-    rows, failed = Rows(options.format, columns), False
+    rows = Rows(options.format, columns, goes_on=outputs.writes_files(options))
+    failed = False
     with contextlib.ExitStack() as stack:
         client = stack.enter_context(common.cluster_client(options.scheduler))
         table = options.clusters and stack.enter_context(
-            common.table_file(options.clusters, "--clusters", cluster_columns)
+            contextlib.closing(outputs.Table(options.clusters, cluster_columns))
         )
         report = stack.enter_context(progress.bar("detecting", None, "images", beside_rows=True))
         for file, findings in zip(files, _all_findings(inspector, files, client), strict=True):
@@ -147,6 +194,8 @@ def run(options: Namespace) -> int:
                         say(message)
                 for row in finding.rows:
                     rows.write(*(file, *row)[: len(columns)])
+                if table and finding.rows:
+                    table.start()
                 for row in finding.clusters:
                     table.write(*(file, *row)[: len(cluster_columns)])
                 failed |= bool(finding.error)

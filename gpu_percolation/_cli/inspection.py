@@ -26,6 +26,7 @@ class Finding(NamedTuple):
     warnings: Sequence[str] = ()
     reason_for_adaptive: str | None = None
     error: str | None = None
+    note: str | None = None
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Inspector:
     wants_clusters: bool
     labels: Path | None
     overlays: Path | None
+    select: str | None
 
     def _details(self, detector: Detector, image: Array, frame: int, stem: str) -> list[Row]:
         """Write a detected image's pictures, and return the rows of its clusters."""
@@ -59,7 +61,8 @@ class Inspector:
         )
         return [(frame, *row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
-    def _judge(self, stack: Array, first: int, stem: str) -> Finding:
+    def _judge(self, chunk: _files.Chunk, stem: str) -> Finding:
+        stack, first = chunk.frames, chunk.first or 0
         with warnings.catch_warnings(record=True) as caught:  # of making a detector
             warnings.simplefilter("always", UserWarning)
             verdicts, doubts, reason = self.detectors.judge(stack)
@@ -69,17 +72,16 @@ class Inspector:
             doubts.append(_APPROXIMATE.format(math.ceil(10 / test.alpha)))
         rows, clusters = [], []
         for index, (detected, size, p_value, detector) in enumerate(verdicts):
-            rows.append((first + index, detected, size, p_value, detector.method))
+            rows.append((first + index, detected, size, p_value, detector.method, chunk.array))
             if detected and (self.wants_clusters or self.labels or self.overlays):
-                clusters += self._details(detector, stack[index], first + index, stem)
+                found = self._details(detector, stack[index], first + index, stem)
+                clusters += [(*row, chunk.array) for row in found]
         return Finding(rows, clusters, doubts, reason)
 
     def findings(self, name: str, stem: str) -> Iterator[Finding]:
-        done = 0
         try:
-            for stack in _files.read_stacks(name):
-                yield self._judge(stack, done, stem)
-                done += len(stack)
+            for item in _files.read_chunks(name, self.select):
+                yield Finding(note=item) if isinstance(item, str) else self._judge(item, stem)
         except _files.ImageFileError as error:
             yield Finding(error=str(error).removeprefix(f"{name}: "))
         except (ValueError, MemoryError) as error:

@@ -1,9 +1,12 @@
 """Rows on standard output, and messages on standard error."""
 
+import contextlib
 import csv
 import json
 import math
+import os
 import sys
+from collections.abc import Iterator
 from typing import IO, Any
 
 from .._support.urls import redacted
@@ -16,8 +19,18 @@ def _printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
+def discard(stream: IO[str]) -> None:
+    """Send what is written from now on nowhere, since the stream's reader has gone."""
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, stream.fileno())
+    os.close(nowhere)
+
+
 def say(message: str) -> None:
-    print(_printable(redacted(message)), file=sys.stderr, flush=True)
+    try:
+        print(_printable(redacted(message)), file=sys.stderr, flush=True)
+    except BrokenPipeError:
+        discard(sys.stderr)
 
 
 def _unicode(value: Any) -> Any:
@@ -47,7 +60,14 @@ def _table_cell(name: str, value: Any) -> str:
 class Rows:
     """Writes each row at once, so that a reader of a pipe sees it. Columns map to table widths."""
 
-    def __init__(self, style: str, columns: dict[str, int], file: IO[str] | None = None) -> None:
+    def __init__(
+        self,
+        style: str,
+        columns: dict[str, int],
+        file: IO[str] | None = None,
+        goes_on: bool = False,
+    ) -> None:
+        self.goes_on = goes_on  # when the reader has gone, since there are files to finish
         self.style = style
         self.columns = columns
         self.file = file or sys.stdout
@@ -69,18 +89,28 @@ class Rows:
         )
         self.file.write("  ".join(cells).rstrip() + "\n")
 
+    @contextlib.contextmanager
+    def _flushed(self) -> Iterator[None]:
+        try:
+            yield
+            self.file.flush()
+        except BrokenPipeError:
+            if not self.goes_on:
+                raise
+            discard(self.file)
+
     def start(self) -> None:
-        if not self.started and self.style != "jsonl":
-            self._line(list(self.columns))
-        self.started = True
-        self.file.flush()
+        started, self.started = self.started, True
+        if not started and self.style != "jsonl":
+            with self._flushed():
+                self._line(list(self.columns))
 
     def write(self, *values: Any) -> None:
         self.start()
         plain = list(map(_unicode, values))
-        if self.style == "jsonl":
-            row = dict(zip(self.columns, map(_json_value, plain), strict=True))
-            self.file.write(json.dumps(row) + "\n")
-        else:
-            self._line(plain)
-        self.file.flush()
+        with self._flushed():
+            if self.style == "jsonl":
+                row = dict(zip(self.columns, map(_json_value, plain), strict=True))
+                self.file.write(json.dumps(row) + "\n")
+            else:
+                self._line(plain)

@@ -8,9 +8,27 @@ from .. import __version__
 from .._support.urls import redacted
 
 
+class UsageError(RuntimeError):
+    """The options can work for no input, so the run ends at once."""
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {redacted(message)}; see `{self.prog} --help`\n")
+
+
+class _Store(argparse.Action):
+    """Notes which options the user gave, and how often, since a default looks the same."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
+        options.given = [*options.given, self.dest]
+        setattr(options, self.dest, value)
+
+
+def as_flags(message: str) -> str:
+    """Spell the library's arguments in a message as the command's options."""
+    names = r"(?<![-\w])(background_level|object_level|black_share|min_size|trials=)"
+    return re.sub(names, lambda name: "--" + name[1].replace("_", "-").replace("=", " "), message)
 
 
 def _numbers(count: int, example: str) -> Any:
@@ -26,7 +44,7 @@ def _numbers(count: int, example: str) -> Any:
 
 
 def _option(text: str, kind: Any = str, metavar: str | None = None, **more: Any) -> dict[str, Any]:
-    return {"help": text, "type": kind, "metavar": metavar, **more}
+    return {"help": text, "type": kind, "metavar": metavar, "action": _Store, **more}
 
 
 def _flag(text: str) -> dict[str, Any]:
@@ -70,7 +88,10 @@ _OPTIONS = {
         "neighbours of a pixel (default: 4)", int, choices=(4, 6, 8), default=4
     ),
     "exclude": _option("a mask image: pixels that are not zero in it are ignored", metavar="FILE"),
-    "empty": _option("empty images or footage to calibrate on", metavar="PATH"),
+    "empty": _option(
+        "empty images or video to calibrate on; may be repeated", metavar="PATH", action="append"
+    ),
+    "select": _option("read only this HDU, data set or channel of each file", metavar="NAME"),
     "detector": _option("use this saved detector", metavar="FILE"),
     "save": _option("save the detector or calibration", metavar="FILE"),
     "trials": _option("how many images to simulate", int, "N"),
@@ -87,7 +108,7 @@ _OPTIONS = {
     "format": _option(
         "style of the rows (default: table)", choices=("table", "jsonl", "csv"), default="table"
     ),
-    "details": _flag("add the columns method, and for clusters peak, mass and p_value"),
+    "details": _flag("add the columns method and array, and for clusters peak, mass and p_value"),
     "p": _option("chances that a pixel is black", float, nargs="+", default=[]),
     "black-count": _option(
         "exact numbers of black pixels; implies --sweep", int, "N", nargs="+", default=[]
@@ -150,8 +171,8 @@ _TEST = (
 _COMMANDS = {
     "detect": (
         "Say which images hold an object.",
-        f"{_TEST} no-check empty detector save clusters labels overlays trials seed scheduler "
-        "backend format details",
+        f"{_TEST} select no-check empty detector save clusters labels overlays trials seed "
+        "scheduler backend format details",
         [
             "photo.jpg",
             "frames/ --adaptive --overlays found/ --clusters found.csv --details",
@@ -240,6 +261,7 @@ def build() -> argparse.ArgumentParser:
         command = commands.add_parser(
             name, help=summary, description=summary, epilog=epilog, **plain
         )
+        command.set_defaults(given=[])
         if name in _POSITIONALS:
             command.add_argument(_POSITIONALS[name][0], **_POSITIONALS[name][1])
         for option in options.split():

@@ -7,7 +7,7 @@ import numpy as np
 from .. import _files
 from .._detection import Detector, Power, power, smallest_square, square
 from .._support.arrays import Array
-from . import common
+from . import common, outputs
 from .output import Rows, say
 
 _COLUMNS = {
@@ -21,13 +21,8 @@ _COLUMNS = {
     "smallest": 0,
 }
 _PAPER_SHAPE = (450, 450)
-_NOISE_FACTORS = (
-    0.6,
-    0.8,
-    1.0,
-    1.25,
-    1.6,
-)  # A picture's plot shows the power around its noise level.
+_USUAL_RATE = 0.8
+_NOISE_FACTORS = (0.6, 0.8, 1.0, 1.25, 1.6)  # A picture's plot shows the power around its σ.
 
 
 def _picture(options: Namespace) -> Array:
@@ -49,13 +44,14 @@ def _picture(options: Namespace) -> Array:
 
 def run(options: Namespace) -> int:
     common.check_options(options)
+    outputs.check(options, _files.expand([options.picture] if options.picture else []))
     shared = common.detector_options(options)
     levels = common.levels_of(options)
     if options.object_level is None:
         contrast = -1 if options.polarity == "dark" else 1
         levels["object_level"] = levels["background_level"] + contrast
     study = {"trials": options.trials or 400, "seed": options.seed}
-    rows = Rows(options.format, _COLUMNS)
+    rows = Rows(options.format, _COLUMNS, goes_on=outputs.writes_files(options))
 
     def detector(shape: tuple[int, int], sigma: float) -> Detector:
         known = {} if options.black_share or options.adaptive else {"noise": sigma, **levels}
@@ -64,6 +60,7 @@ def run(options: Namespace) -> int:
     curve: dict[float, Power] = {}
     if options.picture:
         picture = _picture(options)
+        shape, target = picture.shape, None
         for sigma in (
             options.sigma * factor for factor in (_NOISE_FACTORS if options.plot else [1])
         ):
@@ -71,10 +68,11 @@ def run(options: Namespace) -> int:
         rows.write(options.picture, None, options.sigma, *curve[options.sigma], None)
     else:
         shape, smallest = options.shape or _PAPER_SHAPE, None
+        target = options.rate or (None if options.side else _USUAL_RATE)
         test = detector(shape, options.sigma)
-        if options.rate or not options.side:
+        if target:
             smallest, tried = smallest_square(
-                shape, options.sigma, rate=options.rate or 0.8, detector=test, **levels, **study
+                shape, options.sigma, rate=target, detector=test, **levels, **study
             )
             curve.update(tried.items())
         for side in options.side:
@@ -92,7 +90,10 @@ def run(options: Namespace) -> int:
     if options.plot:
         from .._plots.figures import save_power
 
-        save_power(
-            options.plot, curve, "noise σ" if options.picture else "side of the square, pixels"
+        decides = (
+            f"at least {options.min_size} pixels" if options.min_size else f"α = {options.alpha:g}"
         )
+        title = f"{shape[0]}×{shape[1]} pixels, σ = {options.sigma:g}, {decides}"
+        x_label = "noise σ" if options.picture else "side of the square, pixels"
+        save_power(options.plot, curve, x_label, title, target)
     return 0

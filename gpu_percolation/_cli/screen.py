@@ -10,7 +10,7 @@ from typing import Any
 from .._support import checks
 from .._video import Event, ScreenedFrame, screen, sources
 from .._video.timeline import EventJoiner, Trace
-from . import common, signals
+from . import common, outputs, signals
 from .output import Rows, say
 
 _FRAME_COLUMNS = {
@@ -45,7 +45,7 @@ def _columns(
     return usual | _BOX_COLUMNS | wall_clock | ({"file": 0} if source.has_several_files else {})
 
 
-def _write(table: Rows, one: ScreenedFrame | Event, **more: Any) -> None:
+def _write(table: Rows | outputs.Table, one: ScreenedFrame | Event, **more: Any) -> None:
     wall_clock = one.wall_clock and one.wall_clock.astimezone().isoformat(timespec="milliseconds")
     more |= dict(zip(_BOX_COLUMNS, one.box or [None] * 4, strict=True), wall_clock=wall_clock)
     table.write(*(more[name] if name in more else getattr(one, name) for name in table.columns))
@@ -86,7 +86,7 @@ class _Results:
         self.options = options
         self.joiner = EventJoiner(options.min_length, options.gap)
         self.pad = checks.seconds(options.pad, "--pad")
-        self.table: Rows | None = None
+        self.table: Rows | outputs.Table | None = None
         self.trace = Trace()
         self.dropped = 0
         self.failed = False
@@ -113,6 +113,8 @@ class _Results:
             self.failed = True
 
     def add(self, frame: ScreenedFrame) -> None:
+        if self.table:
+            self.table.start()
         finished = self.joiner.add(frame)
         self.trace.add(frame)
         self.dropped += frame.dropped
@@ -139,11 +141,31 @@ class _Results:
             self._report(finished)
 
 
+def _warn_of_unused(options: Namespace, source: sources.Source) -> None:
+    if options.detector:
+        common.warn_unused(options, "alpha connectivity", "the saved detector has its own")
+        common.warn_unused(options, "absorb_after", "a saved detector learns nothing")
+    if options.source != ["-"]:
+        common.warn_unused(options, "pixel_format", "the source states its own")
+    if source.is_stamped:
+        common.warn_unused(options, "fps", "the video has its own timestamps")
+    if not source.live:
+        common.warn_unused(options, "reconnect", "the source is not a live stream")
+    if not (source.live or "://" in options.source[0]):
+        common.warn_unused(options, "timeout", "the source is not a stream")
+    if not options.clips:
+        common.warn_unused(options, "pad", "it is for --clips")
+    if not (options.events or options.clips or options.overlays):
+        common.warn_unused(options, "min_length gap", "it is for --events, --clips and --overlays")
+
+
 def run(options: Namespace) -> int:
     common.check_options(options)
+    outputs.check(options, [*options.source, *(options.empty or [])])
     results = _Results(options)
     exclude = common.mask_of(options)
     source = _source(options)
+    _warn_of_unused(options, source)
     names = "alpha min_size min_contrast empty detector absorb_after live connectivity backend"
     frames = screen(
         source,
@@ -156,7 +178,11 @@ def run(options: Namespace) -> int:
     for folder in filter(None, (options.overlays, options.clips)):
         Path(folder).mkdir(parents=True, exist_ok=True)
     usual = _EVENT_COLUMNS if options.events == "-" else _FRAME_COLUMNS
-    printed = Rows(options.format, _columns(usual, options.format, options.details, source))
+    printed = Rows(
+        options.format,
+        _columns(usual, options.format, options.details, source),
+        goes_on=outputs.writes_files(options) and not (source.live or options.live),
+    )
     with contextlib.ExitStack() as stack:
         if options.events == "-":
             results.table = printed
@@ -164,7 +190,7 @@ def run(options: Namespace) -> int:
         elif options.events:
             columns = _columns(_EVENT_COLUMNS, "file", options.details, source)
             results.table = stack.enter_context(
-                common.table_file(options.events, "--events", columns)
+                contextlib.closing(outputs.Table(options.events, columns))
             )
         try:
             for frame in stack.enter_context(contextlib.closing(frames)):

@@ -135,7 +135,12 @@ def label(
 ) -> Array:
     """Return int32 label images, numbered in each image as ``scipy.ndimage.label`` numbers them.
 
-    The arguments are those of `largest_cluster`. Device input is labelled on its device.
+    Device input is labelled on its device.
+
+    Parameters
+    ----------
+    images, threshold, connectivity, exclude, polarity, backend
+        As in `largest_cluster`.
 
     Examples
     --------

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import Batch
+from .._files import is_path
 from .._support import checks, loans, threads
 from .._support.adoption import adopt
 from .._support.arrays import Array, beside, is_lazy, namespace, on_device, to_host
@@ -20,7 +21,7 @@ CHUNK_PIXELS = 1 << 22  # Bounds the temporary arrays of steps that work on whol
 
 def as_images(images: Any) -> Array:
     """Return a checked NumPy, masked or CuPy array."""
-    if type(images) is np.ndarray:
+    if type(images) is np.ndarray and images.dtype.kind != "V":
         loans.release_finished()
         checks.images(images)
         return images
@@ -28,6 +29,10 @@ def as_images(images: Any) -> Array:
         raise TypeError(
             "images is a Dask array, which only largest_cluster and Detector.detect take; "
             "pass images.compute(), or use images.map_blocks"
+        )
+    if is_path(images):
+        raise TypeError(
+            "images is a path, which only detectors take; pass gpu_percolation.read(path)"
         )
     images = list(images) if isinstance(images, Iterator) else images
     if isinstance(images, list | tuple) and any(map(np.ma.isMaskedArray, images)):

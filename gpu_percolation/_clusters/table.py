@@ -9,6 +9,7 @@ from .._backends import Batch
 from .._support import checks
 from .._support.arrays import Array, beside, device_of, namespace, to_host
 from .._support.capture import explains_capture
+from .._support.printing import table_text
 from . import counting
 from .engine import Engine
 from .stack import CHUNK_PIXELS, Stack
@@ -52,6 +53,23 @@ class Clusters:
 
     def __len__(self) -> int:
         return len(self.size)
+
+    def as_dict(self) -> dict[str, Array]:
+        """Return flat NumPy columns that `pandas.DataFrame` takes, named as the command's are.
+
+        Examples
+        --------
+        >>> clusters([[1, 0, 1], [1, 0, 0]], 1).as_dict()["bottom"].tolist()
+        [2, 1]
+        """
+        columns = {name: getattr(self, name) for name in ("image", "label", "size")}
+        columns |= zip(("top", "left", "bottom", "right"), to_host(self.box).T, strict=True)
+        columns |= zip(("centroid_row", "centroid_column"), to_host(self.centroid).T, strict=True)
+        columns |= {name: getattr(self, name) for name in ("peak", "mass", "p_value")}
+        return {name: to_host(column) for name, column in columns.items() if column is not None}
+
+    def __repr__(self) -> str:
+        return f"Clusters({len(self):,} found)\n{table_text(self.as_dict())}".rstrip()
 
 
 class Photometry(NamedTuple):
@@ -190,8 +208,14 @@ def clusters(
 ) -> Clusters:
     """Return the clusters of at least `min_size` pixels; with `pixels`, their coordinates too.
 
-    The other arguments are those of `largest_cluster`. With device input the columns are CuPy
-    arrays, and the call synchronises.
+    With device input the columns are CuPy arrays, and the call synchronises.
+
+    Parameters
+    ----------
+    images, threshold, connectivity, exclude, polarity, backend
+        As in `largest_cluster`.
+    min_size : int
+    pixels : bool
 
     Examples
     --------

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from .. import _backends
 from .._clusters.engine import Engine
 from .._clusters.lazy import map_images
-from .._clusters.stack import Stack, as_images
+from .._clusters.stack import Stack
 from .._clusters.table import Clusters, concatenated, no_clusters
 from .._support import archive, checks, misfit
 from .._support.arrays import Array, beside, device_of, is_lazy, namespace, on_device, to_host
@@ -19,39 +18,14 @@ from .._support.capture import capturable, explains_capture
 from .._support.misfit import Misfit
 from . import modes, saving
 from .channels import SizeChannel, darkness_of
+from .detection import Detection
 from .found import Found
+from .inputs import grey_images
 from .options import Options
 from .pipeline import Pipeline
 
 _FIELDS = {"detected": bool, "size": np.int32, "p_value": np.float64}
 _VERDICT = np.dtype(list(_FIELDS.items()))
-
-
-@dataclass(frozen=True, eq=False)
-class Detection:
-    """The verdict on each image. The arrays have the batch's shape, and lie where the images lie.
-
-    Attributes
-    ----------
-    detected : bool array
-    size : int32 array
-        The largest cluster; with several scales or polarities, in the most significant one. For
-        the adaptive test it is the heaviest cluster of the smoothed image: see `Detector.clusters`
-        for the objects' own sizes.
-    p_value : float64 array
-        The chance of such a cluster in an empty image, or an upper bound on it. Never 0.
-    method : str
-        "adaptive", "monte carlo", "tail bound", "empty frames" or "surrogate frames".
-    approximate : bool
-        Whether the false-alarm rate is only near alpha: with surrogate frames; and, unless
-        calibrated on empty frames, with `adaptive` or with both `flatten` and `multiscale`.
-    """
-
-    detected: Array
-    size: Array
-    p_value: Array
-    method: str
-    approximate: bool
 
 
 class Detector:
@@ -109,7 +83,7 @@ class Detector:
         shape: tuple[int, int],
         *,
         noise: Any = None,
-        alpha: float = 0.05,
+        alpha: float = checks.DEFAULT_ALPHA,
         threshold: float | None = None,
         min_size: int | None = None,
         multiscale: bool = False,
@@ -173,7 +147,7 @@ class Detector:
         cls,
         frames: Any,
         *,
-        alpha: float = 0.05,
+        alpha: float = checks.DEFAULT_ALPHA,
         threshold: float | None = None,
         min_size: int | None = None,
         multiscale: bool = False,
@@ -193,12 +167,25 @@ class Detector:
         Some of the frames, usually a third, give the fixed pattern, and only the others the null
         distribution. With fewer than about 1 / alpha frames, even one, that comes from simulated
         noise of the same spectrum and histogram, and `approximate` is true. With a `threshold`,
-        no pattern is subtracted. The options are those of `Detector`.
+        no pattern is subtracted.
 
         With `adaptive`, the frames may differ, as crops of a textured surface do. With fewer
         than about 1 / alpha of them it warns, and keeps the adaptive test's own table.
+
+        Parameters
+        ----------
+        frames : (N, H, W) array, or a path
+        alpha, threshold, min_size, multiscale, flatten, polarity, black_share, connectivity,
+        exclude, backend, trials, seed, adaptive, check
+            As in `Detector`.
+
+        Examples
+        --------
+        >>> frames = np.random.default_rng(0).normal(100, 3, (90, 40, 40))
+        >>> Detector.from_empty(frames).method
+        'empty frames'
         """
-        whole = Stack.of(frames)
+        whole = Stack.of(grey_images(frames))
         if not whole.images.size:
             raise ValueError("frames is empty; pass at least one empty image")
         options = Options.checked(
@@ -234,12 +221,27 @@ class Detector:
     ) -> "Detector":
         """Read a saved detector, or raise `SavedFileError` with the reason.
 
-        `cache` is a folder for any tables that images with ties still need, as in `calibrate`.
+        Parameters
+        ----------
+        path : str or path
+        backend, check
+            As in `Detector`.
+        cache : a folder, optional
+            For any tables that images with ties still need, as in `calibrate`.
+
+        Examples
+        --------
+        >>> detector = Detector.load("camera.npz", check=False)  # doctest: +SKIP
         """
         return cls._around(saving.read(path, cache), backend, check)
 
     def save(self, path: archive.PathLike) -> None:
-        """Write the detector to a file, atomically."""
+        """Write the detector to the file `path`, atomically.
+
+        Examples
+        --------
+        >>> Detector((40, 40), noise=0.5).save("camera.npz")  # doctest: +SKIP
+        """
         saving.write(path, self._pipeline)
 
     @property
@@ -282,7 +284,7 @@ class Detector:
 
     def _prepare(self, images: Any, outlines: bool = False) -> tuple[Stack, Engine, bool]:
         """Return the checked images, the backend for them, and whether to check the model."""
-        stack = self._pipeline.stack(images)
+        stack = self._pipeline.stack(grey_images(images, self.shape))
         connectivity = self._pipeline.lattice.connectivity
         unchecked = on_device(stack.images) and self._pipeline.only_labels
         check = not unchecked if self._check is None else self._check
@@ -316,8 +318,21 @@ class Detector:
 
         With device input, the call is queued on the current stream once `warm_up` has run. Only
         the model check waits, once.
+
+        Parameters
+        ----------
+        images : array, Pillow image or path
+            (..., H, W, 3) and (..., H, W, 4) are colour, of which the brightness is judged. A path
+            is read by `read`.
+
+        Examples
+        --------
+        >>> detector = Detector((40, 40), noise=0.5, check=False)
+        >>> bool(detector.detect(square((40, 40), 20)))
+        True
         """
         if is_lazy(images):
+            images = grey_images(images, self.shape)
             self._pipeline.check_shape(images.shape)
             rows = map_images(functools.partial(_verdicts_as_rows, self), _VERDICT, images)
             detected, size, p_value = (rows[name] for name in _FIELDS)
@@ -335,10 +350,14 @@ class Detector:
         Its dtype and its kind of memory matter. Without one, that is float32 on the host. Where
         `detect` can be captured in a CUDA graph, this also sets aside the memory for one capture
         of a batch like the example.
+
+        Examples
+        --------
+        >>> Detector((40, 40), noise=0.5).warm_up(example=np.zeros((8, 40, 40), np.float32))
         """
         if example is None:
             example = np.random.default_rng(0).random(self.shape, np.float32)
-        images = example if is_lazy(example) else as_images(example)
+        images = grey_images(example, self.shape)
         self._pipeline.simulate_all()
         if is_lazy(images):
             return
@@ -368,7 +387,16 @@ class Detector:
 
     @explains_capture
     def label(self, images: Any) -> Array:
-        """Return label images of the detected clusters. Those of different scales are joined."""
+        """Return label images of the detected clusters. Those of different scales are joined.
+
+        `images` are as in `detect`.
+
+        Examples
+        --------
+        >>> detector = Detector((40, 40), noise=0.5, check=False)
+        >>> int(detector.label(square((40, 40), 20)).sum())
+        400
+        """
         stack, engine, check = self._prepare(images, outlines=True)
         with device_of(stack.images):
             labels = namespace(stack.images).zeros(
@@ -380,7 +408,21 @@ class Detector:
 
     @explains_capture
     def clusters(self, images: Any, *, pixels: bool = False) -> Clusters:
-        """Return the table of the detected clusters, numbered as by `label`: the paper's Step 2."""
+        """Return the table of the detected clusters, numbered as by `label`: the paper's Step 2.
+
+        Parameters
+        ----------
+        images
+            As in `detect`.
+        pixels : bool
+            Whether to add each cluster's coordinates.
+
+        Examples
+        --------
+        >>> detector = Detector((40, 40), noise=0.5, check=False)
+        >>> detector.clusters(square((40, 40), 20)).box.tolist()
+        [[10, 10, 30, 30]]
+        """
         stack, engine, check = self._prepare(images, outlines=True)
         with device_of(stack.images):
             tables = [self._table(one, engine, pixels) for one in self._found(stack, engine, check)]
@@ -395,12 +437,27 @@ def _verdicts_as_rows(detector: Detector, images: Array) -> Array:
     return rows
 
 
-def detect(images: Any, **options: Any) -> Detection:
-    """Build a `Detector` with these options for the images' shape, and run it."""
-    if is_lazy(images):
-        checks.images(images)
-    else:
-        images = as_images(images)
+def detect(images: Any, *, select: str | int | None = None, **options: Any) -> Detection:
+    """Build a `Detector` with these options for the images' shape, and run it.
+
+    The result is true if any image is detected.
+
+    Parameters
+    ----------
+    images : array, Pillow image or path
+        Of shape (H, W) or (..., H, W). A last axis of 3 or 4 is colour. A path is read by `read`.
+    select : str or int, optional
+        For a path: one HDU, data set or channel.
+    **options
+        Those of `Detector`. For real images, pass ``adaptive=True``.
+
+    Examples
+    --------
+    >>> image = np.random.default_rng(0).normal(0, 1, (64, 64))
+    >>> bool(detect(image)), bool(detect(image + square((64, 64), 30)))
+    (False, True)
+    """
+    images = grey_images(images, select=select)
     shape = images.shape
     if not math.prod(shape[-2:]):
         raise ValueError(f"images has shape {shape}; each image needs at least one pixel")

@@ -7,7 +7,7 @@ from typing import Any
 from .. import _backends
 from .._backends import Lattice
 from .._steps import Step
-from .._support import archive, checks
+from .._support import archive, checks, misfit
 from .channels import Channel
 from .found import Outlines, thresholded_outlines
 from .nulls import NullTable
@@ -34,6 +34,10 @@ class Options:
 
     @classmethod
     def checked(cls, shape: Any, **given: Any) -> "Options":
+        if given["min_size"] is not None and not isinstance(given["alpha"], checks.Unstated):
+            misfit.warn(
+                "min_size overrides alpha, so false alarms do not come at that rate; leave one out"
+            )
         return cls(
             backend=_backends.check_usable(given["backend"]),
             lattice=Lattice.checked(shape, given["connectivity"], given["exclude"]),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import Lattice
+from .._calibration.simulation import checked_trials
 from .._noise.expectation import Expectation
 from .._steps import Flatten, RankScores, Step, SubtractPattern
 from .._support import archive, checks
@@ -27,7 +28,7 @@ from .texture import TextureCheck
 
 Fields = dict[str, Any]
 Arrays = dict[str, Array]
-_MOST_WIDTH = 64  # of a smoothing, in pixels
+_LEAST_WIDTH, _MOST_WIDTH = 0.1, 64  # of a smoothing, in pixels
 
 
 def _check_fields(check: Check | None) -> Fields:
@@ -109,6 +110,51 @@ def _mass_table(arrays: Arrays, number: int) -> NullTable:
     return SampleTable(rates, _rising(arrays["empties"])) if "empties" in arrays else rates
 
 
+def _flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} is neither true nor false")
+    return value
+
+
+def _size_channel(fields: Fields, counted: bool) -> SizeChannel:
+    channel = SizeChannel(**fields, counted=counted)
+    _flag(channel.dark, "dark")
+    checks.optional(checks.finite_number, channel.threshold, "threshold")
+    checks.probability(channel.share, "share", closed=True)
+    width = checks.whole_number(channel.width, "width", 0)
+    if width > _MOST_WIDTH or (width and (width % 2 == 0 or channel.threshold is None)):
+        raise ValueError("a channel's width is out of range")
+    return channel
+
+
+def _expectation(fields: Fields | None) -> Expectation | None:
+    if fields is None:
+        return None
+    numbers = {
+        name: checks.finite_number(fields[name], name)
+        for name in ("threshold", "black_share", "spread")
+    }
+    return Expectation(dark=_flag(fields["dark"], "dark"), **numbers)
+
+
+def _count_tables(
+    base: Pipeline,
+    fields: Fields,
+    channels: int,
+    known: dict[int, Array],
+    cache: archive.PathLike | None,
+) -> CountTables:
+    trials = checked_trials(checks.whole_number(fields["trials"], "trials"), base.lattice, 0)
+    simulator = Simulator(
+        base.lattice, base.alpha, channels, trials, checks.seed(fields["seed"]), cache=cache
+    )
+    share = checks.optional(checks.probability, fields["share"], "share")
+    tables = CountTables(simulator, share, {n: StepTable.of(table) for n, table in known.items()})
+    if tables.aim and tables.aim not in known:
+        raise ValueError("its parts do not fit together")
+    return tables
+
+
 def _drift_check(
     fields: Fields, channels: tuple[Channel, ...], pattern: SubtractPattern | None
 ) -> DriftCheck | None:
@@ -126,8 +172,13 @@ def _adaptive(
     base: Pipeline, fields: Fields, arrays: Arrays, pattern: SubtractPattern | None
 ) -> Pipeline:
     channels = tuple(MassChannel(**one) for one in fields["channels"])
-    if not all(0 < one.width <= _MOST_WIDTH and 0 < one.threshold < np.inf for one in channels):
+    if not all(
+        _LEAST_WIDTH <= one.width <= _MOST_WIDTH and 0 < one.threshold < np.inf for one in channels
+    ):
         raise ValueError("a channel's width or threshold is out of range")
+    for one in channels:
+        _flag(one.dark, "dark")
+        _flag(one.draws_in_tails, "draws_in_tails")
     tables = tuple(_mass_table(arrays, number) for number in range(len(channels)))
     return replace(
         base,
@@ -147,23 +198,21 @@ def _exact(
     cache: archive.PathLike | None,
 ) -> Pipeline:
     counted = fields["counted"]
-    channels = tuple(SizeChannel(**one, counted=bool(counted)) for one in fields["channels"])
+    channels = tuple(_size_channel(one, bool(counted)) for one in fields["channels"])
+    if len({bool(one.width) for one in channels}) > 1 or (counted and channels[0].width):
+        raise ValueError("its channels do not fit together")
     steps: list[Step] = [] if pattern is None else [pattern]
-    steps += [Flatten()] if fields["flatten"] else []
+    steps += [Flatten()] if _flag(fields["flatten"], "flatten") else []
     steps += [RankScores()] if channels[0].width else []
     numbered = {int(name.removeprefix("table_")): _checked_table(a) for name, a in arrays.items()}
     tables: list[NullTable]
     if counted:
-        simulator = Simulator(
-            base.lattice, base.alpha, len(channels), counted["trials"], counted["seed"], cache=cache
-        )
-        known = {count: StepTable.of(table) for count, table in numbered.items()}
-        tables = [CountTables(simulator, counted["share"], known)] * len(channels)
+        tables = [_count_tables(base, counted, len(channels), numbered, cache)] * len(channels)
     else:
         tables = [SizeTable(numbered[number]) for number in range(len(channels))]
     check: Check | None = _drift_check(fields, channels, pattern)
     if fields["assumes_independence"]:
-        expected = fields["expected"] and Expectation(**fields["expected"])
+        expected = _expectation(fields["expected"])
         check = ModelCheck(darkness_of(channels), expected, fields["flatten"], not base.min_size)
     return replace(base, steps=tuple(steps), channels=channels, tables=tuple(tables), check=check)
 
@@ -182,8 +231,8 @@ def read(path: archive.PathLike, cache: archive.PathLike | None = None) -> Pipel
             check=None,
             alpha=checks.probability(fields["alpha"], "alpha"),
             min_size=checks.optional(checks.whole_number, fields["min_size"], "min_size"),
-            method=fields["method"],
-            approximate=fields["approximate"],
+            method=str(fields["method"]),
+            approximate=_flag(fields["approximate"], "approximate"),
         )
         step = None if pattern is None else SubtractPattern(pattern)
         if fields.get("adaptive"):

@@ -38,7 +38,21 @@ def square(
     background_level: float = 0.0,
     object_level: float | None = None,
 ) -> Array:
-    """Return a clean picture with a square in its middle."""
+    """Return a clean picture with a square in its middle, as float32.
+
+    Parameters
+    ----------
+    shape : (height, width)
+    side : int
+        The square's, in pixels.
+    background_level, object_level : float
+        The levels without noise. The default object is 1 above the background.
+
+    Examples
+    --------
+    >>> square((3, 3), 1).tolist()
+    [[0.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 0.0]]
+    """
     height, width = checks.image_shape(shape)
     if checks.whole_number(side, "side", 0) > min(height, width):
         raise ValueError(f"side must be at most {min(height, width)} to fit the shape, not {side}")
@@ -98,7 +112,20 @@ def smallest_square(
 ) -> tuple[int, dict[int, Power]]:
     """Return the least side of a square detected at this rate, and the power of each side tried.
 
-    The other arguments are those of `power` and `square`.
+    Parameters
+    ----------
+    shape, background_level, object_level
+        As in `square`.
+    rate : float
+        The share of noisy images in which it must be detected.
+    noise, detector, trials, seed
+        As in `power`.
+
+    Examples
+    --------
+    >>> side, tried = smallest_square((64, 64), 1.0, rate=0.9, trials=50)
+    >>> tried[side].rate >= 0.9 > tried[side - 1].rate
+    True
     """
     rate = checks.probability(rate, "rate")
     most = min(checks.image_shape(shape))

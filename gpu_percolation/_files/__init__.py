@@ -1,6 +1,10 @@
 """Read the image files that people have, as stacks of grey frames."""
 
-from .paths import expand
-from .reading import ImageFileError, read_frames, read_mask, read_stacks
+from .chunks import Chunk
+from .paths import expand, is_image
+from .reading import ImageFileError, is_path, read, read_chunks, read_frames, read_mask, read_stacks
 
-__all__ = ["ImageFileError", "expand", "read_frames", "read_mask", "read_stacks"]
+__all__ = [
+    "Chunk", "ImageFileError", "expand", "is_image", "is_path", "read", "read_chunks",
+    "read_frames", "read_mask", "read_stacks",
+]  # fmt: skip

@@ -1,4 +1,4 @@
-"""PNG, JPEG, BMP and PGM, through Pillow."""
+"""Ordinary pictures, through Pillow, or through imagecodecs where Pillow would lose depth."""
 
 import importlib
 from collections.abc import Iterator
@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._support.arrays import Array
-from .._support.colour import from_colour
-from .grey import check_size
+from .._support.colour import pillow_pixels
+from .chunks import Chunk, check_size, grey_chunk
 
 _PNG_DEPTH_OFFSET = 24
 
@@ -44,18 +44,37 @@ def _pixels(picture: Any, path: Path) -> Array:
 
                 picture.load()  # Still reports a truncated file.
                 return imagecodecs.png_decode(path.read_bytes())
-    if picture.mode == "1":
-        return np.asarray(picture.convert("L"))
-    plain = picture.mode in ("L", "LA", "RGB", "RGBA", "F") or picture.mode.startswith("I")
-    return np.asarray(picture if plain else picture.convert("RGBA"))
+    return pillow_pixels(picture)
 
 
-def read(path: Path, plugin: str) -> Iterator[Array]:
+def _as_chunk(pixels: Array, select: str | None) -> Chunk:
+    return grey_chunk(pixels.reshape(1, *pixels.shape[:2], -1), select)
+
+
+def read(path: Path, select: str | None, plugin: str) -> Iterator[Chunk]:
+    try:
+        module = importlib.import_module(f"PIL.{plugin}ImagePlugin")
+    except ImportError:
+        raise ImportError(f"this Pillow cannot read {plugin.upper()}; upgrade it") from None
     # The format's own class, because Image.open would apply Pillow's pixel limit and not ours.
-    opener = getattr(importlib.import_module(f"PIL.{plugin}ImagePlugin"), f"{plugin}ImageFile")
-    with opener(path) as picture:
+    with getattr(module, f"{plugin}ImageFile")(path) as picture:
         check_size(picture.height, picture.width)
         for index in range(getattr(picture, "n_frames", 1)):
             picture.seek(index)
-            pixels = _pixels(picture, path)
-            yield (from_colour(pixels) if pixels.ndim == 3 else pixels)[None]
+            yield _as_chunk(_pixels(picture, path), select)
+
+
+def read_deep(path: Path, select: str | None, codec: str) -> Iterator[Chunk]:
+    """Read JPEG 2000 or JPEG XL, whose values can have any depth."""
+    import imagecodecs
+
+    if codec == "jpeg2k":
+        from PIL.Jpeg2KImagePlugin import Jpeg2KImageFile
+
+        with Jpeg2KImageFile(path) as picture:
+            check_size(picture.height, picture.width)
+            picture.load()  # Unlike imagecodecs, it reports a truncated file.
+    pixels = getattr(imagecodecs, f"{codec}_decode")(path.read_bytes())
+    has_channels = pixels.ndim == 4 or (pixels.ndim == 3 and pixels.shape[2] <= 4)
+    for frame in pixels.reshape(-1, *pixels.shape[-2 - has_channels :]):
+        yield _as_chunk(frame, select)

@@ -149,7 +149,10 @@ def feasible_interval(
 ) -> tuple[float, float]:
     """Return the ends of the interval of thresholds that meet the paper's (8) and (9).
 
-    The arguments are those of `Detector`, but the default object is 1 above the background.
+    Parameters
+    ----------
+    noise, background_level, object_level, connectivity
+        As in `Detector`, but the default object is 1 above the background.
 
     Examples
     --------
@@ -172,8 +175,13 @@ def choose_threshold(
 
     `criterion` is "power" (the default of `Detector`), "distance" (the paper's (10), which tends to
     the interval's edge) or "sign" (its (11), which is constant on the interval: the middle is
-    returned). For the paper's two, the default object is 1 above the background. The other
-    arguments are those of `Detector`.
+    returned). For the paper's two, the default object is 1 above the background.
+
+    Parameters
+    ----------
+    criterion : "power", "distance" or "sign"
+    noise, background_level, object_level, connectivity
+        As in `Detector`.
 
     Examples
     --------

@@ -30,13 +30,21 @@ def save_stages(path: archive.PathLike, stages: Mapping[str, Array]) -> None:
 
 
 def save_power(
-    path: archive.PathLike, curve: Mapping[float, Sequence[float]], x_label: str
+    path: archive.PathLike,
+    curve: Mapping[float, Sequence[float]],
+    x_label: str,
+    title: str,
+    target: float | None,
 ) -> None:
     x = sorted(curve)
     rate, low, high = np.array([curve[key][:3] for key in x]).T
     with saved(path, 6, 4) as axes:
         axes.errorbar(x, rate, [rate - low, high - rate], marker="o", capsize=3)
         axes.set(xlabel=x_label, ylabel="share detected, with 95% interval", ylim=(-0.02, 1.02))
+        axes.set_title(title, fontsize=11)
+        if target is not None:
+            axes.axhline(target, color="grey", linestyle="--", label=f"target: {target:g}")
+            axes.legend(loc="lower right")
         axes.grid(alpha=0.3)
 
 

@@ -2,16 +2,30 @@
 
 import importlib
 import math
+import sys
 from typing import Any
 
 import numpy as np
 
 from . import loans
 from .arrays import Array, on_device
+from .colour import from_colour, pillow_pixels
 
 _DLPACK_ON_GPU = (2, 13)  # kDLCUDA and kDLCUDAManaged
 _NO_SYNCHRONISATION = -1  # as DLPack's stream
 _FOREIGN_MEMORY = ("DLPackMemory", "UnownedMemory")  # CuPy's names for what it did not allocate
+
+
+def _comes_from_pillow(value: Any) -> bool:
+    pillow = sys.modules.get("PIL.Image")
+    return pillow is not None and isinstance(value, pillow.Image)
+
+
+def _without_bfloat16(value: Any) -> Any:
+    """Neither NumPy nor our kernels have that type, and float32 holds all of its values."""
+    if not str(getattr(value, "dtype", "")).endswith("bfloat16"):
+        return value
+    return value.float() if hasattr(value, "float") else value.astype(np.float32)
 
 
 def adopt(value: Any, name: str) -> Array:
@@ -20,8 +34,15 @@ def adopt(value: Any, name: str) -> Array:
     Another library's device memory stays alive until the work queued on that view has run.
     """
     loans.release_finished()
+    if not isinstance(getattr(value, "dtype", None), np.dtype) or value.dtype.kind == "V":
+        value = _without_bfloat16(value)
     if isinstance(value, np.ndarray):
         return value if np.ma.isMaskedArray(value) else np.asarray(value)
+    if _comes_from_pillow(value):
+        pixels = pillow_pixels(value)
+        return from_colour(pixels) if pixels.ndim == 3 else pixels
+    if isinstance(value, list | tuple) and value and _comes_from_pillow(value[0]):
+        value = [adopt(one, name) for one in value]
     if getattr(value, "requires_grad", False):
         value = value.detach()
     if hasattr(value, "resolve_neg"):  # PyTorch may keep a sign beside the data, and not export it.

@@ -2,13 +2,15 @@
 
 import contextlib
 import json
+import math
 import os
+import tokenize
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
@@ -22,6 +24,16 @@ _MOST_BYTES = 8 << 30
 
 class SavedFileError(ValueError):
     """A saved calibration or detector is damaged, too new, or not what was asked for."""
+
+
+def write_error(path: PathLike, error: OSError) -> OSError:
+    """Return an error of the same kind that names the user's path."""
+    if error.errno is None:
+        return error
+    kind = type(OSError(error.errno, ""))
+    failure = kind(f"cannot write {path}: {error.strerror}")
+    failure.errno = error.errno
+    return failure
 
 
 @contextlib.contextmanager
@@ -38,8 +50,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         temporary.replace(target)
+    except OSError as error:  # Its own text would name the temporary file.
+        raise write_error(target, error) from None
     finally:
-        temporary.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            temporary.unlink()
 
 
 def write(path: PathLike, kind: str, fields: dict[str, Any], arrays: dict[str, Array]) -> None:
@@ -51,16 +66,35 @@ def write(path: PathLike, kind: str, fields: dict[str, Any], arrays: dict[str, A
         np.savez_compressed(file, **present)
 
 
+def array_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Read an NPY stream's shape, whether its order is Fortran's, and its dtype."""
+    old = np.lib.format.read_magic(file) == (1, 0)
+    header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, column_major, dtype = header(file)
+    if min(shape, default=0) < 0:
+        raise ValueError(f"it is damaged: its header gives the shape {shape}")
+    return shape, column_major, dtype
+
+
+def _array_in(archive: zipfile.ZipFile, name: str) -> Array:
+    """NumPy would make room for whatever the header promises."""
+    with archive.open(name) as file:
+        shape, _, dtype = array_header(file)
+        if math.prod(shape) * dtype.itemsize > archive.getinfo(name).file_size:
+            raise ValueError(f"{name} is shorter than its shape, {shape}")
+        if dtype.kind not in "biuf":
+            raise ValueError(f"{name} does not hold numbers")
+        file.seek(0)
+        return np.lib.format.read_array(file)
+
+
 def _arrays_in(file: Any) -> dict[str, Array]:
     with zipfile.ZipFile(file) as archive:
         if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
             raise ValueError(f"it unpacks to more than {_MOST_BYTES >> 30} GiB")
         if archive.testzip():
             raise ValueError("a checksum is wrong")
-        return {
-            name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
-            for name in archive.namelist()
-        }
+        return {name.removesuffix(".npy"): _array_in(archive, name) for name in archive.namelist()}
 
 
 @contextlib.contextmanager
@@ -84,7 +118,7 @@ def reading(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], dict[st
             raise
         except (
             *(ValueError, LookupError, TypeError, AttributeError, OSError, EOFError, RuntimeError),
-            *(zipfile.BadZipFile, zlib.error),
+            *(ArithmeticError, SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
         ) as error:
             reason = f"{error} is missing" if isinstance(error, KeyError) else error
             raise SavedFileError(

@@ -13,6 +13,13 @@ MAX_PIXELS = 2**31 - 1  # Sizes and labels are int32.
 MAX_SIDE = 2**24
 
 
+class Unstated(float):
+    """A default value, which can be told from the same number given by the caller."""
+
+
+DEFAULT_ALPHA = Unstated(0.05)
+
+
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")

@@ -1,5 +1,9 @@
 """Colour becomes brightness, in the same way for files, arrays and video."""
 
+from typing import Any
+
+import numpy as np
+
 from .arrays import Array
 
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601
@@ -17,3 +21,11 @@ def from_colour(pixels: Array) -> Array:
 def is_colour(shape: tuple[int, ...]) -> bool:
     """Tell whether a bare array ends in colour channels: no image is 3 or 4 pixels wide."""
     return len(shape) >= 3 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
+
+
+def pillow_pixels(picture: Any) -> Array:
+    """Return a Pillow image's grey or RGB values, with any alpha. Bits become 0 and 255."""
+    if picture.mode == "1":
+        return np.asarray(picture.convert("L"))
+    plain = picture.mode in ("L", "LA", "RGB", "RGBA", "F") or picture.mode.startswith("I")
+    return np.asarray(picture if plain else picture.convert("RGBA"))

@@ -1,12 +1,14 @@
-"""Progress bars, shown only on a terminal and only for work that takes a while."""
+"""Progress bars, shown only on a terminal or in a notebook, for work that takes a while."""
 
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
 
-def on_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
+def is_watched() -> bool:
+    """Tell whether standard error is a terminal, or a cell of a Jupyter notebook."""
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel.")
+    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
 
 
 @contextlib.contextmanager
@@ -15,7 +17,7 @@ def bar(
 ) -> Iterator[Callable[[int], object]]:
     """Yield a function to call with each amount of work done."""
     # Rows on the same terminal show the progress themselves, and a bar would garble them.
-    if not on_terminal() or (beside_rows and sys.stdout.isatty()):
+    if not is_watched() or (beside_rows and sys.stdout.isatty()):
         yield lambda _: None
         return
     from tqdm import tqdm

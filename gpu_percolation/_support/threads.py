@@ -24,6 +24,16 @@ def thread_limit(threads: int) -> Iterator[None]:
 
     Without it, the limit is ``GPU_PERCOLATION_THREADS``, else ``OMP_NUM_THREADS``, and never more
     than the cores of the process's CPU affinity.
+
+    Parameters
+    ----------
+    threads : int
+
+    Examples
+    --------
+    >>> with thread_limit(1):
+    ...     int(largest_cluster([[1, 1, 0]], 1))
+    2
     """
     before = getattr(_local, "limit", None)
     _local.limit = checks.whole_number(threads, "threads")

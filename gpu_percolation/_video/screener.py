@@ -97,6 +97,11 @@ class Screener:
         frame : (H, W) or (H, W, 3) array, on the host or a GPU
         time : float, optional
             In seconds, on any clock. The default is the frame's number over `fps`.
+
+        Examples
+        --------
+        >>> Screener().push(np.zeros((60, 80)), time=12.5).warm_up
+        True
         """
         number = self._pushed
         time = number / self._fps if time is None else checks.finite_number(time, "time")

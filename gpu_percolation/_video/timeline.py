@@ -83,9 +83,22 @@ def events(
 ) -> Iterator[Event]:
     """Yield the events in the output of `screen`, each as soon as it is over.
 
-    Detections at most `gap` seconds apart are joined, and events shorter than `min_length` seconds
-    are left out. If the source fails, or Ctrl-C is pressed, the event under way is yielded
-    before the error is raised.
+    If the source fails, or Ctrl-C is pressed, the event under way is yielded before that is raised.
+
+    Parameters
+    ----------
+    frames : iterable of `ScreenedFrame`
+    min_length : float
+        Events of fewer seconds are left out.
+    gap : float
+        Detections at most so many seconds apart are joined.
+
+    Examples
+    --------
+    >>> clip = np.zeros((60, 40, 40), np.uint8)
+    >>> clip[30:40, 10:30, 10:30] = 200
+    >>> [(event.start, event.end, event.box) for event in events(screen(clip, fps=10))]
+    [(3.0, 3.9, (10, 10, 30, 30))]
     """
     joiner = EventJoiner(min_length, gap)
     try:

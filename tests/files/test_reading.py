@@ -3,6 +3,7 @@
 import struct
 import sys
 import tracemalloc
+import zipfile
 import zlib
 
 import cv2
@@ -13,6 +14,8 @@ import numpy as np
 import pytest
 import tifffile
 from astropy.io import fits
+from fabio.cbfimage import CbfImage
+from fabio.edfimage import EdfImage
 from PIL import Image
 
 from gpu_percolation._files import ImageFileError, expand, read_frames, read_stacks
@@ -70,6 +73,30 @@ def fits_units(*units):
     return lambda path: fits.HDUList([fits.PrimaryHDU(), table, *units]).writeto(path)
 
 
+def mrc(pixels, edits):
+    def write(path):
+        mrcfile.write(path, pixels)
+        content = bytearray(path.read_bytes())
+        for place, value in edits.items():
+            content[place : place + len(value)] = value
+        path.write_bytes(content)
+
+    return write
+
+
+def with_preview(path):
+    with tifffile.TiffWriter(path) as file:
+        file.write(rgb(GREY[::8, ::8]), photometric="rgb", subfiletype=1, subifds=1, metadata=None)
+        file.write(DEEP, photometric="cfa", metadata=None)
+
+
+def edf(path):
+    image = EdfImage(STACK[0])
+    for frame in STACK[1:]:
+        image.append_frame(data=frame)
+    image.write(str(path))
+
+
 FILES = {
     "grey.png": (pillow(GREY), GREY),
     "Größe 画像.PNG": (pillow(GREY), GREY),
@@ -117,6 +144,32 @@ FILES = {
     "units.fits": (fits_units(fits.ImageHDU(BYTES[0]), fits.CompImageHDU(BYTES[1:])), BYTES),
     "stack.mrc": (lambda path: mrcfile.write(path, STACK), STACK),
     "groups.h5": (hdf5, STACK),
+    "cube.fit.bz2": (lambda path: fits.writeto(path, STACK), STACK),
+    "stack.mrc.gz": (lambda path: mrcfile.write(path, STACK), STACK),
+    "odd stamp.map": (mrc(DEEP, {212: b"\x44\x20\x20\x20"}), DEEP),
+    "no id.st": (mrc(DEEP, {208: bytes(8)}), DEEP),
+    "imod.mrc": (mrc(GREY.view("i1"), {152: struct.pack("<2i", 1146047817, 0)}), GREY),
+    "imod signed.mrc": (
+        mrc(GREY.view("i1"), {152: struct.pack("<2i", 1146047817, 1)}),
+        GREY.view("i1"),
+    ),
+    "inverting.tif": (
+        tiff(DEEP, photometric="miniswhite", description="ImageJ=1.54\n", metadata=None),
+        DEEP,
+    ),
+    "preview.dng": (with_preview, DEEP),
+    "fax3.tif": (pillow(GREY > 127, compression="group3"), BITS),
+    "fax4.tif": (pillow(GREY > 127, compression="group4"), BITS),
+    "a.gif": (pillow(GREY), GREY),
+    "a.webp": (pillow(GREY, lossless=True), GREY),
+    "a.tga": (pillow(GREY), GREY),
+    "deep.jp2": (raw(imagecodecs.jpeg2k_encode(rgb(DEEP), reversible=True)), DEEP),
+    "a.jxl": (raw(imagecodecs.jpegxl_encode(DEEP, lossless=True)), DEEP),
+    "pilatus.cbf": (
+        lambda path: CbfImage(DEEP.astype("i4") - 2).write(str(path)),
+        DEEP.astype("i4") - 2,
+    ),
+    "frames.edf": (edf, STACK),
 }
 
 
@@ -139,6 +192,48 @@ def test_truncated_files_are_refused_in_one_line(name, tmp_path):
         with pytest.raises(ImageFileError) as caught:
             read_frames([str(path)])
         assert str(caught.value).startswith(f"{path}: ") and "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "name", ["stack.npy", "arrays.npz", "no id.st", "imod.mrc", "text.pgm", "ten bits.pgm"]
+)
+def test_damaged_headers_give_frames_or_one_line(name, tmp_path, rng):
+    path = tmp_path / name
+    FILES[name][0](path)
+    whole = np.frombuffer(path.read_bytes(), np.uint8)
+    for _ in range(150):
+        content = whole.copy()
+        places = rng.integers(min(220, len(content)), size=rng.integers(1, 4))
+        content[places] = rng.choice(list(b"\0\1\x7f\xff-0199 (,"), len(places))
+        path.write_bytes(content)
+        try:
+            assert sum(stack.nbytes for stack in read_stacks(str(path))) <= 4 * STACK.nbytes
+        except ImageFileError as error:
+            assert "\n" not in str(error) and "allocate" not in str(error)
+
+
+def test_a_header_that_promises_too_much_is_refused_at_once(tmp_path):
+    with (tmp_path / "endless.npy").open("wb") as file:
+        header = {"descr": "<f4", "fortran_order": False, "shape": (10**12, 64, 64)}
+        np.lib.format.write_array_header_1_0(file, header)
+    with zipfile.ZipFile(tmp_path / "endless.npz", "w") as archive:
+        archive.write(tmp_path / "endless.npy", "a.npy")
+    for path in tmp_path.iterdir():
+        with pytest.raises(ImageFileError, match="truncated"):
+            read_frames([str(path)])
+
+
+def test_old_style_jpeg_is_read_as_opencv_reads_it(tmp_path):
+    path = tmp_path / "old.tif"
+    Image.fromarray(rgb(GREY)).save(tmp_path / "a.jpg", subsampling=0)
+    stream = (tmp_path / "a.jpg").read_bytes()
+    tags = {256: 50, 257: 40, 258: 8, 259: 6, 262: 6, 273: 8, 277: 3, 278: 40, 279: len(stream)}
+    tags |= {512: 1, 513: 8, 514: len(stream)}
+    entries = b"".join(struct.pack("<HHII", tag, 4, 1, value) for tag, value in tags.items())
+    directory = struct.pack("<H", len(tags)) + entries + bytes(4)
+    path.write_bytes(b"II*\0" + struct.pack("<I", 8 + len(stream)) + stream + directory)
+    expected = cv2.imread(str(tmp_path / "a.jpg"), cv2.IMREAD_GRAYSCALE)
+    np.testing.assert_allclose(read_frames([str(path)])[0], expected, atol=2)
 
 
 def test_colour_becomes_luma(tmp_path):

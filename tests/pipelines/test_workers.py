@@ -8,7 +8,6 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import dask.array
-import distributed
 import numpy as np
 import pytest
 
@@ -19,21 +18,6 @@ from gpu_percolation._support import threads
 from tests.helpers import cli
 
 SHAPE = (40, 50)
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with (
-        distributed.LocalCluster(**options) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ Compiled code uses int64 throughout, since Numba turns a mix of signed and unsig
 and raw pointers, which cost neither reference counts nor checks for negative indices.
 """
 
+import contextlib
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar, cast
@@ -14,7 +15,8 @@ from numba import types
 from numba.core import cgutils, event
 from numba.extending import intrinsic
 
-from ..._support.progress import on_terminal
+from ..._support.progress import is_watched
+from .caching import Cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Pointer: TypeAlias = Any
@@ -24,13 +26,13 @@ I1, I8, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 
 
 class _FirstCompilation(event.Listener):  # type: ignore[misc]
-    """Explain the pause, once, to someone at a terminal."""
+    """Explain the pause, once, to someone who is watching."""
 
     said = False
 
     def on_start(self, started: Any) -> None:
         ours = started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE)
-        if ours and not self.said and on_terminal():
+        if ours and not self.said and is_watched():
             self.said = True
             print("Compiling for this CPU. That takes up to a minute, once.", file=sys.stderr)
 
@@ -44,10 +46,12 @@ event.register("numba:compile", _FirstCompilation())
 def compiled(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # Numba found no folder that it may write to.
-        return cast(Function, numba.njit(**options)(function))
+    dispatcher = numba.njit(**options)(function)
+    with contextlib.suppress(
+        RuntimeError, AttributeError
+    ):  # It has no source file, or Numba has changed.
+        dispatcher._cache = Cache(function)
+    return cast(Function, dispatcher)
 
 
 # Helpers make no arrays, so they need not count references to any, which is slow.

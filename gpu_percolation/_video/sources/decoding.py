@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from ..._files.grey import check_size
+from ..._files.chunks import check_size
 from ..frames import Frame, VideoError
 from . import planes
 from .clock import Clock

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ... import _files
-from ..._files.paths import is_image_name
 from ..._support.adoption import adopt, is_on_gpu
 from .arrays import from_arrays, from_image_files, timed
 from .container import NUMBERED, Container
@@ -32,21 +31,26 @@ def _is_video_name(name: str) -> bool:
     return name.lower().endswith(VIDEO_SUFFIXES)
 
 
+def _is_image(name: str) -> bool:
+    """Video in JPEG's clothing is known by its name, and an animation is timed by FFmpeg."""
+    return not (_is_video_name(name) or name.lower().endswith(".gif")) and _files.is_image(name)
+
+
 def _is_for_image_reader(name: str) -> bool:
     """It also explains why a folder or a pattern gave nothing."""
     path = Path(name)
     if path.exists():
-        return path.is_dir() or is_image_name(name)
+        return path.is_dir() or _is_image(name)
     is_pattern = any(mark in name for mark in "*?[")
-    return is_pattern or (is_image_name(name) and not NUMBERED.search(path.name))
+    return is_pattern or (_is_image(name) and not NUMBERED.search(path.name))
 
 
 def _files_of(names: list[str]) -> list[str]:
     """Expand folders and patterns to their images and videos."""
     files = []
     for name in names:
-        found = _files.expand([name], lambda one: is_image_name(one) or _is_video_name(one))
-        known = [one for one in found if is_image_name(one) or _is_video_name(one)] or found
+        found = _files.expand([name], lambda one: _is_image(one) or _is_video_name(one))
+        known = [one for one in found if _is_image(one) or _is_video_name(one)] or found
         files += [one for one in known if not _OUR_OWN.match(Path(one).name)] or known
     return files
 
@@ -64,6 +68,7 @@ def _video(name: str, reading: Reading) -> Source:
             reading.trimmed(stream),
             live=True,
             is_decoded=True,
+            is_stamped=container.is_stamped,
             can_wait=not stream.decoder.by_arrival,
         )
     is_pipe = container.is_file and Path(name).exists() and not Path(name).is_file()
@@ -71,6 +76,7 @@ def _video(name: str, reading: Reading) -> Source:
         reading.trimmed(Decoder(container, reading)),
         total=container.total if reading.end == np.inf and not reading.start else None,
         is_decoded=True,
+        is_stamped=container.is_stamped,
         can_wait=not is_pipe,
         reopen=None if is_pipe else lambda _: _video(name, reading),
     )

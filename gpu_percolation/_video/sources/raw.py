@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._files.grey import check_size
+from ..._files.chunks import check_size
 from ..._support.arithmetic import ceil_div
 from ..._support.arrays import Array
 from ..._support.colour import from_colour

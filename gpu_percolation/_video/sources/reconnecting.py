@@ -1,5 +1,6 @@
 """A live stream that is opened again when it drops, stalls or closes."""
 
+import gc
 import math
 import time
 from collections.abc import Generator, Iterator
@@ -64,6 +65,7 @@ class Stream:
             if not container.live:  # The broadcast is over, and this is its recording.
                 container.opened.close()
                 return False
+            gc.collect()  # Errors keep old decoders, and their threads, in cycles.
             self.decoder = Decoder(container, self.reading)
             self.decoder.follow(self.last_good, gap=time.monotonic() - self.last_arrival)
             return True

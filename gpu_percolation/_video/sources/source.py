@@ -97,6 +97,7 @@ class Source:
     foreign: bool = False  # The frames come from the caller's code, which may reuse its buffers.
     can_wait: bool = True  # It loses nothing, and no frame's time changes, if it is read late.
     is_decoded: bool = False  # FFmpeg is at work on it, with threads of its own.
+    is_stamped: bool = False  # It is known to have timestamps of its own.
     has_several_files: bool = False
     note: str = ""  # about the source as a whole
     # If it is stored: opens it again, at a frame that was its first or came after a cut.

@@ -1,0 +1,65 @@
+"""The frames of --empty: images, or video."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from .. import _files
+from .._support.arrays import Array
+from .output import say
+
+_MOST_VIDEO_FRAMES, _MOST_VIDEO_BYTES = 1000, 1 << 30
+
+
+def _is_video(name: str) -> bool:
+    return "://" in name or (Path(name).is_file() and not _files.is_image(name))
+
+
+def _from_video(name: str) -> Array:
+    from .._video import sources
+
+    frames: list[Array] = []
+    for item in sources.open_source(name, sources.Reading(reconnect=0)).frames:
+        if isinstance(item, str):
+            continue
+        if frames and item.pixels.shape != frames[0].shape:
+            raise ValueError(f"--empty {name}: its resolution changes; give a part that has one")
+        if len(frames) >= min(_MOST_VIDEO_FRAMES, _MOST_VIDEO_BYTES // item.pixels.nbytes + 1):
+            say(f"note: --empty {name}: only its first {len(frames):,} frames are used")
+            break
+        frames.append(item.pixels.copy())
+    return np.stack(frames)
+
+
+def read(names: list[str], select: str | None) -> Array:
+    stacks = [
+        _from_video(name) if _is_video(name) else _files.read_frames([name], select)
+        for name in names
+    ]
+    for name, stack in zip(names, stacks, strict=True):
+        if stack.shape[1:] != stacks[0].shape[1:]:
+            raise ValueError(
+                f"--empty {name} has the shape {stack.shape[1:]}, and {names[0]} has "
+                f"{stacks[0].shape[1:]}; give empty images of one shape"
+            )
+    return np.concatenate(stacks)
+
+
+def _family(name: str) -> tuple[Path, str]:
+    return Path(name).absolute().parent, re.sub(r"\d+", "#", Path(name).name)
+
+
+def warn_of_siblings(empties: list[str], given: list[str]) -> None:
+    """A shell turns `--empty darks/*.npy` into one empty file, and images to judge."""
+    for empty in (one for one in empties if Path(one).is_file()):
+        beside = [one for one in given if _family(one)[0] == _family(empty)[0]]
+        alike = [one for one in beside if _family(one) == _family(empty)]
+        # Files of other names count only if the real images are somewhere else.
+        if siblings := alike or (beside if len(beside) < len(given) else []):
+            say(
+                f"warning: --empty took only {empty}, and {len(siblings):,} more like it, first "
+                f"{siblings[0]}, are judged as images; if they are empty too, give their folder, "
+                "quote the pattern, or repeat --empty"
+            )
+            return

@@ -1,0 +1,158 @@
+"""HDF5, with NeXus and the other conventions that say which data is the signal."""
+
+import os
+import posixpath
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._support.colour import is_colour
+from .._support.extras import need
+from .chunks import Item, chunks_of, holds_images, listed, named, not_there
+
+# Where detectors' master files, CXI and Data Exchange keep their frames.
+_USUAL_PLACE = re.compile(r"/(entry[^/]*/data[^/]*|exchange[^/]*)/data(_\d+)?")
+_SMALL = 4  # An array with a side no longer than this is a matrix or a table, not a picture.
+_MOST_DEPTH = 8  # of virtual data sets that are made of others
+
+
+class _Missing(ValueError):
+    """Something that the file points to is not there."""
+
+
+def _text(value: Any) -> str:
+    value = np.ravel(value)[0] if np.size(value) else ""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _is_image(item: Any) -> bool:
+    return isinstance(item, _Missing) or holds_images(item.shape, item.dtype)
+
+
+class _Contents:
+    """Every data set, through all links. One that cannot be reached stands as its error."""
+
+    def __init__(self, h5py: Any, file: Any) -> None:
+        self.h5py = h5py
+        self.items: dict[str, Any] = {}  # by path
+        self.signals: list[str] = []
+        self._seen = {file.id}
+        self._walk(file, "/")
+
+    def _walk(self, group: Any, path: str) -> None:
+        signal = _text(group.attrs.get("signal", ""))
+        for name in group:
+            here = posixpath.join(path, name)
+            try:
+                item = group[name]
+            except (KeyError, OSError, RuntimeError):
+                link = group.get(name, getlink=True)
+                if not hasattr(link, "path"):
+                    raise
+                target = f"{link.filename}:{link.path}" if hasattr(link, "filename") else link.path
+                item = _Missing(
+                    f"{here} links to {target}, which is missing; put it back beside this file"
+                )
+            if isinstance(item, self.h5py.Group):
+                if item.id not in self._seen:
+                    self._seen.add(item.id)
+                    self._walk(item, here)
+            elif isinstance(item, self.h5py.Dataset | _Missing):
+                self.items[here] = item
+                marked = hasattr(item, "attrs") and _text(item.attrs.get("signal", "")) == "1"
+                self.signals += [here] if name == signal or marked else []
+
+    def images(self, paths: Any) -> list[str]:
+        """Keep the paths of images, and of several paths to one image only the first."""
+        first: dict[Any, str] = {}
+        for path in paths:
+            if _is_image(item := self.items[path]):
+                first.setdefault(getattr(item, "id", path), path)
+        return list(first.values())
+
+    def signal(self) -> list[str]:
+        """Return the images that the file says are its data, if it says so."""
+        usual = [path for path in self.items if _USUAL_PLACE.fullmatch(path)]
+        # A master file can have both numbered links, and one data set that joins them.
+        joined = [path for path in usual if path.rpartition("_")[0] not in usual]
+        return self.images(self.signals) or self.images(joined)
+
+
+def _find(name: str, beside: Path) -> Path | None:
+    """Look where HDF5 looks for the file of a virtual data set's source."""
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(beside.parent))
+    folders: list[str | Path] = [*filter(None, prefixes.split(os.pathsep)), beside.parent, "."]
+    relative = Path(name).name if Path(name).is_absolute() else name
+    places = [Path(name)] * Path(name).is_absolute() + [Path(one, relative) for one in folders]
+    return next((place for place in places if place.is_file()), None)
+
+
+def _check_readable(h5py: Any, data: Any, path: str, depth: int = 0) -> None:
+    """HDF5 would give its fill value for a missing source, and for data that was never written."""
+    settings = data.id.get_create_plist()
+    filters = [settings.get_filter(index)[0] for index in range(settings.get_nfilters())]
+    if not all(map(h5py.h5z.filter_avail, filters)):
+        need("hdf5plugin", "hdf5", f"the compression of {path}")
+    if not data.is_virtual:
+        if not depth and not data.external and not data.id.get_storage_size():
+            raise ValueError(f"{path} was never written; check that its acquisition has finished")
+        return
+    own = Path(data.file.filename)
+    sources = {(one.file_name, one.dset_name) for one in data.virtual_sources()}
+    for name, inner in sorted(sources) if depth < _MOST_DEPTH else []:
+        if "%b" in name + inner:  # A numbered series ends where its files do.
+            name, inner = name.replace("%b", "0"), inner.replace("%b", "0")
+        place = own if name == "." else _find(name.replace("%%", "%"), own)
+        if place is None:
+            raise _Missing(
+                f"{path} is made from {name}, which is missing; put it back beside this file"
+            )
+        with h5py.File(place, "r") as file:
+            if (source := file.get(inner)) is None:
+                link = file.get(inner, getlink=True)
+                lost = getattr(link, "filename", f"{inner} in {place.name}")
+                raise _Missing(f"{path} is made from {lost}, which is missing; put it back")
+            _check_readable(h5py, source, path, depth + 1)
+
+
+def _selected(contents: _Contents, select: str) -> list[str]:
+    """Take a whole path, or else the end of any."""
+    ending = "/" + select.strip("/")
+    paths = (
+        [ending] if ending in contents.items else [p for p in contents.items if p.endswith(ending)]
+    )
+    if chosen := contents.images(paths):
+        return chosen
+    raise not_there(select, contents.images(contents.items))
+
+
+def _is_small(item: Any) -> bool:
+    return (
+        not isinstance(item, _Missing)
+        and not is_colour(item.shape)
+        and min(item.shape[-2:]) <= _SMALL
+    )
+
+
+def read(path: Path, select: str | None) -> Iterator[Item]:
+    h5py = need("h5py", "hdf5", "reading HDF5")
+    with h5py.File(path, "r") as file:
+        contents = _Contents(h5py, file)
+        chosen = contents.signal() if select is None else _selected(contents, select)
+        if not chosen:
+            every = contents.images(contents.items)
+            chosen = [name for name in every if not _is_small(contents.items[name])] or every
+            if small := [name for name in every if name not in chosen]:
+                yield f"left out {listed(small)}, as too small; select (--select) reads one"
+        for name in chosen:
+            data = contents.items[name]
+            if isinstance(data, _Missing):
+                raise ValueError(str(data))
+            try:
+                _check_readable(h5py, data, name)
+            except _Missing as error:
+                raise ValueError(str(error)) from None
+            yield from named(chunks_of(data, data.shape, is_colour(data.shape)), name)

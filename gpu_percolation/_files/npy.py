@@ -1,0 +1,82 @@
+"""NPY and NPZ, read a chunk at a time."""
+
+import math
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from .._support.archive import array_header
+from .._support.arrays import Array
+from .._support.colour import is_colour
+from .chunks import MOST_PIXELS, Chunk, chunks_of, holds_images, named, not_there
+
+
+class _Stream:
+    """Serves the consecutive slices that `chunks_of` asks for, by reading on through a file."""
+
+    def __init__(self, file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+        self.file = file
+        self.dtype = dtype
+        self.layout = np.broadcast_to(False, shape)
+
+    def __getitem__(self, index: Any) -> Array:
+        size = self.layout[index].size * self.dtype.itemsize
+        data = self.file.read(size)
+        if len(data) < size:
+            raise ValueError("it is truncated")
+        return np.frombuffer(data, self.dtype)
+
+
+def _whole_frames(shape: tuple[int, ...], dtype: np.dtype[Any], available: int) -> int:
+    frame = shape[-3:] if is_colour(shape) else shape[-2:]
+    return available // (math.prod(frame) * dtype.itemsize)
+
+
+def read_npy(path: Path, select: str | None) -> Iterator[Chunk]:
+    with path.open("rb") as file:
+        shape, column_major, dtype = array_header(file)
+        if not holds_images(shape, dtype):
+            raise ValueError(
+                f"it holds {dtype} of shape {shape}; save real numbers of shape (..., H, W)"
+            )
+        colour = is_colour(shape)
+        available = path.stat().st_size - file.tell()
+        if available >= math.prod(shape) * dtype.itemsize:
+            source = np.load(path, mmap_mode="r") if column_major else _Stream(file, shape, dtype)
+            yield from chunks_of(source, shape, colour, select)
+            return
+        count = 0 if column_major else _whole_frames(shape, dtype, available)
+        if count:
+            there = (count, *shape[-2 - colour :])
+            yield from chunks_of(_Stream(file, there, dtype), there, colour, select)
+        raise ValueError(f"it is truncated: its header promises the shape {shape}")
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> Iterator[Chunk]:
+    with archive.open(name) as file:
+        shape, column_major, dtype = array_header(file)
+        if archive.getinfo(name).file_size < math.prod(shape) * dtype.itemsize:
+            raise ValueError(f"it is truncated: the header of {name} promises the shape {shape}")
+        source: Any = _Stream(file, shape, dtype)
+        if column_major:
+            if math.prod(shape) > MOST_PIXELS:
+                raise ValueError("so large an array in Fortran order cannot stream; save it as NPY")
+            source = source[...].reshape(shape, order="F")
+        yield from chunks_of(source, shape, is_colour(shape))
+
+
+def read_npz(path: Path, select: str | None) -> Iterator[Chunk]:
+    with zipfile.ZipFile(path) as archive:
+        names = []
+        for name in archive.namelist():
+            if name.endswith(".npy"):
+                with archive.open(name) as file:
+                    shape, _, dtype = array_header(file)
+                names += [name.removesuffix(".npy")] if holds_images(shape, dtype) else []
+        if select is not None and select not in names:
+            raise not_there(select, names)
+        for name in names if select is None else [select]:
+            yield from named(_member(archive, f"{name}.npy"), name)
