@@ -95,7 +95,7 @@ def main() -> None:
                     print(f"| {minute} | {memory:.0f} | {threads} | {files} |", flush=True)
                 run.terminate()
         events = len((folder / "events.jsonl").read_text().splitlines())
-        gaps = (folder / "log").read_text().count("is back")
+        gaps = (folder / "log").read_text().count("with a gap")
         clips = len(list(folder.glob("clips/*.mp4")))
         print(f"\n{len(visits)} whole connections, {gaps} gaps, {events} events, {clips} clips")
         print(f"exit status {run.returncode}")

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import itertools
 import os
 import tempfile
 from argparse import Namespace
@@ -9,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from .._support import archive
-from .output import Rows
+from .output import Rows, say
 
 _STYLES = {".csv": "csv", ".jsonl": "jsonl"}
 # The options that name a file to write, each with the endings that it allows.
@@ -103,7 +104,8 @@ class Table:
     From then on it grows row by row, so that a fault loses nothing that was written.
     """
 
-    def __init__(self, path: str, columns: dict[str, int]) -> None:
+    def __init__(self, path: str, columns: dict[str, int], keeps_older: bool = False) -> None:
+        self.keeps_older = keeps_older  # for a live source, whose results cannot be made again
         self.path = path
         self.columns = columns
         self.rows: Rows | None = None
@@ -115,9 +117,17 @@ class Table:
         except OSError as error:
             raise archive.write_error(self.path, error) from None
 
+    def _set_aside(self) -> None:
+        path = Path(self.path)
+        if self.keeps_older and path.is_file() and path.stat().st_size:
+            others = (path.with_stem(f"{path.stem}~{number}") for number in itertools.count(1))
+            kept = path.rename(next(other for other in others if not other.exists()))
+            say(f"note: the earlier {path} is now {kept}")
+
     def start(self) -> None:
         if self.rows is None:
             with self._writing():
+                self._set_aside()
                 file = Path(self.path).open("w", encoding="utf-8", newline="")  # noqa: SIM115 (see close)
                 self.rows = Rows(_STYLES[Path(self.path).suffix.lower()], self.columns, file)
                 self.rows.start()

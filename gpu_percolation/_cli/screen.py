@@ -1,7 +1,9 @@
 """gpu-percolation screen"""
 
 import contextlib
+import functools
 import io
+import itertools
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -90,11 +92,45 @@ class _Results:
         self.trace = Trace()
         self.dropped = 0
         self.failed = False
+        self.is_live = False
         self.clips = None
         if options.clips:
             from .._video.clips import Clips
 
-            self.clips = Clips(Path(options.clips), self.pad)
+            self.clips = Clips(
+                functools.partial(self._stem, options.clips, [".mp4", ".mkv"]), self.pad
+            )
+
+    def _stem(self, folder: str, endings: list[str], event: Event) -> Path:
+        """A live source's frames count from 0 in each run, so it must not take an earlier name."""
+        name = f"event.{event.first_frame:07d}"
+        names = itertools.chain([name], (f"{name}~{number}" for number in itertools.count(2)))
+        free = (
+            one
+            for one in names
+            if not (self.is_live and any(Path(folder, one + end).exists() for end in endings))
+        )
+        return Path(folder, next(free))
+
+    def _save_overlay(self, event: Event) -> None:
+        from .._plots.overlay import save_overlay
+
+        peak = event.peak
+        path = f"{self._stem(self.options.overlays, ['.overlay.png'], event)}.overlay.png"
+        try:
+            save_overlay(path, peak.image if peak.colour is None else peak.colour, peak.found)
+        except OSError as error:
+            say(f"error: {error}")
+            self.failed = True
+
+    def end_event(self) -> None:
+        """A stream is lost, and the event under way should not wait for its return."""
+        with signals.postponed():
+            finished = self.joiner.close()
+            self._report(finished)
+            if self.clips:
+                self.clips.close(finished)
+            self._report_faults()
 
     def _report(self, events: list[Event]) -> None:
         for event in events:
@@ -102,10 +138,7 @@ class _Results:
             if self.table:
                 _write(self.table, event, peak_frame=peak.frame, peak_size=peak.size)
             if self.options.overlays:
-                from .._plots.overlay import save_overlay
-
-                path = Path(self.options.overlays, f"event.{event.first_frame:07d}.overlay.png")
-                save_overlay(path, peak.image if peak.colour is None else peak.colour, peak.found)
+                self._save_overlay(event)
 
     def _report_faults(self) -> None:
         while self.clips and self.clips.faults:
@@ -165,6 +198,8 @@ def run(options: Namespace) -> int:
     results = _Results(options)
     exclude = common.mask_of(options)
     source = _source(options)
+    source.on_loss = results.end_event
+    results.is_live = source.live or bool(options.live)
     _warn_of_unused(options, source)
     names = "alpha min_size min_contrast empty detector absorb_after live connectivity backend"
     frames = screen(
@@ -181,7 +216,7 @@ def run(options: Namespace) -> int:
     printed = Rows(
         options.format,
         _columns(usual, options.format, options.details, source),
-        goes_on=outputs.writes_files(options) and not (source.live or options.live),
+        goes_on=outputs.writes_files(options) and not results.is_live,
     )
     with contextlib.ExitStack() as stack:
         if options.events == "-":
@@ -190,7 +225,9 @@ def run(options: Namespace) -> int:
         elif options.events:
             columns = _columns(_EVENT_COLUMNS, "file", options.details, source)
             results.table = stack.enter_context(
-                contextlib.closing(outputs.Table(options.events, columns))
+                contextlib.closing(
+                    outputs.Table(options.events, columns, keeps_older=results.is_live)
+                )
             )
         try:
             for frame in stack.enter_context(contextlib.closing(frames)):

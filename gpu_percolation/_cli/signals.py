@@ -8,10 +8,12 @@ from types import FrameType
 
 
 class Terminated(KeyboardInterrupt):
-    """SIGTERM, as Docker and systemd send it."""
+    """SIGTERM, as Docker and systemd send it, or the loss of the terminal."""
 
 
 _EXCEPTIONS = {signal.SIGINT: KeyboardInterrupt, signal.SIGTERM: Terminated}
+if hasattr(signal, "SIGHUP"):
+    _EXCEPTIONS[signal.SIGHUP] = Terminated
 
 
 @contextlib.contextmanager

@@ -14,7 +14,6 @@ from .._support.colour import from_colour
 MOST_PIXELS = 2**28  # in one frame of a file
 CHUNK_PIXELS = 2**23
 _COLOURS = ("red", "green", "blue", "alpha")
-_MOST_LISTED = 20
 
 
 class Chunk(NamedTuple):
@@ -36,9 +35,9 @@ def check_size(height: int, width: int) -> None:
         raise ValueError("its frames have no pixels")
 
 
-def listed(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_LISTED:,} more" if names[_MOST_LISTED:] else ""
-    return ", ".join(names[:_MOST_LISTED]) + more
+def listed(names: list[str], most: int = 20) -> str:
+    more = f" and {len(names) - most:,} more" if names[most:] else ""
+    return ", ".join(names[:most]) + more
 
 
 def not_there(select: str, names: list[str]) -> ValueError:

@@ -1,6 +1,7 @@
 """Save each event as a video, while the rows go by."""
 
 import collections
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -45,9 +46,9 @@ class _Clip:
 class Clips:
     """A clip that cannot be written is noted in `faults`, and screening goes on."""
 
-    def __init__(self, folder: Path, pad: float) -> None:
+    def __init__(self, stem_of: Callable[[Event], Path], pad: float) -> None:
         self.av = need("av", "video", "--clips")
-        self.folder = folder
+        self.stem_of = stem_of
         self.pad = pad
         self.kept = collections.deque[Piece]()
         self.kept_bytes = 0
@@ -61,7 +62,7 @@ class Clips:
         early = [
             i for i, one in enumerate(self.kept) if one.is_key and _time(one) <= start + _ROUNDING
         ]
-        stem = self.folder / f"event.{event.first_frame:07d}"
+        stem = self.stem_of(event)
         return _Clip(stem, start, event.end + self.pad, self.forgotten + max(early, default=0))
 
     def _advance(self, number: int, last_chance: bool) -> None:
@@ -117,6 +118,12 @@ class Clips:
 
     def add(self, row: ScreenedFrame, finished: list[Event], under_way: Event | None) -> None:
         """Take a row, the events that it ended, and the one that is open."""
+        if row._cut:  # What came before is another clip, and no padding for this one.
+            self.close(finished)
+            finished = []
+            self.forgotten += len(self.kept)
+            self.kept.clear()
+            self.kept_bytes = 0
         self.kept += row._pieces
         self.kept_bytes += sum(piece.nbytes for piece in row._pieces)
         self._follow(finished, under_way)

@@ -103,7 +103,7 @@ class ScreenedFrame:
     file : str or None
         The file that holds the frame.
     gap : float
-        Seconds for which a stream was lost just before this frame.
+        Seconds for which a stream was lost, or lacks frames, just before this one.
     wall_clock : datetime or None
         When a live source's frame was taken, in UTC.
     colour : (H, W, 3) array or None
@@ -125,6 +125,7 @@ class ScreenedFrame:
     gap: float = field(default=0.0, repr=False)
     wall_clock: datetime | None = field(default=None, repr=False, compare=False)
     colour: Array | None = field(default=None, repr=False, compare=False)
+    _cut: bool = field(default=False, repr=False, compare=False)
     _pieces: tuple[Any, ...] = field(default=(), repr=False, compare=False)
 
 
@@ -148,6 +149,7 @@ def rows_of(judged: list[Judged]) -> list[ScreenedFrame]:
             if frame.wall_clock is None
             else datetime.fromtimestamp(frame.wall_clock, UTC),
             colour=frame.colour() if frame.colour and verdict.found is not None else None,
+            _cut=frame.cut,
             _pieces=frame.pieces,
         )
         for frame, verdict in judged

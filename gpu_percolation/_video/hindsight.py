@@ -6,6 +6,7 @@ is mended there and the frames are judged again. If none does, the rows are just
 source would have got, and they have cost nothing more.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -62,6 +63,11 @@ class _Trial:
                 return
 
 
+def _ending_in(fault: BaseException, frames: Iterator[Frame]) -> Iterator[Frame]:
+    yield from frames
+    raise fault
+
+
 def _rows_of_clip(reader: Reader, new_camera: Callable[[], Camera]) -> Iterator[ScreenedFrame]:
     trial = _Trial(new_camera())
     camera = trial.camera
@@ -71,15 +77,17 @@ def _rows_of_clip(reader: Reader, new_camera: Callable[[], Camera]) -> Iterator[
         trial.run(frames)
     except (Exception, KeyboardInterrupt) as error:
         fault = error
-    if (trial.mended or not trial.is_whole) and not isinstance(fault, KeyboardInterrupt):
+    if trial.mended or not trial.is_whole:
         camera = new_camera()
         camera.start = trial.mended
         reader.rewind()
         frames = reader.clip()
+        if isinstance(fault, KeyboardInterrupt):
+            frames = _ending_in(fault, itertools.islice(frames, trial.camera.taken))
     else:
         yield from trial.rows
         if fault:
-            yield from rows_of(camera.finish() if trial.is_whole else [])
+            yield from rows_of(camera.finish())
             raise fault
     del trial, fault
     yield from rows_as_they_come(frames, camera, reader)

@@ -12,11 +12,13 @@ class Reader:
 
     def __init__(self, source: sources.Source, live: bool, report: Callable[[int], object]) -> None:
         self.reopen = source.reopen
+        self.on_loss = source.on_loss
         self.live = live
         self.report = report
         self.items = sources.read_ahead(source, live)
         self.first: Frame | None = None  # of the present clip
         self.after_cut: Frame | None = None
+        self.was_cut = False  # from the one before, which a reopened source cannot know
         self.furthest: int | None = None  # the greatest frame number so far
         self.said: set[str] = set()
         self._say(source.note)
@@ -25,13 +27,15 @@ class Reader:
         if note and note not in self.said:
             if not self.live:
                 self.said.add(note)
-            warnings.warn(note, VideoWarning, stacklevel=2)
+            warnings.warn(str(note), VideoWarning, stacklevel=2)
 
     def frames(self) -> Iterator[Frame]:
         """Yield the remaining frames, whatever their cuts."""
         for item in self.items:
             if isinstance(item, str):
                 self._say(item)
+                if isinstance(item, sources.Loss):
+                    self.on_loss()
                 continue
             if self.furthest is None or item.number > self.furthest:
                 self.report(1 + item.dropped)
@@ -40,6 +44,7 @@ class Reader:
 
     def clip(self) -> Iterator[Frame]:
         """Yield the frames up to the next cut."""
+        self.was_cut |= self.after_cut is not None
         self.first, self.after_cut = self.after_cut, None
         if self.first:
             yield self.first
@@ -47,7 +52,8 @@ class Reader:
             if frame.cut and self.first:
                 self.after_cut = frame
                 return
-            self.first = self.first or frame
+            if not self.first:
+                self.first = frame = frame._replace(cut=self.was_cut)
             yield frame
 
     def rewind(self) -> None:

@@ -44,8 +44,6 @@ class EventJoiner:
         self.open: Event | None = None
         self.interrupted = False
         self.last_detected = -1  # the frame's number
-        self.file: str | None = None
-        self.warming_up = False
 
     def _opened_by(self, frame: ScreenedFrame) -> Event:
         first = Moment(frame.frame, frame.time)
@@ -61,10 +59,7 @@ class EventJoiner:
     def add(self, frame: ScreenedFrame) -> list[Event]:
         self.interrupted |= not frame.detected
         over = self.open and self.interrupted and frame.time - self.open.end > self.gap + _ROUNDING
-        unrelated = frame.file != self.file and frame.warm_up and not self.warming_up
-        self.file = frame.file
-        self.warming_up = frame.warm_up
-        finished = self.close() if over or unrelated else []
+        finished = self.close() if over or frame._cut else []
         if frame.detected:
             event = self.open or self._opened_by(frame)
             peak = frame if frame.size > event.peak.size else event.peak

@@ -112,7 +112,9 @@ def test_channels(tmp_path):
 
 
 def test_a_second_run_reads_the_same_files(tmp_path, capsys):
-    Image.fromarray(FRAMES[0] // 4 + 150).save(tmp_path / "no extension", "PNG")
+    Image.fromarray(FRAMES[0] // 4 + gp.square((20, 30), 12).astype("u1") * 150).save(
+        tmp_path / "no extension", "PNG"
+    )
     (tmp_path / "notes.txt").write_text("P3 is the third plate")
     saved = "--overlays", tmp_path, "--labels", tmp_path, "--save", tmp_path / "detector.npz"
     first, second = (cli(capsys, "detect", tmp_path, *FIXED, *saved) for _ in range(2))

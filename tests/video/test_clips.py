@@ -11,7 +11,7 @@ from PIL import Image
 from gpu_percolation._video import clip_file
 from tests.helpers import COMMAND, cli
 from tests.video.footage import decoded
-from tests.video.scenes import encode, visits
+from tests.video.scenes import encode, view, visits
 
 GREY = visits(150, [(70, 89)])
 FRAMES = [(frame[..., None] * [1.2, 0.9, 0.5]).clip(0, 255).astype(np.uint8) for frame in GREY]
@@ -115,3 +115,11 @@ def test_a_full_disk_leaves_no_half_clip_and_keeps_the_events(tmp_path, capsys, 
     )
     assert (status, len(events), messages.count("No space left")) == (1, 2, 1)
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["event.0000160.mp4"]
+
+
+def test_padding_stops_at_an_unrelated_clip(tmp_path, capsys):
+    encode(tmp_path / "1.mp4", visits(30, [(26, 29)], view(3, (100, 140))), bf=0)
+    encode(tmp_path / "2.mp4", visits(50, [(0, 9)]), bf=0)
+    cli(capsys, "screen", tmp_path, "--clips", tmp_path / "out")
+    shapes = [decoded(path).shape for path in sorted((tmp_path / "out").iterdir())]
+    assert shapes == [(29, 100, 140), (35, 120, 160)]

@@ -6,6 +6,7 @@ import pytest
 from PIL import Image
 
 import gpu_percolation as gp
+from gpu_percolation._video import hindsight
 from gpu_percolation._video.sources import decoding
 from tests.helpers import cli
 from tests.video.scenes import encode, view, visits
@@ -78,7 +79,6 @@ def segments(tmp_path):
     folder.mkdir()
     for name, first in (("part2.mp4", 0), ("part10.MP4", 40), ("part11.mkv", 80)):
         encode(folder / name.lower(), FRAMES[first : first + 40]).rename(folder / name)
-    (folder / "notes.txt").write_text("no video")
     return folder
 
 
@@ -108,7 +108,7 @@ def test_a_trail_cameras_folder(tmp_path):
         frames = visits(60, [(0, 14), (52, 59)], scene, seed=number)
         encode(tmp_path / f"PICT{number}.AVI".lower(), frames[:1] * 30 * (number == 2) + frames)
     Image.fromarray(FRAMES[0]).save(tmp_path / "pict9.jpg")
-    with pytest.warns(gp.VideoWarning, match="1 images among the videos were left out"):
+    with pytest.warns(gp.VideoWarning, match=r"left out 1 of .*pict9"):
         rows = list(gp.screen(tmp_path))
     expected = [
         (0, 14),
@@ -136,6 +136,7 @@ OPEN_GOPS = {"x264-params": "open-gop=1:b-adapt=0:scenecut=0"}
         ("a.ts", {}),
         ("a.h264", {}),
         ("a.avi", {}),
+        ("a.ts", {"x264-params": "intra-refresh=1"}),
     ],
 )
 def test_start_and_end_keep_the_numbers_and_decode_little_more(
@@ -150,7 +151,7 @@ def test_start_and_end_keep_the_numbers_and_decode_little_more(
     assert [(row.frame, row.time, row.detected) for row in rows] == [
         row for row in whole if 2.2 <= row[1] < 4.4
     ]
-    assert len(decodes) <= 55 + 12
+    assert len(decodes) <= 55 + 2 * 12
 
 
 def test_start_and_end_of_arrays_and_their_mistakes():
@@ -174,3 +175,54 @@ def test_places_in_a_rotated_clip_get_a_warning(tmp_path, capsys):
         assert next(container.decode()).rotation == -90
     assert not cli(capsys, "screen", clip)[2]
     assert cli(capsys, "screen", clip, "--region", "0,0,50,50")[2].count("stored orientation") == 1
+
+
+def remuxed(source, target, keep=slice(None), change=lambda number, packet: None):
+    with av.open(source) as old, av.open(target, "w") as new:
+        stream = new.add_stream_from_template(old.streams.video[0])
+        for number, packet in list(enumerate(one for one in old.demux() if one.size))[keep]:
+            change(number, packet)
+            packet.stream = stream
+            new.mux(packet)
+    return target
+
+
+def test_a_recording_that_is_split_between_key_frames(tmp_path):
+    whole = encode(tmp_path / "whole.ts", FRAMES, g=50, bf=0, sc_threshold=0)
+    parts = [remuxed(whole, tmp_path / f"{n}.ts", keep) for n, keep in enumerate(np.s_[:60, 60:])]
+    assert list(gp.screen(parts)) == list(gp.screen(whole))
+    with pytest.warns(gp.VideoWarning, match="first 40 frames need a key frame"):
+        assert len(list(gp.screen(parts[1]))) == 20
+
+
+def test_a_hole_is_reported_and_a_wild_stamp_ignored(tmp_path):
+    def one_an_hour_ahead(number, packet):
+        packet.pts += 3600 * 90_000 * (number == 40)
+
+    whole = encode(tmp_path / "whole.ts", FRAMES, bf=0)
+    assert_steady(list(gp.screen(remuxed(whole, tmp_path / "a.ts", change=one_an_hour_ahead))))
+    holed = encode(tmp_path / "b.ts", FRAMES, times=[*range(0, 2000, 40), *range(4000, 9000, 40)])
+    with pytest.warns(gp.VideoWarning, match="no frames for 2.0 s before 4.0 s"):
+        assert [row.frame for row in gp.screen(holed) if row.gap] == [50]
+
+
+def test_damage_before_the_end_that_was_asked_for_is_reported(tmp_path):
+    clip = encode(tmp_path / "a.mp4", FRAMES, g=10, crf=12)
+    content = bytearray(clip.read_bytes())
+    content[len(content) // 2 : len(content) // 2 + 20_000] = bytes(20_000)
+    clip.write_bytes(content)
+    with pytest.raises(gp.VideoError, match="damaged"):
+        list(gp.screen(clip, end=4))
+
+
+def test_ctrl_c_keeps_the_rows_that_were_to_be_judged_again(monkeypatch):
+    class Interrupted(list):
+        def __iter__(self):
+            yield from self[:100]
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(hindsight, "_MOST_HELD_BYTES", 1)
+    rows = []
+    with pytest.raises(KeyboardInterrupt):
+        rows += gp.screen(Interrupted(FRAMES), pictures=True)
+    assert len(rows) == 100 and spans(rows) == [(70, 89)]

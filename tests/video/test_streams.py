@@ -15,7 +15,7 @@ from gpu_percolation._video.sources import ahead
 from tests.helpers import COMMAND, cli
 from tests.video.footage import decoded
 from tests.video.scenes import encode, visits
-from tests.video.servers import in_turn, motion_jpeg, rtsp_server, web_server
+from tests.video.servers import in_turn, jpeg, motion_jpeg, rtsp_server, web_server
 
 
 @pytest.fixture(autouse=True)
@@ -183,3 +183,27 @@ def test_a_signal_keeps_the_open_event(number, status, tmp_path):
     assert len(decoded(tmp_path / "event.0000080.mp4")) == 35
     kinds = [f"event.00000{n}.{kind}" for n in (30, 80) for kind in ("mp4", "overlay.png")]
     assert {path.name for path in tmp_path.iterdir()} == {*kinds, "events.jsonl", "plot.png"}
+
+
+def test_an_outage_ends_the_event_and_a_second_run_replaces_nothing(tmp_path, capsys):
+    content = transport_stream(tmp_path / "a.ts", 50, [(40, 49)])
+    events, on_disk = tmp_path / "out" / "events.jsonl", []
+    events.parent.mkdir()
+    for _ in range(2):
+        first = [content]
+
+        def answer(request, first=first):
+            if first:
+                request.send_chunks([first.pop()])
+                return
+            on_disk.append(events.exists() and events.read_text().count("\n"))
+            placeholder = jpeg(np.zeros((9, 9), np.uint8))
+            request.begin(Content_Length=len(placeholder))
+            request.wfile.write(placeholder)
+
+        with web_server(answer) as address:
+            more = "--events", events, "--clips", events.parent, "--reconnect", 1.6
+            assert cli(capsys, "screen", f"http://{address}/", *more)[0] == 0
+    assert len(on_disk) > 4 and on_disk[-1] == 1
+    names = {"events.jsonl", "events~1.jsonl", "event.0000040.mp4", "event.0000040~2.mp4"}
+    assert {path.name for path in events.parent.iterdir()} == names

@@ -1,6 +1,7 @@
 """Frames from the caller's arrays, and from image files."""
 
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from ..._support.colour import from_colour
 from ..frames import Frame, VideoError
 from .clock import Clock
 from .pieces import Piece
-from .source import DEFAULT_FPS, Reading
+from .source import DEFAULT_FPS, Item, Reading, some_unread
 
 
 class Picture(NamedTuple):
@@ -64,22 +65,37 @@ def _colours_in(name: str, shape: tuple[int, ...]) -> Array | None:
         return None
 
 
-def from_image_files(names: list[str]) -> Iterator[Picture]:
-    try:
-        for name in names:
+def from_image_files(names: list[str]) -> Iterator[Picture | str]:
+    """A broken file gives a note, and an error after the others."""
+    faults = []
+    for name in names:
+        try:
             for stack in _files.read_stacks(name):
                 for pixels in stack:
                     yield Picture(pixels, functools.partial(_colours_in, name, pixels.shape), name)
-    except _files.ImageFileError as error:
-        raise VideoError(str(error)) from None
+        except _files.ImageFileError as error:
+            if len(names) == 1:
+                raise VideoError(str(error)) from None
+            faults.append(str(error))
+            yield f"{error}; the other files go on"
+    if faults:
+        raise some_unread(faults, len(names))
 
 
-def timed(pictures: Iterable[Picture], reading: Reading, arriving: bool = False) -> Iterator[Frame]:
+def timed(
+    pictures: Iterable[Picture | str], reading: Reading, arriving: bool = False
+) -> Iterator[Item]:
     """Number and time pictures. Those `arriving` live get that time, unless a rate is stated."""
     by_arrival = arriving and reading.live and reading.fps is None
     rate = reading.fps or DEFAULT_FPS
     clock = Clock(1 / rate)
-    for number, (pixels, colour, file) in enumerate(pictures):
+    numbers = itertools.count()
+    for picture in pictures:
+        if isinstance(picture, str):
+            yield picture
+            continue
+        pixels, colour, file = picture
+        number = next(numbers)
         when = clock.time_of(time.monotonic()) if by_arrival else number / rate
         pieces = (Piece.of_picture(pixels, colour, when),) if reading.recorded else ()
         yield Frame(

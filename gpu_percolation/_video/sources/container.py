@@ -65,6 +65,7 @@ class Container:
             raise VideoError(f"{self.name}: has no video that can be decoded; pass a video")
         self.stream = videos[0]
         self.format: str = self.opened.format.name
+        self.is_transport = self.format in ("mpegts", "hls")
         # FFmpeg numbers the frames of these itself, mostly at 25 a second.
         unstamped = self.opened.format.flags & av.format.Flags.no_timestamps.value
         self.is_stamped = not (
@@ -97,7 +98,7 @@ class Container:
 
     def stamp_of(self, packet: Any) -> float | None:
         stamp = packet.dts if self.format == "avi" else packet.pts  # AVI has no other.
-        return None if stamp is None else float(stamp * packet.time_base)
+        return None if stamp is None or not self.is_stamped else float(stamp * packet.time_base)
 
     def is_truncated(self, packets: int, reached: float) -> bool:
         """Take the number of video packets, and the latest timestamp of any stream's end."""

@@ -1,9 +1,8 @@
-"""Decode a container's frames, from any time on."""
+"""Decode a container's frames, give them their numbers and times, and say what was lost."""
 
 import collections
 import copy
 import functools
-import itertools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -13,13 +12,17 @@ from ..frames import Frame, VideoError
 from . import planes
 from .clock import Clock
 from .container import Container
+from .packets import Packets
 from .pieces import MOST_REORDERED, Coding, Piece
 from .source import Item, Reading
 
-_MOST_PENDING = 64  # packets. One whose frame has not come out by then has none.
-_JOINED_PACKETS = 2  # FFmpeg marks the one that it is still putting together, which lags.
+_MOST_PENDING = 1024  # packets. One whose frame has not come out by then has none.
 _UNSEEN = 1e-3  # seconds before the next frame
-_PLAYLIST_SECONDS = 120  # A playlist that is opened again repeats up to this much.
+_PLAYLIST_SECONDS = 120  # A live playlist that is opened again repeats up to this much.
+_LEAST_HOLE = 0.75  # seconds without a frame, in a transport stream that had many in that time
+_FEW_LEADING = 4  # frames, which an open group of pictures loses wherever it is cut
+_MOST_GROUP_BYTES = 64 << 20
+_BORROWED = -1  # the serial number of a packet of the file before
 
 
 class Decoder:
@@ -34,7 +37,9 @@ class Decoder:
     ) -> None:
         self.container = container
         self.reading = reading
-        self.first_number = self.number = number
+        self.packets = Packets(container)
+        self.first_number = number
+        self.count = 0  # frames that were decoded
         self.clock = Clock(container.period, start, container.origin)
         self.by_arrival = container.live and not container.is_stamped and reading.fps is None
         self.coding = Coding.of_stream(container.av, container.stream) if reading.recorded else None
@@ -42,129 +47,70 @@ class Decoder:
         self.pieces = collections.deque[Piece]()
         self.last_stamp: float | None = None
         self.seen_until: float | None = None  # the last stamp of an earlier connection
-        self.packets = 0
+        # A transport stream's packets since its last key frame. The next file may need them.
+        self.group: list[bytes] = []
         self.faults = 0
-        self.suspects = collections.deque[bool]()  # whether the last packets were marked as damaged
-        self.reached = 0.0
+
+    @property
+    def number(self) -> int:
+        """The next frame's."""
+        return self.first_number + self.packets.passed_over + self.count
 
     def follow(self, earlier: "Decoder", gap: float) -> None:
         """Go on from an earlier connection to the same stream, which was lost for so long."""
-        self.first_number = self.number = earlier.number
+        self.first_number = earlier.number
         self.clock = Clock(self.container.period, earlier.clock.next_time + gap)
         if self.container.format == "hls":  # Its own stamps tell what was missed.
             self.clock = copy.copy(earlier.clock)
             self.seen_until = earlier.last_stamp
 
-    def _stamp(self, packet: Any) -> float | None:
-        if self.by_arrival:
-            return time.monotonic()
-        return self.container.stamp_of(packet) if self.container.is_stamped else None
+    def _with_group(self) -> Iterator[Any]:
+        """A recorder may start a file between key frames. Then decode from the last file's."""
+        borrowed = self.group if self.container.is_transport else []
+        self.group = []
+        size = 0
+        for serial, packet in enumerate(self.packets.from_start(self.reading, self.clock)):
+            for content in () if serial or packet.is_keyframe else borrowed:
+                early = self.container.av.Packet(content)
+                early.pts = _BORROWED
+                self.group.append(content)
+                yield early
+            if self.container.is_transport and not self.container.live:
+                size = packet.size if packet.is_keyframe else size + packet.size
+                self.group = [] if packet.is_keyframe or size > _MOST_GROUP_BYTES else self.group
+                self.group.append(bytes(packet))
+            self._register(serial, packet)
+            yield packet
 
-    def _demuxed(self) -> Iterator[Any]:
-        for packet in self.container.opened.demux():
-            if packet.pts is not None:
-                end = (packet.pts + (packet.duration or 0)) * packet.time_base
-                self.reached = max(self.reached, float(end))
-            if packet.stream.index == self.container.stream.index and packet.size:
-                self.packets += 1
-                yield packet
+    def _register(self, serial: int, packet: Any) -> None:
+        piece = None
+        if self.coding:
+            piece = Piece(self.coding, bytes(packet), packet.size, packet.is_keyframe)
+            self.pieces.append(piece)
+        stamp = time.monotonic() if self.by_arrival else self.container.stamp_of(packet)
+        if not packet.is_discard:
+            self.pending[serial] = stamp, piece
+        self.pending.pop(serial - _MOST_PENDING, None)
+        self.packets.note_damage(packet)
+        packet.pts = serial
 
-    def _after_seeking(self) -> Iterator[Any]:
-        """Jump to a key frame before the start, if an index tells how many frames precede it."""
-        container = self.container
-        entries: Any = getattr(container.stream, "index_entries", ())  # Older PyAV has none.
-        index = 0
-        if "mp4" in container.format and entries and len(entries) == container.total:
-            wanted = (
-                self.reading.start - (self.clock.offset or 0) - MOST_REORDERED * container.period
-            )
-            index = entries.search_timestamp(int(wanted / container.stream.time_base))
-        if index <= 0:
-            yield from self._demuxed()
-            return
-        container.opened.seek(entries[index].timestamp, stream=container.stream)
-        packets = self._demuxed()
-        for first in itertools.islice(packets, 1):
-            while index and entries[index].pos > first.pos:  # It may have landed earlier.
-                index -= 1
-            hidden = sum(entry.is_discard for entry in itertools.islice(entries, min(index, 1000)))
-            self.number += index - hidden
-            self.packets += index
-            yield first
-        yield from packets
-
-    def _from_start(self) -> Iterator[Any]:
-        """Pass over the packets before the last key frame ahead of the start, without decoding."""
-        if not self.reading.is_before_start(self.clock.next_time) or self.container.live:
-            yield from self._demuxed()
-            return
-        packets = self._after_seeking()
-        clock = copy.copy(self.clock)
-        group: list[Any] = []
-        for packet in packets:
-            before = copy.copy(clock)
-            early = packet.is_discard or self.reading.is_before_start(
-                clock.time_of(self._stamp(packet))
-            )
-            if packet.is_keyframe and early:
-                self.number += sum(not one.is_discard for one in group)
-                self.clock = before
-                group = []
-            group.append(packet)
-            if not early:
-                break
-        key = group[0].pts if group and self.number > self.first_number else None
-        for packet in itertools.chain(group, packets):
-            if key is not None and packet.pts is not None and packet.pts < key:
-                self.number += 1  # It leads up to the key frame, from frames that were passed over.
-            else:
-                key = key if packet.pts == key else None
-                yield packet
-
-    def _note_damage(self, packet: Any) -> None:
-        """Where transport streams were joined, their counters jump just before a key frame."""
-        if self.container.format not in ("mpegts", "hls"):
-            self.faults += packet.is_corrupt
-        elif packet.is_keyframe:
-            self.suspects.clear()
-        else:
-            self.suspects.append(packet.is_corrupt)
-            self.faults += len(self.suspects) > _JOINED_PACKETS and self.suspects.popleft()
+    def _decode(self, packet: Any) -> list[Any]:
+        try:
+            frames = self.container.stream.codec_context.decode(packet)
+        except self.container.av.FFmpegError:
+            self.faults += 1  # The next key frame may be whole.
+            return []
+        return [frame for frame in frames if frame.pts != _BORROWED]
 
     def _decoded(self) -> Iterator[Any]:
-        context = self.container.stream.codec_context
-        for serial, packet in enumerate(self._from_start()):
-            piece = None
-            if self.coding:
-                piece = Piece(self.coding, bytes(packet), packet.size, packet.is_keyframe)
-                self.pieces.append(piece)
-            self.pending[serial] = self._stamp(packet), piece
-            self.pending.pop(serial - _MOST_PENDING, None)
-            self._note_damage(packet)
-            packet.pts = serial
-            try:
-                yield from context.decode(packet)
-            except self.container.av.FFmpegError:
-                self.faults += 1  # The next key frame may be whole.
-
-    def _drained(self) -> Iterator[Any]:
         """Yield every frame. Those that the decoder still holds come before any failure."""
-        av = self.container.av
-        failure = None
         try:
-            yield from self._decoded()
-        except av.FFmpegError as error:
-            failure = error
-        try:
-            yield from self.container.stream.codec_context.decode(None)
-        except av.FFmpegError:
-            self.faults += 1
-        if failure:
-            raise self.container.failure(f"failed after {self._count} frames", failure) from None
-
-    @property
-    def _count(self) -> int:
-        return self.number - self.first_number
+            for packet in self._with_group():
+                yield from self._decode(packet)
+        except self.container.av.FFmpegError as error:
+            yield from self._decode(None)
+            raise self.container.failure(f"failed after {self.number} frames", error) from None
+        yield from self._decode(None)
 
     def _timed_pieces(self) -> tuple[Piece, ...]:
         """Return the packets up to the first whose frame is still to come."""
@@ -180,21 +126,39 @@ class Decoder:
 
     def _is_repeat(self, decoded: Any) -> bool:
         stamp = self.pending.get(decoded.pts, (None,))[0]
-        if self.seen_until is None or stamp is None or self._count:
+        if self.seen_until is None or stamp is None or self.count:
             return False
-        return self.seen_until - _PLAYLIST_SECONDS < stamp <= self.seen_until
+        is_recent = self.seen_until - _PLAYLIST_SECONDS < stamp or not self.container.live
+        return is_recent and stamp <= self.seen_until
+
+    def _before(self, first: Any) -> int:
+        """Count the packets ahead of the first frame that gave none, for want of earlier frames."""
+        own = self.pending.get(first.pts, (None,))[0]
+        if own is None or self.container.format == "avi":
+            return sum(serial < (first.pts or 0) for serial in self.pending)
+        return sum(stamp is not None and stamp < own for stamp, _ in self.pending.values())
+
+    def _time(self, decoded: Any, stamp: float | None) -> float:
+        container = self.container
+        if container.format == "avi" and container.stream.codec_context.has_b_frames:
+            # AVI stamps only the order of decoding, which the frames come out a little behind.
+            self.clock.offset = self.clock.offset if self.count else None
+            stamp = None if decoded.dts is None else float(decoded.dts * container.stream.time_base)
+        self.last_stamp = self.last_stamp if stamp is None else stamp
+        return self.clock.time_of(stamp)
 
     def _frame(self, decoded: Any) -> Frame:
         container, reading = self.container, self.reading
         check_size(decoded.height, decoded.width)
         self.faults += decoded.is_corrupt
         stamp, piece = self.pending.pop(decoded.pts, (None, None))
-        if container.format == "avi" and container.stream.codec_context.has_b_frames:
-            # AVI stamps only the order of decoding, which the frames come out a little behind.
-            self.clock.offset = self.clock.offset if self.last_stamp is not None else None
-            stamp = None if decoded.dts is None else float(decoded.dts * container.stream.time_base)
-        self.last_stamp = self.last_stamp if stamp is None else stamp
-        time = self.clock.time_of(stamp)
+        due = self.clock.next_time
+        time = self._time(decoded, stamp)
+        is_hole = (
+            container.is_transport
+            and self.count
+            and time - due > max(_LEAST_HOLE, 5 * container.period)
+        )
         pixels = planes.luma(decoded)
         pixels = pixels.copy() if reading.live or container.live else pixels  # Many may wait.
         coloured = reading.colour or (reading.recorded and not self.coding)
@@ -204,28 +168,60 @@ class Decoder:
         pieces = self._timed_pieces()
         if reading.recorded and not self.coding:
             pieces = (Piece.of_picture(pixels, colour, time),)
-        file = container.name if container.is_file else None
-        self.number += 1
-        return Frame(pixels, self.number - 1, time, file=file, colour=colour, pieces=pieces)
+        self.count += 1
+        return Frame(
+            pixels,
+            self.number - 1,
+            time,
+            gap=round(time - due, 6) if is_hole else 0.0,
+            file=container.name if container.is_file else None,
+            colour=colour,
+            pieces=pieces,
+        )
+
+    def _notes_on_first(self, decoded: Any) -> Iterator[str]:
+        container = self.container
+        missing = self._before(decoded)
+        if self.packets.passed_over:
+            self.packets.passed_over += missing
+            self.clock.latest += missing * container.period
+        elif missing > _FEW_LEADING and not container.live and self.seen_until is None:
+            yield f"{container.name}: its first {missing} frames need a key frame that it lacks"
+        if container.live:  # It is joined between key frames.
+            self.faults = self.packets.damaged = 0
+        if self.reading.masked and decoded.rotation:
+            yield (
+                f"{container.name}: players turn it by {decoded.rotation}°, but regions, masks and "
+                f"boxes are in its stored orientation, of {decoded.height} rows and "
+                f"{decoded.width} columns"
+            )
+
+    def _damage(self) -> VideoError:
+        return VideoError(
+            f"{self.container.name}: is damaged; {self.count} frames were read, and some may be "
+            "wrong or missing"
+        )
 
     def __iter__(self) -> Iterator[Item]:
-        container = self.container
-        turned = False
+        container, name = self.container, self.container.name
+        was_damaged = False
         with container.opened:
-            for decoded in self._drained():
-                if self.reading.masked and not turned and (turned := bool(decoded.rotation)):
-                    yield (
-                        f"{container.name}: players turn it by {decoded.rotation}°, but regions, "
-                        f"masks and boxes are in its stored orientation, of {decoded.height} rows "
-                        f"and {decoded.width} columns"
-                    )
-                yield "" if self._is_repeat(decoded) else self._frame(decoded)
-            if container.is_truncated(self.packets, self.reached):
-                raise VideoError(
-                    f"{container.name}: is truncated after {self._count} frames; copy it again"
-                )
-        if self.faults or any(self.suspects) or not self._count:
-            raise VideoError(
-                f"{container.name}: is damaged; {self._count} frames were read, and some may be "
-                "wrong or missing"
-            )
+            for decoded in self._decoded():
+                if self._is_repeat(decoded):
+                    yield ""
+                    continue
+                yield from () if self.count else self._notes_on_first(decoded)
+                frame = self._frame(decoded)
+                is_damaged = bool(self.faults or self.packets.damaged)
+                if is_damaged and frame.time >= self.reading.end and not container.live:
+                    raise self._damage()
+                if is_damaged and container.live and not was_damaged:  # It may never end to say so.
+                    yield f"{name}: is damaged near frame {frame.number}, so frames may be wrong"
+                if frame.gap:
+                    yield f"{name}: has no frames for {frame.gap:.1f} s before {frame.time:.1f} s"
+                was_damaged = is_damaged
+                yield frame
+            if container.is_truncated(self.packets.count, self.packets.reached):
+                raise VideoError(f"{name}: is truncated after {self.count} frames; copy it again")
+        if self.faults or self.packets.damaged or any(self.packets.suspects) or not self.count:
+            raise self._damage()

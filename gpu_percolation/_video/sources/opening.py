@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ... import _files
+from ..._files.chunks import listed
 from ..._support.adoption import adopt, is_on_gpu
 from .arrays import from_arrays, from_image_files, timed
 from .container import NUMBERED, Container
@@ -22,8 +23,9 @@ VIDEO_SUFFIXES = (
     *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".wmv", ".asf", ".flv", ".3gp", ".ogv"),
     *(".ts", ".mts", ".m2ts", ".mpg", ".mpeg", ".vob", ".mxf", ".dav", ".y4m", ".nut"),
     *(".h264", ".264", ".h265", ".265", ".hevc", ".mjpeg", ".mjpg"),
+    *(".m2t", ".m2v", ".mod", ".tod", ".f4v", ".3g2", ".dv"),
 )
-_OUR_OWN = re.compile(r"event\.\d{7,}\.")  # the clips and overlays of an earlier run
+_OUR_OWN = re.compile(r"event\.\d{7,}[.~]")  # the clips and overlays of an earlier run
 _STILLS_A_CLIP = 10  # A trail camera saves a few stills beside each clip, and a time lapse more.
 
 
@@ -45,13 +47,16 @@ def _is_for_image_reader(name: str) -> bool:
     return is_pattern or (_is_image(name) and not NUMBERED.search(path.name))
 
 
-def _files_of(names: list[str]) -> list[str]:
+def _files_of(names: list[str], skipped: list[str]) -> list[str]:
     """Expand folders and patterns to their images and videos."""
     files = []
     for name in names:
-        found = _files.expand([name], lambda one: _is_image(one) or _is_video_name(one))
+        found = _files.expand([name], is_wanted=bool)
         known = [one for one in found if _is_image(one) or _is_video_name(one)] or found
         files += [one for one in known if not _OUR_OWN.match(Path(one).name)] or known
+        skipped += sorted(set(found) - set(known))
+        if Path(name).is_dir():
+            skipped += sorted(str(one) for one in Path(name).glob("[!.]*/") if one.is_dir())
     return files
 
 
@@ -85,20 +90,22 @@ def _video(name: str, reading: Reading) -> Source:
 def _named(names: list[str], reading: Reading) -> Source:
     if len(names) == 1 and ("://" in names[0] or names[0].startswith("camera:")):
         return _video(names[0], reading)
-    files = _files_of(names)
+    skipped: list[str] = []
+    files = _files_of(names, skipped)
     images = [name for name in files if _is_for_image_reader(name)]
     videos = [name for name in files if not _is_for_image_reader(name)]
     if len(images) > _STILLS_A_CLIP * len(videos):
-        source, left_out = _images(images, reading), videos
-    elif len(videos) == 1:
-        source, left_out = _video(videos[0], reading), images
+        source = _images(images, reading)
+        skipped = videos + skipped
     else:
-        source, left_out = Recording(videos, reading).source(), images
-    if left_out:
-        kinds = ("videos", "images") if left_out is videos else ("images", "videos")
+        stills = {name for name in images if Path(name).is_file()}  # The rest are to be reported.
+        videos = [name for name in files if name not in stills]
+        source = Recording(videos, reading).source() if videos[1:] else _video(videos[0], reading)
+        skipped = [name for name in images if name in stills] + skipped
+    if skipped:
         source.note = (
-            f"{len(left_out)} {kinds[0]} among the {kinds[1]} were left out, first {left_out[0]}; "
-            "name them with a pattern to screen those instead"
+            f"left out {len(skipped):,} of the files and folders: {listed(skipped, most=3)}; name "
+            "them to screen them"
         )
     return source
 

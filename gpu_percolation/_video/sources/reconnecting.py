@@ -8,7 +8,7 @@ from collections.abc import Generator, Iterator
 from ..frames import Frame, VideoError
 from .container import Container, Stalled
 from .decoding import Decoder
-from .source import Item, Reading
+from .source import Item, Loss, Reading
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0  # seconds between attempts
 _GLANCE = 0.1  # seconds between looks at whether the reader should stop
@@ -62,9 +62,9 @@ class Stream:
                 container = Container(self.source, self.reading)
             except VideoError:
                 continue
-            if not container.live:  # The broadcast is over, and this is its recording.
+            if not container.live and container.format != "hls":  # a placeholder, or an error page
                 container.opened.close()
-                return False
+                continue
             gc.collect()  # Errors keep old decoders, and their threads, in cycles.
             self.decoder = Decoder(container, self.reading)
             self.decoder.follow(self.last_good, gap=time.monotonic() - self.last_arrival)
@@ -76,6 +76,8 @@ class Stream:
         lost_at = None
         while True:
             lasted = yield from self._connection()
+            if not self.decoder.container.live:  # The playlist has got its end.
+                break
             # One that stalls again at once has not come back.
             brief = isinstance(self.fault, Stalled) and (lasted or 0) < self.reading.timeout
             if lost_at is None or (lasted is not None and not brief):
@@ -83,7 +85,7 @@ class Stream:
             if lasted is not None and time.monotonic() < lost_at + patience:
                 how_long = "until it is back" if patience == math.inf else f"for {patience:g} s"
                 what = "was lost" if self.fault else "closed"
-                yield self._note(f"{what}; reconnecting {how_long}")
+                yield Loss(self._note(f"{what}; reconnecting {how_long}"))
             if not (yield from self._reopen(lost_at + patience)):
                 break
         if self.fault:

@@ -9,7 +9,7 @@ from ..frames import Frame, VideoError
 from ..stages.view import shrunk
 from .container import Container
 from .decoding import Decoder
-from .source import Item, Reading, Source
+from .source import Item, Reading, Source, some_unread
 
 _BLOCKS = 32  # along the longer side, so that a key frame's fresh noise averages out
 _SHARE_OF_RANGE, _LEAST_LEVELS = 1 / 32, 4  # A block that changes by more has changed.
@@ -42,11 +42,13 @@ class Recording:
     def _frames(self, first_file: int) -> Iterator[Item]:
         number, start = self.places[first_file]
         recent: list[Array] = []
+        group: list[bytes] = []
         for index, name in enumerate(self.names[first_file:], first_file):
             self.places[index] = number, start
             decoder = None
             try:
                 decoder = Decoder(Container(name, self.reading), self.reading, number, start)
+                decoder.group = group
                 is_first = True
                 for item in decoder:
                     if isinstance(item, Frame):
@@ -60,6 +62,7 @@ class Recording:
                     str(error) if isinstance(error, VideoError) else f"{name}: {error}"
                 )
                 yield f"{self.faults[name]}; the other files go on"
+            group = decoder.group if decoder else []
             if decoder:
                 number, start = decoder.number, decoder.clock.next_time
 
@@ -70,10 +73,7 @@ class Recording:
             if not self.faults:
                 raise
         if self.faults:
-            raise VideoError(
-                f"{len(self.faults)} of {len(self.names)} files could not be read in full, first "
-                f"{next(iter(self.faults.values()))}"
-            )
+            raise some_unread(list(self.faults.values()), len(self.names))
 
     def _reopened(self, first: Frame) -> Source:
         begun = [index for index, (number, _) in self.places.items() if number <= first.number]

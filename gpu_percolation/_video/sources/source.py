@@ -19,6 +19,16 @@ _CLOCK_TIME = re.compile(r"(?:([0-9]+):)?([0-9]+):([0-5][0-9](?:\.[0-9]*)?)")
 Item: TypeAlias = Frame | str
 
 
+class Loss(str):
+    """A note that a stream is lost, so that frames may be long in coming."""
+
+
+def some_unread(faults: list[str], files: int) -> VideoError:
+    return VideoError(
+        f"{len(faults)} of {files} files could not be read in full, first {faults[0]}"
+    )
+
+
 def checked_time(value: Any, name: str) -> float:
     """Return the seconds of a number, or of text that holds one or [HH:]MM:SS."""
     if isinstance(value, str):
@@ -98,6 +108,7 @@ class Source:
     can_wait: bool = True  # It loses nothing, and no frame's time changes, if it is read late.
     is_decoded: bool = False  # FFmpeg is at work on it, with threads of its own.
     is_stamped: bool = False  # It is known to have timestamps of its own.
+    on_loss: Callable[[], object] = tuple  # The reader calls it with each `Loss`.
     has_several_files: bool = False
     note: str = ""  # about the source as a whole
     # If it is stored: opens it again, at a frame that was its first or came after a cut.
