@@ -137,7 +137,7 @@ def client():
         "n_workers": 2,
         "threads_per_worker": 3,
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
     }
     with (
         distributed.LocalCluster(**options) as cluster,

@@ -1,5 +1,7 @@
 """Monte Carlo calibration, on this machine or through an executor."""
 
+import collections
+import contextlib
 import math
 from typing import Any
 
@@ -7,13 +9,14 @@ import numpy as np
 
 from .. import _backends
 from .._backends import Lattice
-from .._support import archive, checks, progress, threads
+from .._support import archive, checks, progress, sharing, threads
 from .._support.arrays import Array
 from .._support.cache import fetch
 from .result import Calibration
 
 MOST_TRIALS = 10**9
 _STEP_PIXELS = {"numpy": 1 << 21, "cpu": 1 << 27, "cuda": 1 << 30}  # between looks at Ctrl-C
+_MOST_FUTURES = 256
 _TASK_PIXELS = 1 << 30
 
 
@@ -60,16 +63,21 @@ def simulate(
                 sizes[span] = _draw(*job, numbers[span], backend)
                 report(span.stop - span.start)
             return sizes
-        spans, futures = threads.spans(trials, min(_TASK_PIXELS // pixels, -(-trials // 32))), []
+        spans = threads.spans(trials, min(_TASK_PIXELS // pixels, -(-trials // 32)))
+        if lattice.exclude is not None and sharing.is_dask_client(executor):
+            job = (sharing.shared(executor, lattice), *job[1:])
+        out = collections.deque[Any]()
         try:
-            for span in spans:
-                futures.append(executor.submit(_draw_on_worker, *job, numbers[span], backend))
-            for span, future in zip(spans, futures, strict=True):
-                sizes[span] = future.result()
+            for done, span in enumerate(spans):
+                for later in spans[done + len(out) : done + _MOST_FUTURES]:
+                    out.append(executor.submit(_draw_on_worker, *job, numbers[later], backend))
+                sizes[span] = out[0].result()
+                out.popleft()
                 report(span.stop - span.start)
         except BaseException:
-            for future in futures:
-                future.cancel()
+            with contextlib.suppress(Exception):  # Its scheduler may be gone.
+                for future in out:
+                    future.cancel()
             raise
     return sizes
 

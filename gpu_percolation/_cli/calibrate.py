@@ -5,8 +5,8 @@ from typing import Any
 
 from .._calibration import Calibration, calibrate, calibrate_sweep
 from .._noise.thresholds import Contrast
-from . import common, outputs
-from .output import Rows
+from . import cluster, common, outputs
+from .output import Rows, say
 
 _COLUMNS = {
     "p": 7,
@@ -67,7 +67,9 @@ def run(options: Namespace) -> int:
         ):
             report(calibration)
         return 0
-    with common.cluster_client(options.scheduler) as client:
+    with cluster.client_of(options.scheduler) as client:
+        if client and not client.nthreads():
+            say("warning: the Dask cluster has no workers; waiting for one")
         where = {"backend": options.backend, "executor": client, "cache": common.cache_folder()}
         for p in shares:
             report(calibrate(shape, p, exclude=exclude, **shared, **where))

@@ -3,7 +3,6 @@
 import collections
 import math
 import re
-import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from .._detection.model_check import MISSED_SPOT, ModelCheck
 from .._noise.thresholds import Contrast
 from .._support import checks
 from .._support.arrays import Array
-from .._support.misfit import Misfit, by_message
+from .._support.misfit import Misfit, by_message, warn
 from .parser import UsageError, as_flags
 
 _MOST_DETECTORS = 16
@@ -89,7 +88,7 @@ class Detectors:
     def _make(self, shape: tuple[int, int], whole: bool, adaptive: bool) -> Detector:
         options: dict[str, Any] = self.options | {"adaptive": adaptive}
         if self.sigma is not None and whole and not self.levels_stated:
-            warnings.warn(_OWN_HISTOGRAM, stacklevel=1)
+            warn(_OWN_HISTOGRAM)
         elif self.sigma is not None:
             options |= {"noise": self.sigma, **self.levels}
             if whole and not options["multiscale"]:

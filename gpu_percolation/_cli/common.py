@@ -1,17 +1,15 @@
 """What several commands do with their options."""
 
 import collections
-import contextlib
 import os
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from .. import _files
 from .._support import checks
 from .._support.arrays import Array
 from .._support.checks import Unstated
-from .._support.extras import need
 from .output import say
 
 _CHECKS: dict[str, Callable[[Any, str], object]] = {
@@ -79,19 +77,3 @@ def levels_of(options: Namespace) -> dict[str, Any]:
         "background_level": options.background_level or 0.0,
         "object_level": options.object_level,
     }
-
-
-@contextlib.contextmanager
-def cluster_client(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    distributed = need("distributed", "dask", "--scheduler")
-    try:
-        client = distributed.Client(address, timeout=10)
-    except OSError:
-        raise ConnectionError(
-            f"no Dask scheduler answers at {address}; check the address"
-        ) from None
-    with client:
-        yield client

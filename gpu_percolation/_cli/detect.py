@@ -13,7 +13,7 @@ from .._detection import Detector
 from .._noise.thresholds import Contrast
 from .._support import checks, progress
 from .._support.misfit import kind_of
-from . import common, empties, outputs
+from . import cluster, common, empties, outputs
 from .choice import Detectors
 from .inspection import Finding, Inspector
 from .output import Rows, say
@@ -138,8 +138,7 @@ def _all_findings(
     if client is None:
         return map(inspector.findings, files, _stems(files))
     paths = [str(Path(file).absolute()) for file in files]
-    futures = client.map(inspector.on_worker, paths, list(_stems(files)), pure=False)
-    return (future.result() for future in futures)
+    return cluster.all_findings(client, inspector, list(zip(paths, _stems(files), strict=True)))
 
 
 def _messages(file: str, finding: Finding) -> dict[str, str]:
@@ -180,7 +179,7 @@ def run(options: Namespace) -> int:
     rows = Rows(options.format, columns, goes_on=outputs.writes_files(options))
     failed = False
     with contextlib.ExitStack() as stack:
-        client = stack.enter_context(common.cluster_client(options.scheduler))
+        client = stack.enter_context(cluster.client_of(options.scheduler))
         table = options.clusters and stack.enter_context(
             contextlib.closing(outputs.Table(options.clusters, cluster_columns))
         )

@@ -1,7 +1,6 @@
 """The work of `detect` on one file, in a form that can be sent to a worker."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 from .. import _files
 from .._detection import Detector
 from .._detection.modes.adaptive import ADAPTIVE
-from .._support import archive, threads
+from .._support import archive, misfit, threads
 from .._support.arrays import Array
 from .choice import Detectors
 
@@ -63,10 +62,9 @@ class Inspector:
 
     def _judge(self, chunk: _files.Chunk, stem: str) -> Finding:
         stack, first = chunk.frames, chunk.first or 0
-        with warnings.catch_warnings(record=True) as caught:  # of making a detector
-            warnings.simplefilter("always", UserWarning)
+        with misfit.collected() as said:  # in making a detector
             verdicts, doubts, reason = self.detectors.judge(stack)
-        doubts = [str(warning.message) for warning in caught] + doubts
+        doubts = said + doubts
         test = verdicts[0].detector
         if test.approximate and test.method != ADAPTIVE:
             doubts.append(_APPROXIMATE.format(math.ceil(10 / test.alpha)))

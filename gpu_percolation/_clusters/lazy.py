@@ -1,6 +1,5 @@
 """Apply a function of whole images to a Dask array, block by block."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from .._support import checks, threads
 
 
-def _on_one_thread(work: Callable[..., Any], images: Any, *others: Any) -> Any:
+def _on_one_thread(images: Any, work: Callable[..., Any], *others: Any) -> Any:
     with threads.thread_limit(1):  # Dask already runs a task on every core.
         return np.asarray(work(images, *others))
 
@@ -25,12 +24,12 @@ def map_images(work: Callable[..., Any], dtype: Any, images: Any, *others: Any) 
     if images.numblocks[depth:] != (1, 1):
         images = images.rechunk(("auto",) * depth + (-1, -1))
     axes = tuple(range(images.ndim))
-    inputs: list[Any] = [images, axes]
+    # As a task of its own, the work goes to a cluster once, with any detector or mask in it.
+    inputs: list[Any] = [images, axes, dask.delayed(work, traverse=False, pure=False), None]
     for other in others:
         inputs += [
             dask.array.asarray(other).rechunk(images.chunks[: other.ndim]),
             axes[: other.ndim],
         ]
-    block_work = functools.partial(_on_one_thread, work)
     meta = np.empty((0,) * depth, dtype)
-    return dask.array.blockwise(block_work, axes[:depth], *inputs, concatenate=True, meta=meta)
+    return dask.array.blockwise(_on_one_thread, axes[:depth], *inputs, concatenate=True, meta=meta)

@@ -12,7 +12,7 @@ from .._clusters.engine import Engine
 from .._clusters.lazy import map_images
 from .._clusters.stack import Stack
 from .._clusters.table import Clusters, concatenated, no_clusters
-from .._support import archive, checks, misfit
+from .._support import archive, checks, misfit, sharing
 from .._support.arrays import Array, beside, device_of, is_lazy, namespace, on_device, to_host
 from .._support.capture import capturable, explains_capture
 from .._support.misfit import Misfit
@@ -430,7 +430,9 @@ class Detector:
 
 
 def _verdicts_as_rows(detector: Detector, images: Array) -> Array:
-    result = detector.detect(images)
+    result, misfits = detector._judge(images)
+    for message in misfit.by_message(misfits):  # A block does not know its images' numbers.
+        sharing.warn_caller(message)
     rows = np.empty(images.shape[:-2], _VERDICT)
     for name in _FIELDS:
         rows[name] = to_host(getattr(result, name))

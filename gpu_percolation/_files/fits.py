@@ -2,12 +2,12 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from .._support.extras import need
+from . import logs
 from .chunks import Item, check_size, chunks_of, listed, named, not_there
 
 # What pipelines call the planes that describe the data, as a whole name or a word of one.
@@ -76,11 +76,10 @@ def _images(units: Any, select: str | None, room: float) -> Iterator[Item]:
 
 def read(path: Path, select: str | None) -> Iterator[Item]:
     fits = need("astropy.io.fits", "fits", "reading FITS")
-    with warnings.catch_warnings(record=True) as complaints:
-        warnings.simplefilter("always")
+    with logs.complaints() as complaints:
         units = fits.open(path, memmap=False, lazy_load_hdus=False)
     with units:
-        said = " ".join(str(complaint.message) for complaint in complaints)
+        said = " ".join(complaints)
         # Some cameras leave out the padding after the data, which loses nothing.
         last = units[-1].fileinfo()
         size = path.stat().st_size

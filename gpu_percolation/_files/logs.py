@@ -1,9 +1,13 @@
-"""Catch what a library only logs."""
+"""Catch what a library only logs or warns of."""
 
 import contextlib
 import logging
 import threading
+import warnings
 from collections.abc import Iterator
+from typing import Any
+
+_filters = threading.Lock()  # Python's are shared by all threads.
 
 
 @contextlib.contextmanager
@@ -22,3 +26,22 @@ def captured(logger: str) -> Iterator[list[logging.LogRecord]]:
         yield records
     finally:
         logging.getLogger(logger).removeFilter(keep)
+
+
+@contextlib.contextmanager
+def complaints() -> Iterator[list[str]]:
+    """Collect this thread's warnings. Threads take turns, so the block should be short."""
+    messages: list[str] = []
+    thread = threading.get_ident()
+    with _filters, warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def keep(message: Any, *where: Any, **more: Any) -> None:
+            if threading.get_ident() == thread:
+                messages.append(str(message))
+            else:
+                show(message, *where, **more)
+
+        warnings.simplefilter("always")
+        warnings.showwarning = keep
+        yield messages

@@ -1,13 +1,13 @@
 """MRC, through mrcfile, as real programs write it."""
 
 import struct
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from .._support.extras import need
+from . import logs
 from .chunks import Chunk, chunks_of, holds_images
 
 HEADER_BYTES = 1024
@@ -40,12 +40,11 @@ def _has_unsigned_bytes(header: np.recarray[tuple[()], np.dtype[np.record]]) -> 
 
 def read(path: Path, select: str | None, packed: bool = False) -> Iterator[Chunk]:
     mrcfile = need("mrcfile", "mrc", "reading MRC")
-    with warnings.catch_warnings(record=True) as complaints:
-        warnings.simplefilter("always")
+    with logs.complaints() as complaints:
         file = (mrcfile.open if packed else mrcfile.mmap)(path, mode="r", permissive=True)
     with file:
         if file.data is None:
-            reason = complaints[-1].message if complaints else "it has no data"
+            reason = complaints[-1] if complaints else "it has no data"
             raise ValueError(f"it is truncated or damaged ({reason})")
         data = file.data
         if data.dtype == np.int8 and _has_unsigned_bytes(file.header):

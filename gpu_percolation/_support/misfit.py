@@ -1,13 +1,17 @@
 """The warning that the stated false-alarm rate may not hold."""
 
+import contextlib
+import contextvars
 import re
 import sys
 import warnings
+from collections.abc import Iterator
 from types import FrameType
 from typing import NamedTuple
 
 _PACKAGE = __name__.partition(".")[0]
 _MOST_LISTED = 5
+_collected = contextvars.ContextVar[list[str] | None]("collected", default=None)
 
 
 class ModelWarning(UserWarning):
@@ -21,8 +25,22 @@ class Misfit(NamedTuple):
     message: str
 
 
+@contextlib.contextmanager
+def collected() -> Iterator[list[str]]:
+    """Gather this thread's warnings instead of giving them. Python's own filters are shared."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the first line outside this package."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
