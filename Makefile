@@ -3,13 +3,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint benchmark gpu-check
+.PHONY: demo test test-triton lint benchmark gpu-check
 
 demo: .venv/.base .venv/.compiled
 	$(BIN)/gpu-percolation demo
 
 test: .venv/.test .venv/.compiled
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
+
+test-triton: .venv/.triton .venv/.compiled
+	$(BIN)/python -m pytest tests/triton/test_server.py
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
@@ -38,6 +41,12 @@ gpu-check:
 # The emulated GPU's packages are large, and of no use without a C++ compiler.
 .venv/.test: .venv/.base
 	$(PIP) -e ".[all]" --group test $(if $(shell command -v g++),--group emulator)
+	@touch $@
+
+# This wheel carries the server. It pins an old NumPy, so it is only unpacked.
+.venv/.triton: .venv/.test
+	$(PIP) --group triton
+	$(PIP) --no-deps --upgrade --target .venv/triton nvidia-pytriton==0.7.0
 	@touch $@
 
 .venv/.lint: .venv/.test

@@ -3,6 +3,7 @@
 Examples:
     python scripts/benchmark.py                       # everything that this machine can time
     python scripts/benchmark.py sweep --plot sweep.png
+    python scripts/benchmark.py triton                # after `make test-triton`
     python scripts/emulate.py scripts/benchmark.py counts    # CUDA work, counted on the emulator
 """
 
@@ -29,6 +30,7 @@ SECTIONS = {
     "startup": "statistics",
     "video": "video",
     "video-job": "video",
+    "triton": "triton",
     "cuda": "cuda",
     "counts": "cuda",
     "detector-counts": "detector_counts",
@@ -61,7 +63,8 @@ def main() -> None:
     usual = [
         name
         for name in SECTIONS
-        if not name.endswith("counts") and not (name == "cuda" and _backends.cuda_problem())
+        if not name.endswith(("counts", "triton"))
+        and not (name == "cuda" and _backends.cuda_problem())
     ]
     sys.path.append(str(Path(__file__).resolve().parent.parent))  # for the tests' scenes and shapes
     print(describe_machine())

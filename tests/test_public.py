@@ -89,6 +89,8 @@ def examples():
     for page in PAGES:
         programs = []
         for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+            if "tritonclient" in code:  # tests/triton/test_server.py runs it.
+                continue
             programs.append(code if "gpu_percolation as gp" in code else programs.pop() + code)
         for number, program in enumerate(programs, 1):
             yield pytest.param(program, id=f"{page.name} {number}")

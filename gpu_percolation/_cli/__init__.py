@@ -16,7 +16,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), signals.as_exceptions():
             warnings.showwarning = lambda message, *_, **__: output.say(f"warning: {message}")
-            status: int = importlib.import_module(f"{__name__}.{options.command}").run(options)
+            module = options.command.replace("-", "_")
+            status: int = importlib.import_module(f"{__name__}.{module}").run(options)
         sys.stdout.flush()
         return status
     except signals.Terminated:

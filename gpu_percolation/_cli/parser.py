@@ -109,6 +109,23 @@ _OPTIONS = {
         "style of the rows (default: table)", choices=("table", "jsonl", "csv"), default="table"
     ),
     "details": _flag("add the columns method and array, and for clusters peak, mass and p_value"),
+    "name": _option("the model's name (default: %(default)s)", default="detector"),
+    "dtype": _option(
+        "the type of the input's pixels (default: %(default)s)",
+        choices=("uint8", "uint16", "int16", "int32", "float16", "float32", "float64"),
+        default="float32",
+    ),
+    "max-batch-size": _option(
+        "the most images in a batch (default: %(default)s)", int, "N", default=64
+    ),
+    "device": _option(
+        "where the model runs (default: auto, which is each GPU, or else the CPU)",
+        choices=("auto", "cpu", "gpu"),
+        default="auto",
+    ),
+    "instances": _option(
+        "copies of the model on the CPU, or on each GPU (default: 1)", int, "N", default=1
+    ),
     "p": _option("chances that a pixel is black", float, nargs="+", default=[]),
     "black-count": _option(
         "exact numbers of black pixels; implies --sweep", int, "N", nargs="+", default=[]
@@ -207,6 +224,11 @@ _COMMANDS = {
         "sigma seed plot backend format",
         ["--plot demo.png"],
     ),
+    "export-triton": (
+        "Write a saved detector as a model for NVIDIA's Triton server.",
+        "name dtype max-batch-size device instances",
+        ["camera.npz models/ --dtype uint8"],
+    ),
     "info": ("Show each backend's state, and why.", "format", ["--format jsonl"]),
 }
 _POSITIONALS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -262,6 +284,9 @@ def build() -> argparse.ArgumentParser:
             name, help=summary, description=summary, epilog=epilog, **plain
         )
         command.set_defaults(given=[])
+        if name == "export-triton":
+            command.add_argument("detector", metavar="DETECTOR", help="a file from `detect --save`")
+            command.add_argument("folder", metavar="FOLDER", help="the model repository")
         if name in _POSITIONALS:
             command.add_argument(_POSITIONALS[name][0], **_POSITIONALS[name][1])
         for option in options.split():

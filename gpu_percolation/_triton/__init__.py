@@ -1,0 +1,1 @@
+"""Serve a detector from the Python backend of NVIDIA's Triton server."""
