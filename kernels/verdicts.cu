@@ -58,7 +58,7 @@ DEVICE int level_of(const Tables& tables, double share, i64 black, i64 usable) {
   return first_above(tables.levels, 0, tables.level_count - 1, count - 1);
 }
 
-// A `min_size` of 0 lets alpha decide.
+// A `min_size` of 0 lets alpha decide, and a `share` of 0 stands for a fixed threshold.
 KERNEL judge(Measured measured, Tables tables, double share, double alpha, i64 min_size,
              int channels, int images, Verdicts out) {
   const int image = blockIdx.x * THREADS + threadIdx.x;
@@ -70,7 +70,8 @@ KERNEL judge(Measured measured, Tables tables, double share, double alpha, i64 m
     const i64 at = i64(channel) * images + image;
     const i64 black = measured.black ? measured.black[at] : 0;
     const bool all_alike = measured.black && black == measured.usable[at];
-    const int size = all_alike ? 0 : measured.sizes[at];
+    const int size = all_alike && share > 0 ? 0 : measured.sizes[at];
+    blind |= all_alike && share == 0 && black > 0;
     double p = 1;
     if (!tables.levels || (black && !all_alike)) {
       const int level = tables.levels ? level_of(tables, share, black, measured.usable[at]) : 0;

@@ -33,7 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
         from .._backends import BackendUnavailableError
 
-        output.say(f"error: {error}")
+        name = getattr(error, "filename", None)  # Python's own wording starts with a number.
+        output.say(f"error: {name}: {error.args[-1]}" if name else f"error: {error}")
         wrong_option = type(error) in (
             ValueError,
             TypeError,

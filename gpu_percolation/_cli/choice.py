@@ -151,8 +151,8 @@ class Detectors:
             return self.fixed
         if len(kinds := {key[:2] for key in self.uses}) != 1:
             raise ValueError(
-                f"--save needs readable images of one shape and type, and there were {len(kinds)}; "
-                "nothing was saved"
+                f"--save needs readable images of one shape and type, and these have {len(kinds)} "
+                "kinds; nothing was saved"
             )
         return self.made[
             max(self.uses, key=lambda key: (self.uses[key], self.made[key].approximate))

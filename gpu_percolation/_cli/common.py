@@ -55,6 +55,21 @@ def cache_folder() -> str:
     return os.environ.get("GPU_PERCOLATION_CACHE") or platformdirs.user_cache_dir("gpu-percolation")
 
 
+def files_of(names: list[str]) -> list[str]:
+    """Return the images that files, folders and patterns stand for, and note what is skipped."""
+    skipped: list[str] = []
+    files = _files.expand(names, skipped=skipped)
+    if skipped:
+        say(
+            f"note: skipped {len(skipped):,} of the files, which are no images or are this "
+            f"program's own output; the first is {skipped[0]}"
+        )
+    given = set(map(os.path.normpath, names))
+    if inside := [one for one in _files.subfolders(names) if os.path.normpath(one) not in given]:
+        say(f"note: subfolders such as {inside[0]} are not searched; give 'folder/**/*.tif'")
+    return files
+
+
 def mask_of(options: Namespace) -> Array | None:
     return _files.read_mask(options.exclude) if options.exclude else None
 

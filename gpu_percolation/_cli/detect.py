@@ -74,17 +74,6 @@ def _warn_of_unused(options: Namespace) -> None:
         empties.warn_of_siblings(options.empty, options.files)
 
 
-def _input_files(options: Namespace) -> list[str]:
-    skipped: list[str] = []
-    files = _files.expand(options.files, skipped=skipped)
-    if skipped:
-        say(
-            f"note: skipped {len(skipped):,} of the files, which are no images or are this "
-            f"program's own output; the first is {skipped[0]}"
-        )
-    return files
-
-
 def _folder(name: str | None) -> Path | None:
     if name is None:
         return None
@@ -163,7 +152,7 @@ def run(options: Namespace) -> int:
     if not options.scheduler:
         _backends.resolve(options.backend)
     _check_levels(options)
-    files = _input_files(options)
+    files = common.files_of(options.files)
     outputs.check(options, [*files, *_files.expand(options.empty or [])])
     _warn_of_unused(options)
     inspector = _inspector(options)

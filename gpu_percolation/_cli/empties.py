@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from .. import _files
+from .._files.chunks import ONLY_GREY
 from .._support.arrays import Array
+from . import common
 from .output import say
 
 _MOST_VIDEO_FRAMES, _MOST_VIDEO_BYTES = 1000, 1 << 30
@@ -32,11 +34,18 @@ def _from_video(name: str) -> Array:
     return np.stack(frames)
 
 
-def read(names: list[str], select: str | None) -> Array:
-    stacks = [
-        _from_video(name) if _is_video(name) else _files.read_frames([name], select)
-        for name in names
-    ]
+def _from_images(name: str, select: str | None) -> Array:
+    try:
+        return _files.read_frames([name], select)
+    except _files.ImageFileError as error:
+        if ONLY_GREY not in str(error):
+            raise
+    return _files.read_frames([name])  # Plain empty frames suit any part of the images.
+
+
+def read(given: list[str], select: str | None) -> Array:
+    names = common.files_of(given)
+    stacks = [_from_video(one) if _is_video(one) else _from_images(one, select) for one in names]
     for name, stack in zip(names, stacks, strict=True):
         if stack.shape[1:] != stacks[0].shape[1:]:
             raise ValueError(

@@ -9,6 +9,7 @@ from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from .. import _files
 from .._support import archive
 from .output import Rows, say
 
@@ -80,6 +81,20 @@ def _check_folder(name: str, path: Path) -> None:
     _check_writable(existing, f"--{name} {path}")
 
 
+def _check_pictures(read: list[str], folders: dict[str, str]) -> None:
+    """Refuse to write labels or overlays over one of them that is read, as a mask may be."""
+    images = {Path(path).name for path in read}
+    for path in (one for one in read if _files.made_from(one) in images):
+        for name, folder in folders.items():
+            if _identity(str(Path(path).parent)) == _identity(folder):
+                raise ValueError(f"--{name} {folder} would replace {path}; give another folder")
+
+
+def _is_an_image(path: str) -> bool:
+    has_content = Path(path).is_file() and Path(path).stat().st_size > 0
+    return has_content and _files.is_image(path) and not _files.is_our_output(path)
+
+
 def check(options: Namespace, inputs: Iterable[str] = ()) -> None:
     """Refuse an output that cannot be written, or would replace an input or another output."""
     files, folders = _given(options, _FILES), _given(options, _FOLDERS)
@@ -87,15 +102,19 @@ def check(options: Namespace, inputs: Iterable[str] = ()) -> None:
         _check_file(name, Path(path))
     for name, path in folders.items():
         _check_folder(name, Path(path))
-    if not files:
+    if not files and not folders:
         return
-    read = [*inputs, *_given(options, ["exclude", "picture"]).values()]
+    read = [*inputs, *_files.expand(_given(options, ["exclude", "picture"]).values())]
+    _check_pictures(read, folders)
     taken = {_identity(path): f"the input {path}" for path in read}
     taken |= {_identity(path): f"the folder of --{name}" for name, path in folders.items()}
     for name, path in files.items():
         if other := taken.get(_identity(path)):
             raise ValueError(f"--{name} {path} would replace {other}; give another name")
         taken[_identity(path)] = f"the file of --{name}"
+    saved = files.get("save")  # A shell makes `--save *.png` name the first image.
+    if saved and _is_an_image(saved):
+        raise ValueError(f"--save {saved} would replace an image; give another name, or remove it")
 
 
 class Table:

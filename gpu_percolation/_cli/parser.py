@@ -14,6 +14,8 @@ class UsageError(RuntimeError):
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if re.match(r"unrecognized arguments: [^-]", message):
+            message += "; an option takes one name, so quote a pattern that follows it"
         self.exit(2, f"{self.prog}: error: {redacted(message)}; see `{self.prog} --help`\n")
 
 
@@ -21,6 +23,8 @@ class _Store(argparse.Action):
     """Notes which options the user gave, and how often, since a default looks the same."""
 
     def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
+        if value == "":  # as from a shell variable that is not set
+            raise argparse.ArgumentError(self, "it is empty; give a value, or leave it out")
         options.given = [*options.given, self.dest]
         setattr(options, self.dest, value)
 
@@ -247,9 +251,7 @@ _POSITIONALS: dict[str, tuple[str, dict[str, Any]]] = {
         "picture",
         {
             "nargs": "?",
-            "help": (
-                "a clean picture; whole numbers are scaled to 0..1 unless --object-level is given"
-            ),
+            "help": ("a clean picture; whole numbers are scaled to 0..1 unless a level is given"),
         },
     ),
 }

@@ -32,6 +32,7 @@ def _picture(options: Namespace) -> Array:
     if (
         frames.dtype.kind == "f"
         or options.object_level is not None
+        or options.background_level
         or not np.ptp(frames.astype(float))
     ):
         return frames[0]

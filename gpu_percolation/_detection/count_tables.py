@@ -191,6 +191,8 @@ class CountTables:
         return p_values
 
     def doubts(self, black: BlackPixels) -> list[str]:
+        if self.share is None and np.any((black.black_count == black.usable) & (black.usable > 0)):
+            return [BLIND]
         tables = (self.entry(level).table for level in set(self._levels_of(black)) - {0})
         return [BLIND] if any(one.p_values[-1] > self.simulator.alpha for one in tables) else []
 

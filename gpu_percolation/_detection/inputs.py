@@ -4,15 +4,15 @@ from typing import Any
 
 from .. import _files
 from .._clusters.stack import as_images
-from .._support import checks
+from .._support import checks, misfit
 from .._support.arrays import Array, device_of, is_lazy
-from .._support.colour import from_colour, is_colour
+from .._support.colour import CHANNEL_COUNTS, PAIRS, ends_in_pairs, from_colour, is_colour
 
 
 def grey_images(images: Any, shape: tuple[int, int] | None = None, select: Any = None) -> Array:
     """Return a checked array, or a Dask array, of shape (..., H, W).
 
-    A last axis of 3 or 4 is colour, as in a file. A detector's `shape` settles any doubt.
+    A last axis of 1, 3 or 4 holds channels, as in a file. A detector's `shape` settles any doubt.
     """
     if _files.is_path(images):
         return _files.read(images, select=select)
@@ -24,8 +24,11 @@ def grey_images(images: Any, shape: tuple[int, int] | None = None, select: Any =
         images = as_images(images)
     if shape is None:
         coloured = is_colour(images.shape)
+        if ends_in_pairs(images.shape):
+            misfit.warn(PAIRS)
     else:
-        coloured = images.shape[-2:] != shape and images.shape[-3:] in ((*shape, 3), (*shape, 4))
+        coloured = images.shape[-3:-1] == shape != images.shape[-2:]
+        coloured = coloured and images.shape[-1] in CHANNEL_COUNTS
     if not coloured:
         return images
     if is_lazy(images):

@@ -22,10 +22,11 @@ class Measures(NamedTuple):
     size: Array
     measure: Array
 
-    def on_host(self) -> Measured:
-        """An image whose pixels are all alike has no cluster, though all of them are black."""
+    def on_host(self, channels: Sequence[Channel]) -> Measured:
+        """By its own histogram, an image whose pixels are all alike is black but has no cluster."""
         size, measure = to_host(self.size), to_host(self.measure)
-        if self.black[0].black_count is None:
+        has_threshold = isinstance(channels[0], SizeChannel) and channels[0].threshold is not None
+        if self.black[0].black_count is None or has_threshold:
             return Measured(size, measure)
         size = size * stacked([to_host(one.black_count != one.usable) for one in self.black])
         return Measured(size, size)  # Only channels that measure size count their black pixels.
@@ -90,4 +91,4 @@ def largest_measures(
 ) -> Array:
     """Return on the host the largest measures, with images in rows and channels in columns."""
     prepared = prepare(engine.take(batch), steps, engine)
-    return measure_channels(prepared, channels, engine).on_host().measure.T
+    return measure_channels(prepared, channels, engine).on_host(channels).measure.T

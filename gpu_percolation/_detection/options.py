@@ -66,6 +66,11 @@ class Options:
                 raise ValueError(
                     f"adaptive finds its own background, thresholds and sizes; leave out {name}"
                 )
+        if self.min_size is not None and self.min_size > self.lattice.sites > 0:
+            misfit.warn(
+                f"min_size is {self.min_size:,} and an image has {self.lattice.sites:,} pixels to "
+                "judge, so nothing can be detected; lower it"
+            )
         if not self.lattice.sites:
             raise ValueError("exclude covers every pixel; it should be true only where to ignore")
 

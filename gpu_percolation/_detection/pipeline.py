@@ -17,6 +17,7 @@ from .._support.arrays import Array, beside, namespace, on_device, to_host
 from .._support.capture import Reserve
 from .._support.misfit import Misfit
 from .._support.resident import Resident
+from . import unseen
 from .channels import Channel
 from .count_tables import BLIND, CountTables
 from .fields import MOST_SCALES, MOST_WIDTH
@@ -221,11 +222,17 @@ class Pipeline:
             for number in range(len(chunks)):
                 work(number)
         rows = [part for parts in judged for part in parts]
+        size = stack.gather([part.size for part in rows], np.int32)
+        misfits = self._misfits(rows, may_wait=check or not on_device(stack.images))
+        if not self.steps:
+            misfits += unseen.beyond_the_type(self.channels, stack.images)
+        if not self.weighs:  # The adaptive test has its own word on missing pixels.
+            misfits += unseen.all_missing(stack.images, size)
         return Verdicts(
             detected=stack.gather([part.detected for part in rows], bool),
-            size=stack.gather([part.size for part in rows], np.int32),
+            size=size,
             p_value=stack.gather([part.p_value for part in rows], np.float64),
-            misfits=self._misfits(rows, may_wait=check or not on_device(stack.images)),
+            misfits=misfits,
         )
 
     def _evidence(

@@ -80,7 +80,7 @@ class Criterion:
         return Judged(detected, size, p_value, judged.channels, blind)
 
     def _judge_on_host(self, measures: Measures) -> Judged:
-        sizes, measured = measures.on_host()
+        sizes, measured = measures.on_host(self.channels)
         results = [
             ChannelResult(channel, table, black, size, table.p_values(measure, black))
             for channel, table, black, size, measure in zip(

@@ -13,6 +13,7 @@ from .._support.colour import from_colour
 
 MOST_PIXELS = 2**28  # in one frame of a file
 CHUNK_PIXELS = 2**23
+ONLY_GREY = "but only grey images"
 _COLOURS = ("red", "green", "blue", "alpha")
 
 
@@ -42,9 +43,7 @@ def listed(names: list[str], most: int = 20) -> str:
 
 def not_there(select: str, names: list[str]) -> ValueError:
     if not names:
-        return ValueError(
-            f"it has no {select!r}, but only grey images; leave out select (--select)"
-        )
+        return ValueError(f"it has no {select!r}, {ONLY_GREY}; leave out select (--select)")
     return ValueError(f"it has no {select!r}; select one of {listed(names)}")
 
 

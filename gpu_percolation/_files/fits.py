@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._support.extras import need
-from . import logs
+from . import logs, packed
 from .chunks import Item, check_size, chunks_of, listed, named, not_there
 
 # What pipelines call the planes that describe the data, as a whole name or a word of one.
@@ -46,10 +46,11 @@ def _chosen(units: Any, names: dict[int, str], select: str | None) -> list[int]:
     if select is None:
         return [index for index in names if not _describes_data(units[index])] or list(names)
     wanted = select.upper().replace(" ", "")
+    plain = {index: units[index].name.replace(" ", "") for index in names}
     chosen = [
         index
-        for index, name in names.items()
-        if wanted in (str(index), name.replace(" ", ""), units[index].name.replace(" ", ""))
+        for index, name in plain.items()
+        if wanted in (str(index), name, f"{name},{units[index].ver}")
     ]
     if not chosen:
         raise not_there(select, list(names.values()))
@@ -85,10 +86,19 @@ def read(path: Path, select: str | None) -> Iterator[Item]:
         size = path.stat().st_size
         unpadded = last and last["datLoc"] + units[-1].size == size
         truncated = "Error validating header" in said or ("truncated" in said and not unpadded)
+        truncated = truncated or not packed.is_whole(
+            path
+        )  # Astropy takes its end for the last HDU.
         try:
             yield from _images(units, select, room=1000 * size)  # Nothing packs frames tighter.
-        except (ValueError, TypeError):
+        except (ValueError, TypeError, EOFError):
             if not truncated:
                 raise
         if truncated:
             raise ValueError("it is truncated")
+        # Neither is proof: people keep some extensions of a file, and some programs pad.
+        stated = units[0].header.get("NEXTEND")
+        if isinstance(stated, int) and stated >= len(units):
+            yield f"it may be incomplete: it has {len(units) - 1} of its {stated} extensions"
+        elif "extra padding" in said:
+            yield "it may be incomplete: it ends in zeros"

@@ -1,8 +1,6 @@
 """Know a file's format by its content. Only where that says nothing does its name count."""
 
-import bz2
 import functools
-import gzip
 import json
 import re
 import zipfile
@@ -10,7 +8,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from . import diffraction, fits, hdf5, mrc, npy, pictures, tiff
+from . import diffraction, fits, hdf5, mrc, npy, packed, pictures, tiff
 from .chunks import Item
 
 Reader = Callable[[Path, str | None], Iterator[Item]]
@@ -64,9 +62,9 @@ def _matching(head: bytes, readers: dict[bytes, Reader]) -> Reader | None:
     return next((one for sign, one in readers.items() if re.match(sign, head, re.DOTALL)), None)
 
 
-def _packed(path: Path, head: bytes) -> Reader | None:
+def _packed(path: Path) -> Reader | None:
     try:
-        with (gzip if head.startswith(b"\x1f\x8b") else bz2).open(path) as file:
+        with packed.unpacked(path) as file:
             inner = file.read(_HEAD_BYTES)
     except (OSError, EOFError, zlib.error):
         return None
@@ -105,8 +103,8 @@ def reader_for(path: Path) -> Reader | None:
         head = file.read(_HEAD_BYTES)
     # MRC starts with its width, whose bytes can look like anything.
     reader = mrc.read if mrc.is_mrc(head, size) else _matching(head, _BY_SIGNATURE)
-    if not reader and head.startswith((b"\x1f\x8b", b"BZh")):
-        reader = _packed(path, head)
+    if not reader and head.startswith(packed.SIGNATURES):
+        reader = _packed(path)
     if not reader and head.startswith(b"PK") and any(n.endswith(".npy") for n in _members(path)):
         reader = npy.read_npz
     if not reader and _has_user_block(path, size):

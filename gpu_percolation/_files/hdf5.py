@@ -1,5 +1,6 @@
 """HDF5, with NeXus and the other conventions that say which data is the signal."""
 
+import math
 import os
 import posixpath
 import re
@@ -9,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from .._support.arithmetic import ceil_div
 from .._support.colour import is_colour
 from .._support.extras import need
 from .chunks import Item, chunks_of, holds_images, listed, named, not_there
 
 # Where detectors' master files, CXI and Data Exchange keep their frames.
 _USUAL_PLACE = re.compile(r"/(entry[^/]*/data[^/]*|exchange[^/]*)/data(_\d+)?")
+_USUAL_GROUP = re.compile(r"/entry[^/]*(/data[^/]*)?|/exchange[^/]*")
 _SMALL = 4  # An array with a side no longer than this is a matrix or a table, not a picture.
 _MOST_DEPTH = 8  # of virtual data sets that are made of others
 
@@ -44,6 +47,10 @@ class _Contents:
 
     def _walk(self, group: Any, path: str) -> None:
         signal = _text(group.attrs.get("signal", ""))
+        if signal and signal not in list(group):
+            here = posixpath.join(path, signal)
+            self.items[here] = _Missing(f"its signal {here} is missing; give select (--select)")
+            self.signals.append(here)
         for name in group:
             here = posixpath.join(path, name)
             try:
@@ -78,7 +85,16 @@ class _Contents:
         usual = [path for path in self.items if _USUAL_PLACE.fullmatch(path)]
         # A master file can have both numbered links, and one data set that joins them.
         joined = [path for path in usual if path.rpartition("_")[0] not in usual]
-        return self.images(self.signals) or self.images(joined)
+        # Where the signal is one of the numbered links, it goes on in the others.
+        series = {path.rpartition("_")[0] for path in self.signals if path in joined}
+        signals = self.signals + [path for path in joined if path.rpartition("_")[0] in series]
+        lost = [
+            path
+            for path, item in self.items.items()
+            if isinstance(item, _Missing) and _USUAL_GROUP.fullmatch(path)
+        ]
+        found = self.images(signals) or self.images(joined)
+        return found + [path for path in lost if found and path not in found]
 
 
 def _find(name: str, beside: Path) -> Path | None:
@@ -90,16 +106,31 @@ def _find(name: str, beside: Path) -> Path | None:
     return next((place for place in places if place.is_file()), None)
 
 
-def _check_readable(h5py: Any, data: Any, path: str, depth: int = 0) -> None:
-    """HDF5 would give its fill value for a missing source, and for data that was never written."""
+def _is_partly_written(data: Any, path: str) -> bool:
+    """Refuse a data set that has no stored values, or whose raw files are too short."""
+    if data.external:
+        files = [(Path(name), offset, size) for name, offset, size in data.external]
+        if all(file.is_file() for file, _, _ in files):  # Otherwise HDF5 looks on, or says so.
+            stored = sum(min(size, file.stat().st_size - start) for file, start, size in files)
+            if stored < data.nbytes:
+                raise ValueError(f"{path} is stored in {files[-1][0]}, which is truncated")
+        return False
+    if data.size and not data.id.get_storage_size():
+        raise ValueError(f"{path} was never written; check that its acquisition has finished")
+    if not data.chunks:
+        return False
+    return bool(data.id.get_num_chunks() < math.prod(map(ceil_div, data.shape, data.chunks)))
+
+
+def _has_holes(h5py: Any, data: Any, path: str, depth: int = 0) -> bool:
+    """HDF5 gives its fill value for all that is missing. Refuse that, unless it is only a part."""
     settings = data.id.get_create_plist()
     filters = [settings.get_filter(index)[0] for index in range(settings.get_nfilters())]
     if not all(map(h5py.h5z.filter_avail, filters)):
         need("hdf5plugin", "hdf5", f"the compression of {path}")
     if not data.is_virtual:
-        if not depth and not data.external and not data.id.get_storage_size():
-            raise ValueError(f"{path} was never written; check that its acquisition has finished")
-        return
+        return _is_partly_written(data, f"{data.name} in {data.file.filename}" if depth else path)
+    has_holes = False
     own = Path(data.file.filename)
     sources = {(one.file_name, one.dset_name) for one in data.virtual_sources()}
     for name, inner in sorted(sources) if depth < _MOST_DEPTH else []:
@@ -115,7 +146,8 @@ def _check_readable(h5py: Any, data: Any, path: str, depth: int = 0) -> None:
                 link = file.get(inner, getlink=True)
                 lost = getattr(link, "filename", f"{inner} in {place.name}")
                 raise _Missing(f"{path} is made from {lost}, which is missing; put it back")
-            _check_readable(h5py, source, path, depth + 1)
+            has_holes |= _has_holes(h5py, source, path, depth + 1)
+    return has_holes
 
 
 def _selected(contents: _Contents, select: str) -> list[str]:
@@ -152,7 +184,11 @@ def read(path: Path, select: str | None) -> Iterator[Item]:
             if isinstance(data, _Missing):
                 raise ValueError(str(data))
             try:
-                _check_readable(h5py, data, name)
+                if _has_holes(h5py, data, name):
+                    yield (
+                        f"parts of {name} were never written, and are read as blank; check that "
+                        "its acquisition has finished"
+                    )
             except _Missing as error:
                 raise ValueError(str(error)) from None
             yield from named(chunks_of(data, data.shape, is_colour(data.shape)), name)

@@ -12,18 +12,19 @@ from .chunks import Chunk, chunks_of, holds_images
 
 HEADER_BYTES = 1024
 _BYTES_BY_MODE = {0: 1, 1: 2, 2: 4, 6: 2, 12: 2}
-_IMOD_STAMP, _IMOD_AT = (
-    1146047817,
-    152,
-)  # Its flags follow, and the lowest says that bytes are signed.
+_LAST_MODE = 101
+# The stamp's flags follow it, and the lowest says that bytes are signed.
+_IMOD_STAMP, _IMOD_AT = 1146047817, 152
 
 
 def is_mrc(head: bytes, size: int) -> bool:
     """Old files lack the map's id, and are known by a header that gives their exact size."""
-    if len(head) < HEADER_BYTES or head[208:211] == b"MAP":
-        return len(head) >= HEADER_BYTES
+    if len(head) < HEADER_BYTES:
+        return False
     for order in "<>":
         *sides, mode = struct.unpack_from(f"{order}4i", head)
+        if head[208:211] == b"MAP" and 0 <= mode <= _LAST_MODE:  # Text can hold the word too.
+            return True
         (extended,) = struct.unpack_from(f"{order}i", head, 92)
         data = sides[0] * sides[1] * sides[2] * _BYTES_BY_MODE.get(mode, 0)
         if min(sides) > 0 and data and HEADER_BYTES + extended + data == size:

@@ -13,6 +13,8 @@ from .._support.arrays import Array
 from .._support.colour import is_colour
 from .chunks import MOST_PIXELS, Chunk, chunks_of, holds_images, named, not_there
 
+_MAGIC = b"\x93NUMPY"
+
 
 class _Stream:
     """Serves the consecutive slices that `chunks_of` asks for, by reading on through a file."""
@@ -36,23 +38,36 @@ def _whole_frames(shape: tuple[int, ...], dtype: np.dtype[Any], available: int) 
 
 
 def read_npy(path: Path, select: str | None) -> Iterator[Chunk]:
+    """Several calls of `np.save` on one open file leave their arrays one after another."""
     with path.open("rb") as file:
-        shape, column_major, dtype = array_header(file)
-        if not holds_images(shape, dtype):
-            raise ValueError(
-                f"it holds {dtype} of shape {shape}; save real numbers of shape (..., H, W)"
-            )
-        colour = is_colour(shape)
-        available = path.stat().st_size - file.tell()
-        if available >= math.prod(shape) * dtype.itemsize:
-            source = np.load(path, mmap_mode="r") if column_major else _Stream(file, shape, dtype)
-            yield from chunks_of(source, shape, colour, select)
-            return
-        count = 0 if column_major else _whole_frames(shape, dtype, available)
-        if count:
-            there = (count, *shape[-2 - colour :])
-            yield from chunks_of(_Stream(file, there, dtype), there, colour, select)
-        raise ValueError(f"it is truncated: its header promises the shape {shape}")
+        start = 0
+        while file.read(len(_MAGIC)) == _MAGIC:
+            file.seek(start)
+            yield from _next_array(file, path.stat().st_size, select)
+            start = file.tell()
+
+
+def _next_array(file: IO[bytes], file_size: int, select: str | None) -> Iterator[Chunk]:
+    shape, column_major, dtype = array_header(file)
+    if not holds_images(shape, dtype):
+        raise ValueError(
+            f"it holds {dtype} of shape {shape}; save real numbers of shape (..., H, W)"
+        )
+    colour = is_colour(shape)
+    start, size = file.tell(), math.prod(shape) * dtype.itemsize
+    available = file_size - start
+    if available >= size:
+        source: Any = _Stream(file, shape, dtype)
+        if column_major:
+            source = np.memmap(file, dtype, "r", start, shape, order="F")
+        yield from chunks_of(source, shape, colour, select)
+        file.seek(start + size)
+        return
+    count = 0 if column_major else _whole_frames(shape, dtype, available)
+    if count:
+        there = (count, *shape[-2 - colour :])
+        yield from chunks_of(_Stream(file, there, dtype), there, colour, select)
+    raise ValueError(f"it is truncated: its header promises the shape {shape}")
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> Iterator[Chunk]:

@@ -34,12 +34,24 @@ def is_image(name: str) -> bool:
         return True  # Reading it will say why it cannot be.
 
 
-def _is_our_output(name: str) -> bool:
+def is_our_output(name: str) -> bool:
     try:
         is_saved = Path(name).is_file() and formats.is_saved_by_us(Path(name))
     except (OSError, RuntimeError, zipfile.BadZipFile, zlib.error):
         is_saved = False
-    return is_saved or bool(_OUR_PICTURE.fullmatch(Path(name).name))
+    return is_saved or made_from(name) is not None
+
+
+def made_from(name: str) -> str | None:
+    """Return the name of the image, if this is one of the pictures that we make of images."""
+    match = _OUR_PICTURE.fullmatch(Path(name).name)
+    return match and match[1]
+
+
+def subfolders(names: Iterable[str]) -> list[str]:
+    """Return the folders inside the folders that are named. They are not searched."""
+    inside = (one for name in names if Path(name).is_dir() for one in Path(name).glob("[!.]*/"))
+    return sorted((str(one) for one in inside if one.is_dir()), key=natural_key)
 
 
 def _files_in(folder: Path) -> list[str]:
@@ -65,16 +77,15 @@ def expand(
     sources = {Path(name).name for name in names}
     files = []
     for name in names:
-        made_from = _OUR_PICTURE.fullmatch(Path(name).name)
         found = kept = []
         if Path(name).is_dir():
             found = _files_in(Path(name))
-            kept = [one for one in found if is_wanted(one) and not _is_our_output(one)]
+            kept = [one for one in found if is_wanted(one) and not is_our_output(one)]
         elif not Path(name).exists():
             matches = glob.glob(name, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute pattern)
             found = [match for match in matches if not Path(match).is_dir()]
-            kept = [one for one in found if not _is_our_output(one)] or found
-        elif made_from and made_from[1] in sources:
+            kept = [one for one in found if not is_our_output(one)] or found
+        elif made_from(name) in sources:
             found = [name]
         files += sorted(kept, key=natural_key) or ([] if found == [name] else [name])
         if skipped is not None:

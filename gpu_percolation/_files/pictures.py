@@ -1,6 +1,8 @@
 """Ordinary pictures, through Pillow, or through imagecodecs where Pillow would lose depth."""
 
+import contextlib
 import importlib
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,7 +11,7 @@ import numpy as np
 
 from .._support.arrays import Array
 from .._support.colour import pillow_pixels
-from .chunks import Chunk, check_size, grey_chunk
+from .chunks import Chunk, Item, check_size, grey_chunk
 
 _PNG_DEPTH_OFFSET = 24
 
@@ -51,7 +53,25 @@ def _as_chunk(pixels: Array, select: str | None) -> Chunk:
     return grey_chunk(pixels.reshape(1, *pixels.shape[:2], -1), select)
 
 
-def read(path: Path, select: str | None, plugin: str) -> Iterator[Chunk]:
+def _check_sums(png: Any) -> None:
+    """Pillow decodes without looking at them, and would take damage for pixels."""
+    with png, contextlib.suppress(OSError, IndexError):  # If pixels are cut off, decoding says so.
+        png.verify()
+
+
+def _has_another(netpbm: Any, path: Path) -> bool:
+    """Tell whether a second image follows, as FFmpeg's image2pipe writes them."""
+    _, _, offset, arguments = netpbm.tile[0]
+    is_wide = netpbm.mode.startswith("I") or (
+        isinstance(arguments[-1], int) and arguments[-1] > 255
+    )
+    row = netpbm.width * len(netpbm.getbands()) * (1 + is_wide)
+    with path.open("rb") as file:
+        file.seek(offset + netpbm.height * (-(-row // 8) if netpbm.mode == "1" else row))
+        return bool(re.match(rb"\s?P[4-6]\s", file.read(4)))
+
+
+def read(path: Path, select: str | None, plugin: str) -> Iterator[Item]:
     try:
         module = importlib.import_module(f"PIL.{plugin}ImagePlugin")
     except ImportError:
@@ -59,6 +79,10 @@ def read(path: Path, select: str | None, plugin: str) -> Iterator[Chunk]:
     # The format's own class, because Image.open would apply Pillow's pixel limit and not ours.
     with getattr(module, f"{plugin}ImageFile")(path) as picture:
         check_size(picture.height, picture.width)
+        if plugin == "Png":
+            _check_sums(module.PngImageFile(path))
+        if plugin == "Ppm" and _has_another(picture, path):
+            yield "it holds several images, and only the first is read; save them as separate files"
         for index in range(getattr(picture, "n_frames", 1)):
             picture.seek(index)
             yield _as_chunk(_pixels(picture, path), select)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._support import checks
 from .._support.arrays import Array
+from .._support.colour import PAIRS, ends_in_pairs
 from . import formats
 from .chunks import CHUNK_PIXELS, Chunk, Item
 from .paths import SUFFIXES, expand
@@ -87,6 +88,8 @@ def read_chunks(name: str, select: str | None = None) -> Iterator[Item]:
         for item in _joined(_numbered(_reader_for(Path(name))(Path(name), select))):
             if isinstance(item, Chunk):
                 checks.images(item.frames, "its data")
+                if not any_read and ends_in_pairs(item.frames.shape):
+                    yield PAIRS
                 any_read = True
             yield item
         if not any_read:

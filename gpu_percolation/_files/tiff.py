@@ -29,6 +29,12 @@ def _from_palette(page: Any, indices: Array) -> Array:
     return colours[indices.astype(np.uint8) if indices.dtype == bool else indices]
 
 
+def _is_one_grey(pixels: Array) -> bool:
+    """Tell whether all planes are alike, but for a fourth that is even, as an opaque alpha is."""
+    count = 3 if (pixels[..., 3:] == pixels[0, 0, 0, 3:]).all() else pixels.shape[-1]
+    return all(np.array_equal(pixels[..., 0], pixels[..., i], True) for i in range(1, count))
+
+
 def _colours(page: Any, file: Any, pixels: Array) -> Array | None:
     """Return a page's (depth, H, W, samples) as RGB, if they are colours."""
     kind = page.photometric
@@ -41,7 +47,7 @@ def _colours(page: Any, file: Any, pixels: Array) -> Array | None:
     if kind in (_RGB, _LINEAR_RAW) or (kind == _YCBCR and page.compression in _JPEG):
         # tifffile's default is to save an array of three or four images as colour planes.
         may_be_stack = page.shaped[0] > 1 and file.is_shaped
-        if not may_be_stack or np.array_equal(pixels[..., 0], pixels[..., 1], equal_nan=True):
+        if not may_be_stack or _is_one_grey(pixels):
             return pixels
     return None
 
@@ -76,6 +82,8 @@ def _page(page: Any, file: Any, path: Path, select: str | None) -> Chunk:
     ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
     if max(ends, default=0) > file.filehandle.size:
         raise ValueError("it is truncated")
+    if not any(page.databytecounts):  # tifffile would give a black page.
+        raise ValueError("a page's pixels were never written")
     if page.compression in _FOR_PILLOW:
         return _through_pillow(page, path, select)
     if len(page.dataoffsets) < math.prod(page.chunked):  # tifffile would leave the rest black.
@@ -87,7 +95,8 @@ def _page(page: Any, file: Any, path: Path, select: str | None) -> Chunk:
     pixels = pixels[0] if planes == 1 else np.moveaxis(pixels[..., 0], 0, -1)
     if (colours := _colours(page, file, pixels)) is not None:
         return grey_chunk(colours, select)
-    if page.photometric > _PALETTE or any(extra in _ALPHA for extra in page.extrasamples):
+    has_more = page.photometric > _PALETTE or any(extra in _ALPHA for extra in page.extrasamples)
+    if has_more and page.photometric != _RGB:  # The "alpha" of such a stack is its fourth image.
         pixels = pixels[..., :1]
     name = None
     if select is not None:

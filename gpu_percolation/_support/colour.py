@@ -7,6 +7,11 @@ import numpy as np
 from .arrays import Array
 
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601
+CHANNEL_COUNTS = (1, 3, 4)
+PAIRS = (
+    "the last axis has length 2, so it is taken as the width of very narrow images; if it holds "
+    "channels, keep one of them"
+)
 
 
 def from_colour(pixels: Array) -> Array:
@@ -19,8 +24,17 @@ def from_colour(pixels: Array) -> Array:
 
 
 def is_colour(shape: tuple[int, ...]) -> bool:
-    """Tell whether a bare array ends in colour channels: no image is 3 or 4 pixels wide."""
-    return len(shape) >= 3 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
+    """Tell whether a bare array ends in channels: no image is 1, 3 or 4 pixels wide."""
+    return _ends_in(shape, CHANNEL_COUNTS)
+
+
+def ends_in_pairs(shape: tuple[int, ...]) -> bool:
+    """Such an array may hold two channels of any meaning, which cannot be made one for certain."""
+    return _ends_in(shape, (2,))
+
+
+def _ends_in(shape: tuple[int, ...], counts: tuple[int, ...]) -> bool:
+    return len(shape) >= 3 and shape[-1] in counts and min(shape[-3:-1]) > 4
 
 
 def pillow_pixels(picture: Any) -> Array:

@@ -35,6 +35,9 @@ def contents():
     [
         ("detect v.npy --save v.npy", 2, "would replace the input v.npy"),
         ("detect v.npy --save link.npy", 2, "would replace the input"),
+        ("detect --save v.png v.npy", 2, "would replace an image"),
+        ("detect v.npy --exclude v.p?g --save v.png", 2, "would replace the input v.png"),
+        ("detect v.npy --detector absent.npz", 1, "absent.npz: No such file"),
         ("detect . --save v.npy", 2, "would replace the input"),
         ("detect v.png --empty v.npy --save v.npy", 2, "would replace the input"),
         ("detect v.npy --save old.csv --clusters old.csv", 2, "the file of --save"),
@@ -64,6 +67,34 @@ def test_a_write_error_names_the_users_path(capsys):
     Path("full.csv").symlink_to("/dev/full")
     status, _, messages = cli(capsys, "detect", "v.npy", "--sigma", 1, "--clusters", "full.csv")
     assert status == 1 and "cannot write full.csv: No space left" in messages
+
+
+def test_a_mask_that_was_a_label_image_is_kept(capsys):
+    assert cli(capsys, "detect", "v.npy", "--sigma", 1, "--labels", "out")[0] == 0
+    mask = "--exclude", "out/v.npy.0.labels.tif"
+    status, _, messages = cli(capsys, "detect", "v.npy", *mask, "--labels", "out")
+    assert status == 2 and "would replace out/v.npy.0.labels.tif" in messages
+
+
+def test_an_empty_value_is_refused(capsys):
+    with pytest.raises(SystemExit):
+        cli(capsys, "detect", "v.npy", "--exclude=")
+    assert "--exclude/--mask: it is empty" in capsys.readouterr().err
+
+
+def test_empty_frames_may_be_a_pattern_of_videos_and_need_no_part(capsys):
+    Path("run/later").mkdir(parents=True)
+    np.savez("run/a.npz", frames=visits(1, [(0, 0)]))
+    np.save("dark.npy", visits(30, []))
+    empties = "--empty", "v.mp?", "--empty", "dark.npy", "--polarity", "dark"
+    status, (row,), messages = cli(capsys, "detect", "run", "--select", "frames", *empties)
+    assert status == 0 and row["detected"] and "run/later are not searched" in messages
+
+
+def test_a_picture_with_a_stated_level_is_not_rescaled(capsys):
+    Image.fromarray(100 + gp.square((32, 32), 14).astype(np.uint8)).save("v.png")
+    options = "--sigma", 0.5, "--background-level", 100, "--trials", 40
+    assert cli(capsys, "power", "v.png", *options)[1][0]["rate"] == 1
 
 
 def test_files_are_finished_when_the_reader_has_gone():
@@ -97,7 +128,7 @@ def test_no_detector_is_saved_for_many_shapes(capsys):
     )
     assert (
         (status, len(rows)) == (2, 18)
-        and "there were 18" in messages
+        and "these have 18" in messages
         and not Path("s.npz").exists()
     )
 
@@ -114,6 +145,7 @@ def test_no_detector_is_saved_for_many_shapes(capsys):
         ("calibrate --shape 9x9 --sweep --backend cuda --trials 2000", "backend"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::gpu_percolation.ModelWarning")
 def test_an_option_without_effect_gets_a_warning(line, unused, capsys):
     status, rows, messages = cli(capsys, *line.split())
     warned = [one.split()[1][2:] for one in messages.splitlines() if "is not used: " in one]

@@ -65,7 +65,7 @@ def test_photos_of_many_sizes_wait_for_no_simulation(rng, capsys, monkeypatch):
 def test_new_columns_come_last_and_only_on_request(details, stack, capsys):
     main(["detect", "stack.npy", "--adaptive", "--format", "csv", "--clusters", "c.csv", *details])
     header = capsys.readouterr().out.splitlines()[0]
-    assert header == "file,frame,detected,size,p_value" + ",method" * len(details)
+    assert header == "file,frame,detected,size,p_value" + ",method,array" * len(details)
     header, *rows = csv.reader(Path("c.csv").read_text().splitlines())
     assert header[9:] == ["centroid_column", *["peak", "mass", "p_value"] * len(details)]
     if details:

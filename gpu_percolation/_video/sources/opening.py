@@ -56,7 +56,7 @@ def _files_of(names: list[str], skipped: list[str]) -> list[str]:
         files += [one for one in known if not _OUR_OWN.match(Path(one).name)] or known
         skipped += sorted(set(found) - set(known))
         if Path(name).is_dir():
-            skipped += sorted(str(one) for one in Path(name).glob("[!.]*/") if one.is_dir())
+            skipped += _files.subfolders([name])
     return files
 
 
