@@ -2,14 +2,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: demo test test-triton lint benchmark gpu-check
+.PHONY: demo test test-slow test-triton lint benchmark gpu-check
 
 demo: .venv/.base .venv/.compiled
 	$(BIN)/gpu-percolation demo
 
 test: .venv/.test .venv/.compiled
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.test .venv/.compiled
+	$(PYTEST) -m slow
 
 test-triton: .venv/.triton .venv/.compiled
 	$(BIN)/python -m pytest tests/triton/test_server.py

@@ -106,6 +106,7 @@ def test_the_manuals_examples_run(program, tmp_path, monkeypatch, request):
     exec(program, {})
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs():
     output = run_script(
         ROOT / "scripts/benchmark.py",
@@ -122,6 +123,7 @@ def test_the_benchmark_runs():
     assert output.count("\n## ") == 8
 
 
+@pytest.mark.slow
 def test_the_gpu_benchmark_runs_on_the_emulator(machine):
     output = run_script(
         ROOT / "scripts/emulate.py",
@@ -134,6 +136,7 @@ def test_the_gpu_benchmark_runs_on_the_emulator(machine):
     assert output.count("large object") == 3 and "`flatten`" in output
 
 
+@pytest.mark.slow
 def test_the_paper_is_reproduced(tmp_path):
     np.save(tmp_path / "neuron.npy", gp.square((100, 120), 50))
     output = run_script(

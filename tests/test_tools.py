@@ -5,6 +5,8 @@ import runpy
 import subprocess
 import sys
 
+import pytest
+
 from tests.helpers import ROOT
 
 
@@ -65,6 +67,7 @@ def gpu_check(*arguments, emulated=True, **environment):
     )
 
 
+@pytest.mark.slow
 def test_the_gpu_check_reports_each_step(machine, tmp_path):
     for name, text in STAND_INS.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)

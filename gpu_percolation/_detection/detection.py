@@ -32,7 +32,8 @@ class Detection:
     --------
     It is true if any image was detected.
 
-    >>> result = detect(np.stack([square((40, 40), 0), square((40, 40), 20)]), noise=0.5)
+    >>> images = np.stack([square((40, 40), 0), square((40, 40), 20)])
+    >>> result = detect(images, noise=0.5, check=False)
     >>> bool(result), result.as_dict()["detected"].tolist()
     (True, [False, True])
     """
@@ -53,7 +54,7 @@ class Detection:
 
         Examples
         --------
-        >>> list(detect(square((40, 40), 20), noise=0.5).as_dict())
+        >>> list(detect(square((40, 40), 20), noise=0.5, check=False).as_dict())
         ['detected', 'size', 'p_value', 'method', 'approximate']
         """
         arrays: Any = self.detected, self.size, self.p_value

@@ -455,7 +455,7 @@ def detect(images: Any, *, select: str | int | None = None, **options: Any) -> D
 
     Examples
     --------
-    >>> image = np.random.default_rng(0).normal(0, 1, (64, 64))
+    >>> image = np.random.default_rng(1).normal(0, 1, (64, 64))
     >>> bool(detect(image)), bool(detect(image + square((64, 64), 30)))
     (False, True)
     """

@@ -31,6 +31,7 @@ def loader(cupy):
 
 
 @pytest.mark.parametrize("architecture", LIMITS)
+@pytest.mark.slow
 def test_no_spills_and_half_occupancy(loader, architecture):
     from cupy_backends.cuda.libs import nvrtc
 

@@ -124,7 +124,7 @@ def test_empty_repeats_takes_video_and_warns_of_a_shells_pattern(capsys):
 def test_no_detector_is_saved_for_many_shapes(capsys):
     np.savez("many.npz", *(NOISE[0, :side] for side in range(10, 28)))
     status, rows, messages = cli(
-        capsys, "detect", "many.npz", "--sigma", 1, "--trials", 100, "--save", "s.npz"
+        capsys, "detect", "many.npz", "--sigma", 1, "--trials", 200, "--save", "s.npz"
     )
     assert (
         (status, len(rows)) == (2, 18)

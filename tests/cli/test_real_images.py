@@ -67,11 +67,11 @@ def test_new_columns_come_last_and_only_on_request(details, stack, capsys):
     header = capsys.readouterr().out.splitlines()[0]
     assert header == "file,frame,detected,size,p_value" + ",method,array" * len(details)
     header, *rows = csv.reader(Path("c.csv").read_text().splitlines())
-    assert header[9:] == ["centroid_column", *["peak", "mass", "p_value"] * len(details)]
+    assert header[9:] == ["centroid_column", *["peak", "mass", "p_value", "array"] * len(details)]
     if details:
         found = gp.Detector(SHAPE, adaptive=True).clusters(stack)
         expected = np.c_[found.peak, found.mass, found.p_value]
-        np.testing.assert_array_equal(np.array(rows)[:, 10:].astype(float), expected)
+        np.testing.assert_array_equal(np.array(rows)[:, 10:13].astype(float), expected)
 
 
 def test_an_infinite_peak_is_null_in_json(stack, capsys):

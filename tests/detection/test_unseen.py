@@ -6,16 +6,17 @@ import pytest
 import gpu_percolation as gp
 
 NOISE = np.random.default_rng(0).normal(50, 1, (3, 20, 24))
-QUICK = {"trials": 100, "check": False}
+QUICK = {"trials": 200, "check": False}
 
 
 @pytest.mark.parametrize("backend", ["numpy", "cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
 def test_an_image_that_is_all_beyond_the_threshold_is_one_cluster(backend, request):
     images = request.getfixturevalue("cupy").asarray(NOISE) if backend == "cuda" else NOISE
     for min_size in (None, 10):
-        options = {"threshold": 3, "min_size": min_size, "backend": backend, "trials": 100}
+        options = {"threshold": 3, "min_size": min_size, "backend": backend, "trials": 200}
         detector = gp.Detector((20, 24), **options)
-        detector.warm_up(images)
+        if backend == "cuda":
+            detector.warm_up(images)  # Then the device gives the verdicts.
         with pytest.warns(gp.ModelWarning, match="so many pixels of an image are black"):
             result = detector.detect(images)
         assert result.size.tolist() == [480] * 3 and result.p_value.tolist() == [1] * 3

@@ -8,6 +8,7 @@ import pytest
 
 import gpu_percolation as gp
 from gpu_percolation import _backends
+from gpu_percolation._clusters import engine
 from tests.device.helpers import PYTHON, SHAPE
 from tests.helpers import cli
 
@@ -18,6 +19,8 @@ def loaded(true_auto, monkeypatch):
     monkeypatch.setattr(_backends, "CPU_PIXELS", 500)  # The emulator needs small images.
     names, load = set(), _backends.load
     monkeypatch.setattr(_backends, "load", lambda name: names.add(name) or load(name))
+    form = engine._compiled  # Screening takes only such forms, and never a backend as a whole.
+    monkeypatch.setattr(engine, "_compiled", lambda one, name: names.add(name) or form(one, name))
     return names
 
 

@@ -78,6 +78,7 @@ def test_eight_threads_share_a_detector(where, images, request):
         )
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_many_calls(cupy, machine, images):
     detector, small = (
         gp.Detector((8, 70), noise=1.8, backend="cuda", check=False),

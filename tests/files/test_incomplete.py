@@ -119,7 +119,7 @@ def test_images_that_were_appended_to_one_file(tmp_path):
 def test_a_last_axis_of_one_is_a_channel_and_of_two_is_doubted(tmp_path):
     np.save(tmp_path / "a.npy", FRAMES[..., None])
     assert_reads(tmp_path / "a.npy", FRAMES)
-    options = {"threshold": 100, "min_size": 9, "check": False, "trials": 50}
+    options = {"threshold": 100, "min_size": 9, "check": False, "trials": 200}
     expected = gp.detect(FRAMES, **options).size.tolist()
     assert gp.detect(FRAMES[..., None], **options).size.tolist() == expected
     assert gp.Detector((20, 30), **options).detect(FRAMES[0, ..., None]).size == expected[0]

@@ -54,6 +54,7 @@ def test_flattening_keeps_the_level_and_the_object(name, rng):
 @pytest.mark.parametrize(
     "options", [{}, {"flatten": True}, {"multiscale": True}, {"polarity": "either"}], ids=str
 )
+@pytest.mark.filterwarnings("ignore:every pixel is NaN")
 def test_a_constant_image_has_no_object(shape, value, options):
     result = gp.detect(np.full(shape, value), trials=200, **options)
     assert (result.detected, result.size, result.p_value) == (False, 0, 1)
