@@ -9,9 +9,10 @@ import numpy as np
 from .._backends import Batch
 from .._clusters.engine import Engine
 from .._noise import extremes
+from .._noise.expectation import Expectation, spread_of
 from .._noise.pixels import as_floats
 from .._noise.signs import Survey, by_name
-from .._noise.tiles import SIDE, tile_values
+from .._noise.tiles import SIDE, Tiles, tile_values
 from .._steps import Prepared
 from .._support.arrays import Array, to_host
 from .._support.misfit import Misfit
@@ -33,10 +34,15 @@ _CURE = (
     f"so alpha does not hold; calibrate on empty images as they are now, or {ADAPTIVE_CURE} "
     "without them"
 )
+_HIDDEN = (
+    "so objects can be missed; give images in the same units, or calibrate on empty images as "
+    "they are now"
+)
+_OTHER_SPREAD = "the noise is far {} than in the empty images"
 _PATTERN_ERRORS = 4.5
 _CHANCE = 1e-4  # that a sign passes its limit, if it varies as a Gaussian does
 _SKEW_MARGIN = 1.5  # The signs' upper tails are longer than that.
-_SPOT_MARGIN = 2.0
+_SPOT_MARGIN, _SPREAD_MARGIN = 2.0, 2.0
 _LEAST_FRAMES = 3
 
 
@@ -65,11 +71,11 @@ def _strengths(signs: Array, survey: Survey) -> dict[str, Array]:
 
 @dataclass(frozen=True, eq=False)
 class DriftCheck:
-    """Doubts a detection where a sign is stronger than the empty frames make likely."""
+    """Doubts a verdict where a sign is stronger than the empty frames make likely."""
 
     darkness: tuple[bool, ...]
     pattern: Array | None  # as `tile_pattern` gives it
-    limits: dict[str, float]  # by sign
+    limits: dict[str, float]  # by sign; and the frames' "narrowest" and "widest" spread
     spot_height: float | None  # from the median; None where missed spots are not to be told
 
     @classmethod
@@ -85,11 +91,14 @@ class DriftCheck:
         from scipy.special import stdtrit
 
         seen, height, by_tile = [], 0.0, tile_pattern(pattern)
+        widths: list[float] = []
         survey = Survey(darkness, correlated=True, pattern=by_tile)
         for given, residual in samples:
             if min(given.images.shape[1:]) < SIDE:
                 return None
             seen.append(_strengths(to_host(signs_of(survey, given, residual, engine)), survey))
+            with np.errstate(all="ignore"):
+                widths += spread_of(Tiles.of(residual.on_host()))[0].tolist()
             if spots:
                 with np.errstate(all="ignore"):
                     images = as_floats(residual.on_host())
@@ -103,6 +112,8 @@ class DriftCheck:
             name: float(values.mean() + max(1, spreads * values.std(ddof=1)))
             for name, values in signs.items()
         }
+        if np.isfinite(widths).all() and min(widths) > 0:  # Sparse counts have no spread.
+            limits |= {"narrowest": min(widths), "widest": max(widths)}
         return cls(darkness, by_tile, limits, _SPOT_MARGIN * height if spots else None)
 
     def of_gain_alone(self) -> "DriftCheck":
@@ -112,9 +123,26 @@ class DriftCheck:
     @functools.cached_property
     def _survey(self) -> Survey:
         height = self.spot_height
+        spread = self.limits.get("narrowest")
+        expected = Expectation(np.nan, False, np.nan, spread) if spread else None
         return Survey(
-            self.darkness, height is not None, height, correlated=True, pattern=self.pattern
+            self.darkness,
+            height is not None,
+            height,
+            expected,
+            correlated=True,
+            pattern=self.pattern,
         )
+
+    def _other_spread(self, ratios: Array) -> dict[str, Array]:
+        """Other units show here even if the scene is flat, or none is subtracted."""
+        if not self.limits.get("narrowest"):
+            return {}
+        widest = self.limits.get("widest", np.inf) / self.limits["narrowest"]
+        return {
+            f"{_OTHER_SPREAD.format('weaker')}, {_HIDDEN}": ratios < 1 / _SPREAD_MARGIN,
+            f"{_OTHER_SPREAD.format('stronger')}, {_CURE}": ratios > _SPREAD_MARGIN * widest,
+        }
 
     def signs(self, given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
         return signs_of(self._survey, given, batch.residual_batch, engine)
@@ -126,4 +154,11 @@ class DriftCheck:
             for name, text in _CHANGES.items()
             if name in strengths and name in self.limits
         }
+        # The pattern that is left over hides objects as readily as it makes them.
+        shown |= {
+            f"{_CHANGES[name]}, {_HIDDEN}": strengths[name] > self.limits[name]
+            for name in ("brighter", "dimmer")
+            if name in strengths and name in self.limits
+        }
+        shown |= self._other_spread(by_name(signs)["spread"])
         return first_of(shown | {MISSED_SPOT: (by_name(signs)["spot"] > 1) & ~detected})

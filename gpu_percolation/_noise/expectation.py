@@ -19,6 +19,19 @@ SPREAD_MARGIN, SPREAD_ERRORS = 0.12, 1.3  # in the log of the ratio: always, and
 MORE_BLACK, LESS_BLACK = 0.008, 0.05
 
 
+def spread_of(tiles: Tiles) -> tuple[Array, Array]:
+    """Return each image's typical spread within a tile, and how many tiles that rests on."""
+    values = tiles.values.reshape(SIDE**2, len(tiles.count), -1)
+    values = values[:, :, :: 1 + values.shape[2] // MOST_TILES]
+    ordered = np.sort(np.ascontiguousarray(values.transpose(1, 2, 0)), axis=2)
+    # A tile with missing pixels has its quartiles at the same shares of the others.
+    count = (ordered == ordered).sum(axis=2, keepdims=True)
+    places = np.rint(QUARTILE_SHARES * (count + 1) - 1).astype(np.int64).clip(0)
+    low, high = np.moveaxis(np.take_along_axis(ordered, places, axis=2), 2, 0)
+    known = count[..., 0] >= SIDE**2 * 3 / 4
+    return robust.medians(np.where(known, high - low, np.nan)), known.sum(axis=1)
+
+
 @dataclass(frozen=True)
 class Expectation:
     threshold: float
@@ -28,19 +41,12 @@ class Expectation:
 
     def spread_ratio(self, tiles: Tiles) -> Array:
         """Return how much wider each image's noise is than stated, or NaN where it agrees."""
-        values = tiles.values.reshape(SIDE**2, len(tiles.count), -1)
-        values = values[:, :, :: 1 + values.shape[2] // MOST_TILES]
         if not self.spread:
             return np.full(len(tiles.count), np.nan)
-        ordered = np.sort(np.ascontiguousarray(values.transpose(1, 2, 0)), axis=2)
-        # A tile with missing pixels has its quartiles at the same shares of the others.
-        count = (ordered == ordered).sum(axis=2, keepdims=True)
-        places = np.rint(QUARTILE_SHARES * (count + 1) - 1).astype(np.int64).clip(0)
-        low, high = np.moveaxis(np.take_along_axis(ordered, places, axis=2), 2, 0)
-        known = count[..., 0] >= SIDE**2 * 3 / 4
-        ratio = robust.medians(np.where(known, high - low, np.nan)) / self.spread
-        tolerance = SPREAD_MARGIN + SPREAD_ERRORS / np.sqrt(np.maximum(known.sum(axis=1), 1))
-        wrong = (known.sum(axis=1) >= LEAST_TILES) & (np.abs(np.log(ratio)) > tolerance)
+        spread, count = spread_of(tiles)
+        ratio = spread / self.spread
+        tolerance = SPREAD_MARGIN + SPREAD_ERRORS / np.sqrt(np.maximum(count, 1))
+        wrong = (count >= LEAST_TILES) & (np.abs(np.log(ratio)) > tolerance)
         return np.where(wrong, ratio, np.nan)
 
     def wrong_share(self, tiles: Tiles, level: Level) -> Array:

@@ -38,3 +38,15 @@ def test_an_image_that_is_all_nan(options):
 def test_options_that_no_image_can_meet(options):
     with pytest.warns(gp.ModelWarning, match="nothing can be detected"):
         assert not gp.detect(NOISE.astype(np.uint8), **options, **QUICK)
+
+
+@pytest.mark.parametrize("scale", [1 / 255, 0, 257])
+@pytest.mark.parametrize("options", [{}, {"threshold": 103}], ids=str)
+def test_images_in_other_units_than_the_empty_ones(scale, options, tmp_path):
+    frames = np.random.default_rng(0).normal(100, 9, (98, 64, 64))
+    gp.Detector.from_empty(frames[:90], **options).save(tmp_path / "saved")
+    detector = gp.Detector.load(tmp_path / "saved")
+    detector.detect(frames[90:])
+    for image in frames[90:] + 50 * gp.square((64, 64), 20):
+        with pytest.warns(gp.ModelWarning, match="than in the empty images|unlike in the empty"):
+            detector.detect(image * scale)
