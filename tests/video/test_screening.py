@@ -125,6 +125,15 @@ def test_alpha_is_not_promised_where_a_good_codec_breaks_it(noise, crf, tmp_path
     assert rows[-1].promise == "size floor"
 
 
+def test_a_slight_correlation_counts_against_alpha_from_the_start(tmp_path):
+    promised = 0
+    for seed in range(4):
+        frames = view(seed, (120, 160)) + np.random.default_rng(seed).normal(0, 5, (70, 120, 160))
+        clip = encode(tmp_path / "clip.mp4", frames.round().clip(0, 255).astype(np.uint8), crf=14)
+        promised += sum(row.promise == "alpha" for row in gp.screen(clip, alpha=0.05))
+    assert promised < 0.1 * 4 * 45  # of the frames after the warm-up
+
+
 @pytest.mark.parametrize("flaw", ["clipped", "correlated down the columns"])
 def test_alpha_is_not_promised_for_other_noise(flaw, rng):
     noise = rng.normal(0, 3, (120, 121, 160))

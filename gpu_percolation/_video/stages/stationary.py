@@ -43,7 +43,7 @@ class Correlation:
     """
 
     _HARMLESS = 0.007
-    _MOST_FRAMES = 100
+    _SETTLED_FRAMES, _MOST_FRAMES = 20, 100
 
     def __init__(self, pairs: int) -> None:
         self.pairs = pairs  # in a frame's sample
@@ -54,7 +54,9 @@ class Correlation:
     def add(self, correlation: float) -> None:
         self.frames = min(self.frames + 1, self._MOST_FRAMES)
         self.mean += (correlation - self.mean) / self.frames
-        margin = 0 if self.shows else 3 / math.sqrt(self.pairs * self.frames)
+        # Alpha is promised from the end of the warm-up, so by then a doubt must count against it.
+        errors = 3 if self.frames < self._SETTLED_FRAMES else 1
+        margin = 0 if self.shows else errors / math.sqrt(self.pairs * self.frames)
         self.shows = self.mean > self._HARMLESS + margin
 
 
