@@ -5,7 +5,7 @@ from typing import Any
 
 from .._calibration import Calibration, calibrate, calibrate_sweep
 from .._noise.thresholds import Contrast
-from . import cluster, common, outputs
+from . import common, outputs, scheduler
 from .output import Rows, say
 
 _COLUMNS = {
@@ -67,9 +67,9 @@ def run(options: Namespace) -> int:
         ):
             report(calibration)
         return 0
-    with cluster.client_of(options.scheduler) as client:
+    with scheduler.client_of(options.scheduler) as client:
         if client and not client.nthreads():
-            say("warning: the Dask cluster has no workers; waiting for one")
+            say("warning: the Dask cluster has no workers; any simulation waits for one")
         where = {"backend": options.backend, "executor": client, "cache": common.cache_folder()}
         for p in shares:
             report(calibrate(shape, p, exclude=exclude, **shared, **where))

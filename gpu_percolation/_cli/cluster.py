@@ -1,64 +1,51 @@
-"""--scheduler: judge files on a Dask cluster, whatever becomes of its workers."""
+"""detect --scheduler: judge files on a Dask cluster, whatever becomes of it."""
 
 import collections
 import contextlib
-import logging
 import multiprocessing
+import os
+import signal
+import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import CancelledError, ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from typing import Any
+from typing import Any, NamedTuple
 
-from .._support.extras import need
 from .._support.sharing import shared
 from .inspection import Finding, Inspector
 from .output import say
+from .scheduler import LOSS
 
 _FILES_A_THREAD, _LEAST_FILES, _MOST_FILES = 4, 16, 1024  # that are handed out at a time
-_GLANCE, _PATIENCE = 1.0, 10.0  # seconds between looks at the workers, and to wait for any
+_GLANCE = 1.0  # seconds between looks at the workers
+_PATIENCE = 10.0  # seconds to wait for any worker
+_SILENCE = 30.0  # seconds after which a scheduler that does not answer counts as lost
 _KILLED = "it killed the process that read it, perhaps for want of memory; try it by itself"
-_LOGGERS = ("distributed", "distributed.client")
-_LOSS = (OSError, CancelledError)
 
-Job = tuple[str, str]  # a file's path, and the stem of its pictures
 _inspector: Inspector  # of the process that stands in for the cluster
 
 
-@contextlib.contextmanager
-def client_of(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    distributed = need("distributed", "dask", "--scheduler")
-    # They would log tracebacks of what we say in one line.
-    levels = {logger: logger.level for logger in map(logging.getLogger, _LOGGERS)}
-    for logger in levels:
-        logger.setLevel(logging.CRITICAL + 1)
-    try:
-        try:
-            client = distributed.Client(address, timeout=10, set_as_default=False)
-        except OSError:
-            raise ConnectionError(
-                f"no Dask scheduler answers at {address}; check the address"
-            ) from None
-        try:
-            yield client
-        except CancelledError:
-            raise ConnectionError(
-                f"the Dask scheduler at {address} was lost; start it again"
-            ) from None
-        finally:
-            with contextlib.suppress(*_LOSS):
-                client.close(timeout=2)
-    finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)
+class Job(NamedTuple):
+    path: str
+    stem: str  # of its pictures' names
 
 
-def _keep(inspector: Inspector) -> None:
+class _WorkersDied(Exception):
+    """They died while they had this file, though another may be to blame."""
+
+
+def _start_stand_in(inspector: Inspector) -> None:
     global _inspector
     _inspector = inspector
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the command to report.
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
 def _inspect(job: Job) -> list[Finding]:
@@ -74,7 +61,7 @@ class _StandIn:
 
     def findings(self, job: Job) -> list[Finding]:
         context = multiprocessing.get_context("spawn")
-        self.pool = self.pool or ProcessPoolExecutor(1, context, _keep, (self.inspector,))
+        self.pool = self.pool or ProcessPoolExecutor(1, context, _start_stand_in, (self.inspector,))
         try:
             return self.pool.submit(_inspect, job).result()
         except BrokenProcessPool:
@@ -88,6 +75,8 @@ class _StandIn:
 
 
 class _Cluster:
+    """Once the scheduler is lost, it has no threads, and a file's future is None."""
+
     def __init__(self, client: Any, inspector: Inspector) -> None:
         self.client = client
         self.inspector = inspector
@@ -102,29 +91,25 @@ class _Cluster:
             say("warning: the Dask scheduler was lost; the other files are judged on this machine")
         self.is_lost = True
 
-    def threads(self) -> int:
-        try:
-            if not self.is_lost and self.client.status == "running":
-                return int(sum(self.client.nthreads().values()))
-        except _LOSS:
-            pass
+    def ask_for_threads(self) -> int:
+        """This is also how we learn that the scheduler is lost."""
+        if not self.is_lost and self.client.status == "running":
+            with contextlib.suppress(*LOSS):
+                return int(sum(self.client.nthreads(callback_timeout=_SILENCE).values()))
         self._lose()
         return 0
 
     def submit(self, job: Job) -> Any:
-        if self.is_lost or self.client.status != "running":
-            self._lose()
-            return None
-        try:
-            if self.on_workers.status == "error":  # It was on workers that died.
-                self.on_workers = shared(self.client, self.inspector)
-            return self.client.submit(Inspector.on_worker, self.on_workers, *job, pure=False)
-        except _LOSS:
-            self._lose()
-            return None
+        if not self.is_lost and self.client.status == "running":
+            with contextlib.suppress(*LOSS):
+                if self.on_workers.status == "error":  # It was on workers that died.
+                    self.on_workers = shared(self.client, self.inspector)
+                return self.client.submit(Inspector.on_worker, self.on_workers, *job, pure=False)
+        self._lose()
+        return None
 
     def _is_out_of_workers(self) -> bool:
-        if self.threads():
+        if self.ask_for_threads():
             self.idle_since = None
             return False
         self.idle_since = self.idle_since or time.monotonic()
@@ -137,53 +122,56 @@ class _Cluster:
             self.has_said_so = True
         return self.is_lost or waited >= _PATIENCE
 
-    def is_done(self, future: Any) -> bool:
-        """Wait for it, for as long as the cluster could finish it."""
-        while future is not None and not future.done():
+    def wait_for(self, future: Any) -> bool:
+        """Wait for as long as the cluster could finish it. Return whether it has."""
+        while not self.is_lost and not future.done():
             if self.idle_since is None:
-                with contextlib.suppress(*_LOSS):  # The timeout is one of them.
+                with contextlib.suppress(*LOSS):  # The timeout is one of them.
                     future.exception(timeout=_GLANCE)
             if not future.done() and self._is_out_of_workers():
                 return False
             time.sleep(_GLANCE if self.idle_since else 0)
-        return future is not None
+        return not self.is_lost
 
-    def findings(self, job: Job, future: Any) -> list[Finding] | None:
-        """Return None if its workers died."""
+    def findings(self, job: Job, future: Any) -> list[Finding]:
         import distributed
 
         try:
-            if self.is_done(future):
-                return list(future.result())
+            if self.wait_for(future):
+                return list(future.result(timeout=_SILENCE))
             if not self.is_lost:
                 future.cancel()
         except distributed.KilledWorker:
-            return None
-        except _LOSS as error:
-            if self.threads() and isinstance(error, OSError):  # Then it is the file's own.
-                raise
+            raise _WorkersDied from None
+        except LOSS:
+            self.ask_for_threads()  # If the scheduler is still there, only this file moves here.
         return self.stand_in.findings(job)
+
+    def findings_by_itself(self, job: Job, others: list[Any]) -> list[Finding]:
+        """Dask blames every file that was on workers that died, so let the others finish first."""
+        for future in others:
+            self.wait_for(future)
+        try:
+            return self.findings(job, self.submit(job))
+        except _WorkersDied:
+            return [Finding(error=_KILLED)]
 
 
 def all_findings(client: Any, inspector: Inspector, jobs: list[Job]) -> Iterator[list[Finding]]:
     """Yield each file's findings, in order."""
     cluster = _Cluster(client, inspector)
-    waiting = collections.deque(jobs)
-    out = collections.deque[tuple[Job, Any]]()
+    futures = collections.deque[Any]()  # of this job and the next ones
     room = _LEAST_FILES
     try:
-        for done in range(len(jobs)):
-            if done % _LEAST_FILES == 0:
-                room = min(max(_LEAST_FILES, _FILES_A_THREAD * cluster.threads()), _MOST_FILES)
-            while waiting and len(out) < room:
-                out.append((waiting[0], cluster.submit(waiting.popleft())))
-            job, future = out.popleft()
-            findings = cluster.findings(job, future)
-            if findings is None:
-                # Dask blames every file that was on those workers. So try this one by itself.
-                for _, other in out:
-                    cluster.is_done(other)
-                findings = cluster.findings(job, cluster.submit(job))
-            yield [Finding(error=_KILLED)] if findings is None else findings
+        for number, job in enumerate(jobs):
+            if number % _LEAST_FILES == 0:
+                wanted = _FILES_A_THREAD * cluster.ask_for_threads()
+                room = min(max(_LEAST_FILES, wanted), _MOST_FILES)
+            futures.extend(map(cluster.submit, jobs[number + len(futures) : number + room]))
+            try:
+                findings = cluster.findings(job, futures.popleft())
+            except _WorkersDied:
+                findings = cluster.findings_by_itself(job, list(futures))
+            yield findings
     finally:
         cluster.stand_in.close()

@@ -13,7 +13,7 @@ from .._detection import Detector
 from .._noise.thresholds import Contrast
 from .._support import checks, progress
 from .._support.misfit import kind_of
-from . import cluster, common, empties, outputs
+from . import cluster, common, empties, outputs, scheduler
 from .choice import Detectors
 from .inspection import Finding, Inspector
 from .output import Rows, say
@@ -127,7 +127,7 @@ def _all_findings(
     if client is None:
         return map(inspector.findings, files, _stems(files))
     paths = [str(Path(file).absolute()) for file in files]
-    return cluster.all_findings(client, inspector, list(zip(paths, _stems(files), strict=True)))
+    return cluster.all_findings(client, inspector, list(map(cluster.Job, paths, _stems(files))))
 
 
 def _messages(file: str, finding: Finding) -> dict[str, str]:
@@ -168,7 +168,7 @@ def run(options: Namespace) -> int:
     rows = Rows(options.format, columns, goes_on=outputs.writes_files(options))
     failed = False
     with contextlib.ExitStack() as stack:
-        client = stack.enter_context(cluster.client_of(options.scheduler))
+        client = stack.enter_context(scheduler.client_of(options.scheduler))
         table = options.clusters and stack.enter_context(
             contextlib.closing(outputs.Table(options.clusters, cluster_columns))
         )

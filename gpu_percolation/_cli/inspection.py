@@ -82,7 +82,7 @@ class Inspector:
                 yield Finding(note=item) if isinstance(item, str) else self._judge(item, stem)
         except _files.ImageFileError as error:
             yield Finding(error=str(error).removeprefix(f"{name}: "))
-        except (ValueError, MemoryError) as error:
+        except (ValueError, MemoryError, OSError) as error:
             yield Finding(error=str(error))
 
     def on_worker(self, name: str, stem: str) -> list[Finding]:

@@ -74,11 +74,11 @@ def _check_file(name: str, path: Path) -> None:
         _check_writable(path.parent, option)
 
 
-def _check_folder(name: str, path: Path) -> None:
+def check_folder(option: str, path: Path) -> None:
     existing = next(one for one in (path, *path.absolute().parents) if os.path.lexists(one))
     if not existing.is_dir():
-        raise ValueError(f"--{name} {path}: {existing} is a file; give a folder")
-    _check_writable(existing, f"--{name} {path}")
+        raise ValueError(f"{option} {path}: {existing} is a file; give a folder")
+    _check_writable(existing, f"{option} {path}")
 
 
 def _check_pictures(read: list[str], folders: dict[str, str]) -> None:
@@ -101,7 +101,7 @@ def check(options: Namespace, inputs: Iterable[str] = ()) -> None:
     for name, path in files.items():
         _check_file(name, Path(path))
     for name, path in folders.items():
-        _check_folder(name, Path(path))
+        check_folder(f"--{name}", Path(path))
     if not files and not folders:
         return
     read = [*inputs, *_files.expand(_given(options, ["exclude", "picture"]).values())]

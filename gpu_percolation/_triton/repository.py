@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,7 +24,7 @@ TYPES = {
 }
 _MANIFEST = ".gpu-percolation.json"  # the hashes of the files that were written
 _MODEL = "from gpu_percolation.triton import TritonPythonModel  # noqa: F401\n"
-_MOST_BATCH_SIZE = 65536
+_MOST_BATCH_SIZE, _MOST_INSTANCES = 65536, 256
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Serving:
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}", self.name):
             raise ValueError(f"--name must be letters, digits, '_', '.' and '-', not {self.name!r}")
-        checks.whole_number(self.instances, "--instances")
+        if checks.whole_number(self.instances, "--instances") > _MOST_INSTANCES:
+            raise ValueError(f"--instances must be at most {_MOST_INSTANCES}; each is a process")
         if checks.whole_number(self.max_batch_size, "--max-batch-size") > _MOST_BATCH_SIZE:
             raise ValueError(f"--max-batch-size must be at most {_MOST_BATCH_SIZE:,}")
 
@@ -88,11 +90,9 @@ def _written_before(model: Path, files: list[Path]) -> list[str]:
 def export(detector: Detector, folder: Path, serving: Serving) -> Path:
     """Write the model, or replace an earlier export of it. Return its folder."""
     model = folder / serving.name
-    saved, code, config = (
-        model / "1" / DETECTOR_FILE,
-        model / "1" / "model.py",
-        model / "config.pbtxt",
-    )
+    saved = model / "1" / DETECTOR_FILE
+    code = model / "1" / "model.py"
+    config = model / "config.pbtxt"
     hashes = _written_before(model, [saved, code, config])
     detector._pipeline.simulate_all()  # now, and not each time that the server starts
 
@@ -106,14 +106,15 @@ def export(detector: Detector, folder: Path, serving: Serving) -> Path:
         saved.parent.mkdir(exist_ok=True)
     except OSError as error:
         raise archive.write_error(model, error) from None
-    texts = {saved: None, code: _MODEL, config: config_text(serving, detector.shape)}
-    for path, text in texts.items():
+    writers: dict[Path, Callable[[Path], object]] = {
+        saved: detector.save,
+        code: lambda path: path.write_text(_MODEL),
+        config: lambda path: path.write_text(config_text(serving, detector.shape)),
+    }
+    for path, write in writers.items():
         with archive.replacing(path) as temporary:
-            if text is None:
-                detector.save(temporary)
-            else:
-                temporary.write_text(text, encoding="ascii")
+            write(temporary)
             hashes.append(_hash(temporary))
             record(hashes)  # first, so that an export that is cut short can be run again
-    record(hashes[-len(texts) :])
+    record(hashes[-len(writers) :])
     return model

@@ -2,7 +2,9 @@
 
 import os
 import pickle
+import signal
 import subprocess
+import sys
 import threading
 from pathlib import Path
 
@@ -145,3 +147,40 @@ def test_a_lost_scheduler_gets_one_line_and_the_files_go_on(tmp_path):
     rows, messages = run.communicate(timeout=120)
     assert (run.returncode, len(rows.splitlines())) == (0, 4)
     assert len(messages.splitlines()) == 1 and "scheduler was lost" in messages, messages
+
+
+SCHEDULER = f"""
+import distributed
+with distributed.LocalCluster(n_workers=0, **{LOOPBACK}) as local:
+    print(local.scheduler_address, flush=True)
+    input()
+"""
+
+
+def test_a_scheduler_that_falls_silent_counts_as_lost(tmp_path, capsys, monkeypatch):
+    write_files(tmp_path, 3)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", SCHEDULER], **pipes) as host:
+        monkeypatch.setattr(cluster, "_SILENCE", 0.5)
+        send = cluster.shared
+
+        def freezing(client, value):
+            host.send_signal(signal.SIGSTOP)
+            return send(client, value)
+
+        monkeypatch.setattr(cluster, "shared", freezing)
+        try:
+            where = "--scheduler", host.stdout.readline().strip()
+            status, rows, messages = cli(capsys, "detect", tmp_path, *QUICK, "--no-check", *where)
+        finally:
+            host.kill()
+    assert (status, len(rows), messages.count("scheduler was lost")) == (0, 3, 1)
+
+
+def test_an_address_that_is_no_schedulers(client, tmp_path):
+    write_files(tmp_path, 1)
+    for address in ("tcp://127.0.0.1:abc", next(iter(client.nthreads()))):
+        line = [*COMMAND, "detect", tmp_path, "--scheduler", address]
+        run = subprocess.run(line, capture_output=True, text=True)
+        assert run.returncode == 1 and run.stderr.count("\n") == 1, run.stderr
+        assert "no Dask scheduler answers" in run.stderr
