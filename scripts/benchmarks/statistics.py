@@ -1,10 +1,12 @@
 """What the detector, calibration and the command cost on top of the labelling."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -80,22 +82,33 @@ def calibration(options: Namespace) -> None:
 
 
 def startup(options: Namespace) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        image = Path(folder, "small.npy")
-        np.save(image, np.random.default_rng(0).normal(0, 1.8, (128, 128)))
-        fresh = {} if options.quick else {"NUMBA_CACHE_DIR": folder}
-        environment = os.environ | fresh | {"GPU_PERCOLATION_CACHE": folder}
+    rounds = 1 if options.quick else 5
+    header("Command", "seconds")
+    for mode in (["--sigma", "1.8"], ["--adaptive"]):
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(Path(folder, "small.npy"), np.random.default_rng(0).normal(0, 1.8, (128, 128)))
+            if not options.quick:
+                _copy_package_uncompiled(folder)
+            detect = partial(_run_command, folder, "detect", "small.npy", *mode)
+            row(f"`detect {mode[0]}`, the first ever: compiles and calibrates", seconds(detect))
+            later = {
+                f"`detect {mode[0]}`, repeated": detect,
+                "`--help`": partial(_run_command, folder, "--help"),
+            }
+            for name, time in medians(later, rounds).items():
+                row(name, time)
 
-        def command(*arguments: object) -> None:
-            line = [sys.executable, "-m", "gpu_percolation", *map(str, arguments)]
-            subprocess.run(line, env=environment, check=True, capture_output=True)
 
-        first = seconds(lambda: command("detect", image, "--sigma", 1.8))
-        later = {
-            "`--help`": lambda: command("--help"),
-            "`detect`, repeated": lambda: command("detect", image, "--sigma", 1.8),
-        }
-        header("Command", "seconds")
-        row("`detect`, the first ever: compiles and calibrates", first)
-        for name, time in medians(later, 1 if options.quick else 5).items():
-            row(name, time)
+def _copy_package_uncompiled(folder: str) -> None:
+    """Compiled code is found by its source's path, so no cache has any for a copy."""
+    package = Path(gp.__file__).parent
+    shutil.copytree(
+        package, Path(folder, package.name), ignore=shutil.ignore_patterns("__pycache__")
+    )
+
+
+def _run_command(folder: str, *arguments: str) -> None:
+    """Run in `folder`, where a copy of the package comes before the installed one."""
+    line = [sys.executable, "-m", "gpu_percolation", *arguments]
+    environment = os.environ | {"GPU_PERCOLATION_CACHE": folder}
+    subprocess.run(line, cwd=folder, env=environment, check=True, capture_output=True)
