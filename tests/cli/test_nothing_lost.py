@@ -85,10 +85,13 @@ def test_an_empty_value_is_refused(capsys):
 def test_empty_frames_may_be_a_pattern_of_videos_and_need_no_part(capsys):
     Path("run/later").mkdir(parents=True)
     np.savez("run/a.npz", frames=visits(1, [(0, 0)]))
-    np.save("dark.npy", visits(30, []))
+    np.save("dark.npy", visits(30, [], seed=1))
+    encode("v.mp4", visits(30, [], seed=2), pixel_format="yuvj420p")  # In the arrays' full range.
     empties = "--empty", "v.mp?", "--empty", "dark.npy", "--polarity", "dark"
     status, (row,), messages = cli(capsys, "detect", "run", "--select", "frames", *empties)
     assert status == 0 and row["detected"] and "run/later are not searched" in messages
+    # The visitor is 24 pixels square, and the noise that touches it adds a fringe.
+    assert 24**2 <= row["size"] < 30**2 and "warning" not in messages
 
 
 def test_a_picture_with_a_stated_level_is_not_rescaled(capsys):

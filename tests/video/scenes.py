@@ -39,6 +39,10 @@ def encode(
     """Write grey or RGB frames at 25 a second, or at the given milliseconds."""
     import av
 
+    if codec == "libx264":
+        # Its AVX-512 code otherwise gives different pictures from one run to the next.
+        stated = options.get("x264-params")
+        options["x264-params"] = "cpu-independent=1" + (f":{stated}" if stated else "")
     with av.open(str(path), "w", options=muxing or {}) as container:
         stream = container.add_stream(
             codec, 25, {name: str(value) for name, value in options.items()}
