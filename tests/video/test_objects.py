@@ -194,6 +194,23 @@ def test_a_smooth_thing_that_stops_on_gravel_is_no_ghost(rng):
     assert spans(clip_of([gravel] * 40 + images + [gravel] * 60)) == [(40, 119)]
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_ghost_of_a_camouflaged_visitor_does_not_latch(seed):
+    # At this contrast, the outlines often cannot tell a ghost from an object.
+    ground = view(seed, (120, 160))
+    level = ground[60:84, 10:34].mean() + 18
+    path = [10] * 30 + list(range(13, 58, 3))
+    images = [with_object(ground, x, 60, (24, 24), level) for x in path] + [ground] * 100
+    frames = list(camera(images, seed=seed))
+    rows = list(gp.screen(frames, absorb_after=2))
+    assert any(row.detected for row in rows[:45])
+    # It is gone at frame 45. Then come two seconds, and at most two reviews of half a second.
+    assert not any(row.detected for row in rows[45 + 50 + 26 :])
+    # Empty footage shows it where it stands. On its way it may cross ground as bright as itself.
+    detected = [row.detected for row in gp.screen(frames, empty=frames[-25:])]
+    assert all(detected[:30]) and not any(detected[45:])
+
+
 def test_a_lane_of_small_objects_does_not_go_blind():
     empty = clip_of([WIDE[:100]] * 25)
     screener = gp.Screener(empty=empty, regions=[(0, 0, 100, 600)])

@@ -103,7 +103,8 @@ def test_a_broken_file_is_reported_and_the_others_go_on(segments, capsys):
 
 def test_a_trail_cameras_folder(tmp_path):
     same = view(0, (120, 160))
-    scenes = [same, 0.6 * same + 50, view(1, (120, 160)), view(2, (100, 200))]
+    lighter = view(1, (120, 160)) + 50  # so that the dark visitor stands out where it waits
+    scenes = [same, 0.6 * same + 50, lighter, view(2, (100, 200))]
     for number, scene in enumerate(scenes):
         frames = visits(60, [(0, 14), (52, 59)], scene, seed=number)
         encode(tmp_path / f"PICT{number}.AVI".lower(), frames[:1] * 30 * (number == 2) + frames)
