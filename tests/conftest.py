@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,12 @@ _NO_EMULATOR = None if REAL_GPU else emulator.missing_requirement()
 if not REAL_GPU and not _NO_EMULATOR:
     emulator.install()  # Now, because collecting the tests imports Dask, which imports CuPy.
 _resolve = _backends.resolve
+
+
+def pytest_configure():
+    """A shell starts background jobs with Ctrl-C ignored, and a test's child would inherit that."""
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_addoption(parser):

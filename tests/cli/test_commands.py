@@ -217,10 +217,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_leaves_no_file(tmp_path):
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 100))
     line = "calibrate --shape 450x450 --p 0.39 --trials 50000000 --save out.npz --backend cpu"
-    # A shell starts background jobs with Ctrl-C ignored, and their children would inherit that.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     run = subprocess.Popen([*COMMAND, *line.split()], stderr=theirs)
-    signal.signal(signal.SIGINT, before)
     try:
         os.close(theirs)
         shown = b""
