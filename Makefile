@@ -6,16 +6,16 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 
 
 .PHONY: demo test test-slow test-triton lint benchmark gpu-check
 
-demo: .venv/.base .venv/.compiled
+demo: .venv/.base
 	$(BIN)/gpu-percolation demo
 
-test: .venv/.test .venv/.compiled
+test: .venv/.test
 	$(PYTEST) -m "not slow"
 
-test-slow: .venv/.test .venv/.compiled
+test-slow: .venv/.test
 	$(PYTEST) -m slow
 
-test-triton: .venv/.triton .venv/.compiled
+test-triton: .venv/.triton
 	$(BIN)/python -m pytest tests/triton/test_server.py
 
 lint: .venv/.lint
@@ -25,7 +25,7 @@ lint: .venv/.lint
 	$(BIN)/lint-imports
 	$(BIN)/clang-format --dry-run --Werror kernels/* tests/emulator/*pp
 
-benchmark: .venv/.test .venv/.compiled
+benchmark: .venv/.test
 	$(BIN)/python scripts/benchmark.py
 
 # On a real GPU. CUDA=12 suits older drivers. PyTorch is taken from $(PYTHON), if that has it.
@@ -55,11 +55,4 @@ gpu-check:
 
 .venv/.lint: .venv/.test
 	$(PIP) --group lint
-	@touch $@
-
-# Numba's cache does not notice a change in a function that another file calls.
-.venv/.compiled: $(wildcard gpu_percolation/_backends/cpu/*.py gpu_percolation/_noise/*.py \
-		gpu_percolation/_steps/*.py gpu_percolation/_detection/*.py gpu_percolation/_video/stages/*.py) \
-		| .venv/.base
-	find gpu_percolation -name '*.nb[ci]' -delete
 	@touch $@

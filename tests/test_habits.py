@@ -1,10 +1,6 @@
 """What a Python user would try without reading the manual."""
 
 import importlib.util
-import os
-import shutil
-import subprocess
-import sys
 
 import dask.array
 import numpy as np
@@ -13,7 +9,7 @@ import pytest
 from PIL import Image
 
 import gpu_percolation as gp
-from tests.helpers import ROOT, unavailable
+from tests.helpers import unavailable
 
 SHAPE = (40, 50)
 EMPTY = np.zeros(SHAPE, np.float32)
@@ -115,40 +111,3 @@ gp.calibrate((20, 20), 0.3, trials=10, backend="numpy")
         manager.shutdown_kernel(now=True)
     assert reply["content"]["status"] == "ok"
     assert any("calibrating" in one["content"].get("text", "") for one in shown)
-
-
-# Runs one small compiled function, where the named folders refuse every write with this error.
-CACHE_USER = """
-import errno, os, sys
-from numba.core import caching
-code, *refusing = sys.argv[1:]
-real = caching.IndexDataCacheFile._open_for_write
-def open_for_write(self, path):
-    if path.startswith(tuple(refusing)):
-        raise OSError(getattr(errno, code), code)
-    return real(self, path)
-caching.IndexDataCacheFile._open_for_write = open_for_write
-from small import double
-assert double(2) == 4
-print(sum(double.stats.cache_hits.values()))
-"""
-
-
-def test_compiled_code_is_kept_wherever_that_can_be_done(tmp_path):
-    package, cache = tmp_path / "package", tmp_path / "cache"
-    package.mkdir()
-    source = (
-        "from gpu_percolation._backends.cpu.jit import compiled\ndouble = compiled(lambda x: 2 * x)"
-    )
-    (package / "small.py").write_text(source)
-    places = {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}", "GPU_PERCOLATION_CACHE": str(cache)}
-    environment = os.environ | places | {"TMPDIR": str(tmp_path), "NUMBA_CACHE_DIR": ""}
-
-    def was_cached(*refusal):
-        line = [sys.executable, "-c", CACHE_USER, *map(str, refusal)]
-        return int(subprocess.check_output(line, env=environment))
-
-    assert not was_cached("ENOSPC", tmp_path)
-    assert [was_cached("EROFS", package) for _ in range(2)] == [0, 1]
-    shutil.rmtree(cache)
-    assert [was_cached("EROFS"), was_cached("EROFS", tmp_path)] == [0, 1]

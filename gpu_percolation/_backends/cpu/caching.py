@@ -2,9 +2,13 @@
 
 Numba uses a folder only if it can write there. So it would overlook the code that was compiled
 while a read-only installation or container was built.
+
+Numba also stamps a function with its own file alone. But its machine code holds the functions that
+it calls and the constants that it reads, from any file. So the stamp here covers the whole package.
 """
 
 import contextlib
+import hashlib
 import os
 import pickle
 import stat
@@ -14,6 +18,17 @@ from pathlib import Path
 from typing import Any
 
 from numba.core import caching, config
+
+
+def _digest_of(package: Path) -> str:
+    digest = hashlib.sha256()
+    for source in sorted(package.rglob("*.py")):
+        with contextlib.suppress(OSError):  # such as an editor's lock, which is a broken link
+            digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+_SOURCES = _digest_of(Path(__file__).parents[2])
 
 
 def _own_temporary_folder() -> Path | None:
@@ -58,7 +73,7 @@ class Cache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _Implementation
 
     def _files(self) -> Iterator[tuple[Path, Any]]:
-        stamp = self._impl.locator.get_source_stamp()
+        stamp = self._impl.locator.get_source_stamp(), _SOURCES
         for folder in _folders(self._py_func.__code__.co_filename):
             yield folder, caching.IndexDataCacheFile(str(folder), self._impl.filename_base, stamp)
 
