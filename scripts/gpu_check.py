@@ -154,6 +154,8 @@ STEPS = {step.__name__: step for step in (answers, streams, races, pytorch, sani
 def describe_machine() -> list[str]:
     import cupy
 
+    from gpu_percolation._backends.cuda import describe
+
     def version(number: int) -> str:
         return f"{number // 1000}.{number % 1000 // 10}"
 
@@ -164,7 +166,7 @@ def describe_machine() -> list[str]:
         commit = subprocess.run(ask, cwd=ROOT, capture_output=True, text=True).stdout.strip()
     return [
         f"gpu-percolation {gp.__version__} {commit}".strip(),
-        f"{_backends.load('cuda').describe()}; {runtime.getDeviceCount()} in the machine",
+        f"{describe()}; {runtime.getDeviceCount()} in the machine",
         f"CUDA driver {version(runtime.driverGetVersion())}, "
         f"runtime {version(runtime.runtimeGetVersion())}",
         f"{platform.system()} {platform.machine()}, Python {platform.python_version()}, "

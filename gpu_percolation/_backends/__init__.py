@@ -5,17 +5,15 @@ import importlib
 import importlib.util
 import os
 import sys
-from typing import cast
 
 import numpy as np
 
 from .._support import driver
 from .._support.arrays import Array, on_device
-from .protocol import CRITICAL_P, NO_STOP, Backend, Batch, Lattice, Ranked
+from .protocol import CRITICAL_P, NO_STOP, Batch, Lattice, Ranked
 
-__all__ = ["CRITICAL_P", "NO_STOP", "Backend", "Batch", "Lattice", "Ranked"]
+__all__ = ["CRITICAL_P", "NO_STOP", "Batch", "Lattice", "Ranked"]
 
-_MODULES = {"cuda": "cuda", "cpu": "cpu", "numpy": "oracle"}
 CPU_PIXELS = 1 << 16  # The CPU labels so many in the 50 µs that it takes to launch and wait.
 _INSTALL = "pip install 'gpu-percolation[cuda13]' (or [cuda12], to match the driver)"
 
@@ -71,7 +69,7 @@ def _probe() -> str | None:
 
 
 def check_name(name: str) -> str:
-    if name not in ("auto", *_MODULES):
+    if name not in ("auto", "cuda", "cpu", "numpy"):
         raise ValueError(f"backend must be 'auto', 'cuda', 'cpu' or 'numpy', not {name!r}")
     return name
 
@@ -92,9 +90,3 @@ def resolve(name: str, images: Array = None) -> str:
 def check_usable(name: str) -> str:
     """Fail early for a backend that cannot run, without probing for a GPU under "auto"."""
     return name if name == "auto" else resolve(name)
-
-
-@functools.cache
-def load(name: str) -> Backend:
-    """Import a backend by its resolved name."""
-    return cast(Backend, importlib.import_module(f"{__name__}.{_MODULES[name]}"))

@@ -1,10 +1,15 @@
-"""The "numpy" backend: plain NumPy and SciPy, short enough to check by eye."""
+"""The "numpy" backend: plain NumPy and SciPy, short enough to check by eye.
+
+It defines what the other backends must return. Each result lies where the images lie. On a device,
+only `largest` and `label` take images from the host too. SciPy is slow to import, and the other
+backends do not need it, so it is imported where it is used.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
+from .._runtime.forms import forms
 from .._support.arrays import Array
 from .protocol import Batch, Lattice, Ranked, Table
 from .rule import black
@@ -22,23 +27,39 @@ def _black(batch: Batch, index: int) -> Array:
 
 
 def _labels(batch: Batch, index: int, connectivity: int) -> Array:
+    from scipy import ndimage
+
     pixels = _black(batch, index)
     if batch.exclude is not None:
         pixels &= ~batch.exclude[index]
     return ndimage.label(pixels, NEIGHBOURS[connectivity], output=np.int32)[0]
 
 
+@forms(cpu=".cpu", cuda=".cuda")
 def label(batch: Batch, connectivity: int) -> Array:
+    """Return int32 labels, numbered in each image in raster order."""
     return np.stack([_labels(batch, i, connectivity) for i in range(len(batch.images))])
 
 
+@forms(cpu=".cpu", cuda=".cuda")
 def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
+    """Return min(largest cluster, stop_at) for each image, as int32."""
     labelled = (_labels(batch, i, connectivity) for i in range(len(batch.images)))
     sizes = [np.bincount(labels.ravel())[1:].max(initial=0) for labels in labelled]
     return np.minimum(sizes, stop_at).astype(np.int32)
 
 
+@forms(cpu=".cpu", cuda=None)
+def largest_of_small(
+    image: Array, threshold: float, dark: bool, connectivity: int, stop_at: int
+) -> Array:
+    """Return `largest` for one host image, in rows of adjacent pixels."""
+    return largest(Batch(image[None], threshold, dark=dark), connectivity, stop_at)[0]
+
+
+@forms(cpu=".cpu", cuda=".cuda")
 def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ranked:
+    """Find up to eight order statistics of each image, or of its pixels that are not black."""
     shape = len(batch.images), len(shares)
     value = np.zeros(shape, batch.images.dtype.newbyteorder("="))
     beyond, reached, usable = np.zeros((3, *shape), np.int64)
@@ -54,7 +75,11 @@ def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ran
     return Ranked(value, beyond, reached, usable)
 
 
+@forms(cpu=".cpu", cuda=".cuda")
 def tabulate(batch: Batch, connectivity: int, min_size: int) -> Table:
+    """Describe the clusters of at least `min_size` pixels, by image and then by label."""
+    from scipy import ndimage
+
     background = rank(batch, [0.5], white_only=True)
     sign = -1 if batch.dark else 1
     rows = []
@@ -102,7 +127,9 @@ def uniforms(shape: tuple[int, int], seed: int, trial: int) -> Array:
     return numbers.reshape(shape[0], -1)[:, : shape[1]]
 
 
+@forms(cpu=".cpu", cuda=".cuda")
 def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Array:
+    """Return these trials' largest clusters on the host. Black has chance level / 2³²."""
     exclude = None if lattice.exclude is None else lattice.exclude[None]
     images = (uniforms(lattice.shape, seed, trial)[None] < np.int64(level) for trial in trials)
     sizes = [largest(Batch(one, 1, exclude), lattice.connectivity, one.size) for one in images]

@@ -1,9 +1,8 @@
-"""What every backend is given, and what it must provide."""
+"""What every backend is given, and what it returns."""
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -106,22 +105,3 @@ class Table(NamedTuple):
         image, label, size = (xp.empty(rows, np.int64) for _ in range(3))
         box, centroid = xp.empty((rows, 4), np.int32), xp.empty((rows, 2))
         return cls(image, label, size, box, centroid, peak=xp.empty(rows), mass=xp.empty(rows))
-
-
-class Backend(Protocol):
-    """Each result lies where the images lie. Only `largest` and `label` take them from anywhere."""
-
-    def largest(self, batch: Batch, connectivity: int, stop_at: int) -> Array:
-        """Return min(largest cluster, stop_at) for each image, as int32."""
-
-    def label(self, batch: Batch, connectivity: int) -> Array:
-        """Return int32 labels, numbered in each image in raster order."""
-
-    def rank(self, batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ranked:
-        """Find up to eight order statistics of each image, or of its pixels that are not black."""
-
-    def tabulate(self, batch: Batch, connectivity: int, min_size: int) -> Table:
-        """Describe the clusters of at least `min_size` pixels, by image and then by label."""
-
-    def simulate(self, lattice: Lattice, level: int, seed: int, trials: range) -> Array:
-        """Return these trials' largest clusters on the host. Black has chance level / 2³²."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _backends
-from .._backends import Lattice
+from .._backends import Lattice, oracle
 from .._support import archive, checks, progress, sharing, threads
 from .._support.arrays import Array
 from .._support.cache import fetch
@@ -34,7 +34,7 @@ def _draw(
 ) -> Array:
     level = math.ceil(p * 2**32)
     if count is None:
-        return _backends.load(_backends.resolve(backend)).simulate(lattice, level, seed, trials)
+        return oracle.simulate.on(_backends.resolve(backend))(lattice, level, seed, trials)
     from .._backends import cpu
 
     return cpu.simulate(lattice, level, seed, trials, count)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _backends
+from .._backends import oracle
 from .._support import checks
 from .._support.arrays import Array, is_lazy, to_host
 from .._support.capture import capturable, explains_capture
@@ -82,8 +83,7 @@ def largest_cluster(
     if stop_at is not None:
         stop = min(stop, checks.whole_number(stop_at, "stop_at"))
     if exclude is None and backend in ("auto", "cpu") and _is_small_and_plain(images, threshold):
-        cpu: Any = _backends.load("cpu")
-        return cpu.largest_of_small(
+        return oracle.largest_of_small.on("cpu")(
             images, threshold, dark, checks.connectivity(connectivity), stop
         )
     if is_lazy(images):

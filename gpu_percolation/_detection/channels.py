@@ -77,7 +77,7 @@ class BoxSums:
     def __call__(self, batch: Prepared, engine: Engine) -> Batch:
         sums = batch.images
         if self.width > 1:
-            sums = engine.form(ranks.box_sums, sums)(sums, self.width)
+            sums = ranks.box_sums.on(engine.backend_for(sums))(sums, self.width)
         return Batch(sums, exclude=batch.exclude)
 
 

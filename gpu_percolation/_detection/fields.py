@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._clusters.engine import Engine, has_cpu_form
+from .._clusters.engine import Engine
 from .._noise import robust
 from .._noise.sums import row_counts
 from .._noise.windows import gaussian_taps, smoothed
+from .._runtime.forms import has_cpu_form
 from .._steps import Prepared, each_image
 from .._support.arrays import Array
 
@@ -59,7 +60,7 @@ def support_along(length: int, width: float) -> Array:
     return np.convolve(np.ones(length), taps)[len(taps) // 2 :][:length].astype(np.float32)
 
 
-@has_cpu_form
+@has_cpu_form(".fields_cpu")
 def field_samples(field: Array, support: Support, quiet: Array) -> tuple[Array, Array, Array]:
     """Return some quiet values as if their support were full, and their steps down and across."""
     even = (field / np.sqrt(support.image())).ravel()
@@ -92,7 +93,7 @@ def _tail_gains(values: Array, sigma: float) -> tuple[float, float]:
     return bright, dark
 
 
-@has_cpu_form
+@has_cpu_form(".fields_cpu")
 def rescaled(
     field: Array, gains: tuple[float, float], added: Array | None, support: Support
 ) -> tuple[Array, int]:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends import Batch
-from .._clusters.engine import Engine, has_cpu_form
+from .._clusters.engine import Engine
+from .._runtime.forms import has_cpu_form
 from .._steps import each_image
 from .._support.arrays import Array
 from .channels import BlackPixels, Measured
@@ -19,7 +20,7 @@ def _weighed(field: Array, labels: Array, threshold: float, dark: bool) -> Measu
     return Measured(np.bincount(which, minlength=1), np.bincount(which, excess, minlength=1))
 
 
-@has_cpu_form
+@has_cpu_form(".mass_cpu")
 def cluster_masses(field: Array, threshold: float, dark: bool, engine: Engine) -> Measured:
     """Return the size and the mass of no cluster, which are 0, and then of each in any order."""
     labels = engine.label(Batch(field[None], -threshold if dark else threshold, dark=dark))[0]

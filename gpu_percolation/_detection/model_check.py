@@ -43,7 +43,7 @@ def signs_of(survey: Survey, given: Batch, residual: Batch, engine: Engine) -> A
     """Return the table of signs, beside the images. Those smaller than a tile show none."""
     if min(given.images.shape[1:]) < SIDE:
         return namespace(given.images).full((len(given.images), len(SIGNS)), np.nan, np.float32)
-    return engine.form(read_signs, given.images)(survey, given, residual)
+    return read_signs.on(engine.backend_for(given.images))(survey, given, residual)
 
 
 def spatial_signs(image: Batch, engine: Engine) -> Array:

@@ -9,6 +9,7 @@ from .._backends import Batch
 from .._clusters.engine import Engine
 from .._noise import robust
 from .._noise.windows import padded
+from .._runtime.forms import SAME, forms
 from .._steps import Prepared
 from .._steps.plain_objects import Skew, beyond
 from .._support.arrays import Array
@@ -164,6 +165,7 @@ def _doubt(given: Batch, batch: Prepared, judged: Judged, index: int, engine: En
     )
 
 
+@forms(cpu=SAME, cuda=".texture_cuda")
 def find_doubts(given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
     """Return a column with each image's doubt."""
     with engine.in_charge():
@@ -177,7 +179,7 @@ class TextureCheck:
     """Doubts only the verdicts that such a misfit could have caused."""
 
     def signs(self, given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
-        return engine.form(find_doubts, batch.images)(given, batch, judged, engine)
+        return find_doubts.on(engine.backend_for(batch.images))(given, batch, judged, engine)
 
     def misfits(self, signs: Array, detected: Array) -> list[Misfit]:
         doubts = enumerate(map(Doubt, signs[:, 0].astype(int)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._clusters.engine import has_cpu_form
+from .._runtime.forms import has_cpu_form
 from .._support.arrays import Array
 from . import robust
 from .windows import all_in_window, covered_by
@@ -35,7 +35,7 @@ class Neighbours(NamedTuple):
         return cls(usable, across, down)
 
 
-@has_cpu_form
+@has_cpu_form(".constants_cpu")
 def tie_chance(neighbours: Neighbours) -> float:
     """Return how often neighbours are equal, in a typical tile that is not constant."""
     usable, across, down = neighbours
@@ -55,7 +55,7 @@ def least_windows(pixels: int, ties: float) -> tuple[int, int]:
     return max(LEAST_SQUARE, math.ceil(area**0.5) + 1), max(LEAST_LINE, math.ceil(area))
 
 
-@has_cpu_form
+@has_cpu_form(".constants_cpu")
 def constant_regions(neighbours: Neighbours, side: int, line: int) -> Array:
     """Return the pixels of such squares and lines of equal pixels."""
     height, width = neighbours.usable.shape

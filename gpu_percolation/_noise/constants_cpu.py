@@ -4,7 +4,6 @@ import numpy as np
 
 from .._backends.cpu.jit import Pointer, compiled, helper, popcount, raw, shift_down, word_at
 from .._backends.cpu.values import line
-from .._clusters.engine import definition_of
 from .._support.arithmetic import ceil_div
 from .._support.arrays import Array
 from . import constants, robust
@@ -77,5 +76,5 @@ def _may_have_window(across: Array, down: Array, side: int, length: int) -> bool
 def constant_regions(neighbours: Neighbours, side: int, line: int) -> Array:
     """Most images have none, which is much quicker to see than where they are."""
     if _may_have_window(_packed(neighbours.across), _packed(neighbours.down), side, line):
-        return definition_of(constants.constant_regions)(neighbours, side, line)
+        return constants.constant_regions.on("numpy")(neighbours, side, line)
     return np.zeros(neighbours.usable.shape, bool)

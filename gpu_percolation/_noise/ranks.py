@@ -9,6 +9,7 @@ import numpy as np
 from .._backends import Batch, Ranked
 from .._backends.rule import black
 from .._clusters.engine import Engine
+from .._runtime.forms import SAME, forms
 from .._support.arrays import Array, namespace
 from .pixels import usable_pixels
 
@@ -25,6 +26,7 @@ def _leaves_ties(beyond: int, reached: int, usable: int, share: float) -> bool:
     return beyond > 0 and 4 * (reached - wanted) > wanted - beyond
 
 
+@forms(cpu=SAME, cuda=".ranks_cuda")
 def split_at(ranked: Ranked, share: float, dark: bool) -> tuple[Array, Array]:
     """Return thresholds that take or leave all ties at one order statistic, and black counts."""
     value, beyond, reached = ranked.value[:, 0], ranked.beyond[:, 0], ranked.reached[:, 0]
@@ -47,7 +49,9 @@ def split_at(ranked: Ranked, share: float, dark: bool) -> tuple[Array, Array]:
 def own_threshold(batch: Batch, share: float, engine: Engine) -> tuple[Batch, Array, Array]:
     """Make about `share` of each image black. Return that batch, and black and usable counts."""
     ranked = engine.ranks(batch, [share])
-    threshold, black_count = engine.form(split_at, ranked.value)(ranked, share, batch.dark)
+    threshold, black_count = split_at.on(engine.backend_for(ranked.value))(
+        ranked, share, batch.dark
+    )
     cut = Batch(batch.images, threshold, batch.exclude, batch.dark)
     return cut, black_count, ranked.usable[:, 0]
 
@@ -59,6 +63,7 @@ def counts_at(batch: Batch) -> tuple[Array, Array]:
     return is_black.sum(axis=(1, 2)), usable.sum(axis=(1, 2))
 
 
+@forms(cpu=".ranks_cpu", cuda=SAME)
 def box_sums(values: Array, width: int) -> Array:
     """Sum over squares of an odd width, with zeros outside, by adding shifted copies."""
     xp = namespace(values)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._clusters.engine import has_cpu_form
+from .._runtime.forms import has_cpu_form
 from .._support.arrays import Array
 
 MAD_TO_SIGMA = 1.4826  # A Gaussian's σ is so many of its median absolute deviations.
@@ -27,13 +27,13 @@ def places(usable: Array, about: int) -> Array:
     return step * np.flatnonzero(usable.ravel()[::step])
 
 
-@has_cpu_form
+@has_cpu_form(".robust_cpu")
 def sample(image: Array, usable: Array, about: int = SAMPLES) -> Array:
     """Return the values at those places."""
     return image.ravel()[places(usable, about)]
 
 
-@has_cpu_form
+@has_cpu_form(".robust_cpu")
 def medians(values: Array) -> Array:
     """Return medians along the last axis, ignoring NaN. They are NaN where nothing else is."""
     ordered = np.sort(values, axis=-1)  # NaN goes last.
@@ -46,7 +46,7 @@ def medians(values: Array) -> Array:
     return (low / 2 + high / 2)[..., 0]
 
 
-@has_cpu_form
+@has_cpu_form(".robust_cpu")
 def nth(values: Array, index: int) -> float:
     """Return the value at this index of a flat array, were it sorted."""
     return float(np.partition(values, index)[index])
@@ -57,7 +57,7 @@ def median(values: Array) -> float:
     return nth(values, len(values) // 2) if len(values) else 0.0
 
 
-@has_cpu_form
+@has_cpu_form(".robust_cpu")
 def spread(values: Array) -> float:
     """Return the σ of values that lie around 0, or 0 if most of them are 0."""
     sizes = np.abs(values)
@@ -69,7 +69,7 @@ def spread(values: Array) -> float:
     return rough * math.sqrt(clipped @ clipped / len(clipped)) / CLIPPED_SIGMA
 
 
-@has_cpu_form
+@has_cpu_form(".robust_cpu")
 def inlier_spread(values: Array) -> float:
     """Return the σ of the values around 0 that are not outliers, even if a third of them are."""
     sizes = np.sort(np.abs(values))

@@ -22,7 +22,6 @@ from .._backends.cpu.lanes import (
     zeros_like,
 )
 from .._backends.cpu.values import flags, floats, line
-from .._clusters.engine import definition_of
 from .._support.arrays import Array
 from . import robust
 from .robust import CLIP, CLIPPED_SIGMA, MAD_TO_SIGMA, SAMPLES
@@ -217,7 +216,7 @@ def _gather(image: Array, usable: Array, step: int, out: Array) -> int:
 
 def sample(image: Array, usable: Array, about: int = SAMPLES) -> Array:
     if image.dtype != np.float32:
-        return definition_of(robust.sample)(image, usable, about)
+        return robust.sample.on("numpy")(image, usable, about)
     step, most = step_through(usable, about)
     out = np.empty(most, np.float32)
     return out[: _gather(floats(image), flags(usable), step, out)]

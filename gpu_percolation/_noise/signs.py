@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends import Batch
+from .._runtime.forms import forms
 from .._support.arrays import Array
 from .._support.resident import Resident
 from . import dependence, extremes, levels
@@ -62,6 +63,7 @@ def _spots(survey: Survey, residual: Batch, tiles: Tiles) -> Array:
     return found
 
 
+@forms(cpu=".signs_cpu", cuda=".signs_cuda")
 def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
     """Take images of at least a tile's size, and the same less any background. Return float32."""
     with np.errstate(all="ignore"):

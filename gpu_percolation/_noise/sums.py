@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from .._clusters.engine import has_cpu_form
+from .._runtime.forms import has_cpu_form
 from .._support.arrays import Array
 
 ROW_SAMPLES = 64
 
 
-@has_cpu_form
+@has_cpu_form(".sums_cpu")
 def row_counts(mask: Array) -> Array:
     return np.count_nonzero(mask, axis=1)
 
 
-@has_cpu_form
+@has_cpu_form(".sums_cpu")
 def row_samples(image: Array, usable: Array, counts: Array) -> Array:
     """Return up to ROW_SAMPLES evenly spaced usable pixels of each row, followed by NaN.
 
@@ -28,7 +28,7 @@ def row_samples(image: Array, usable: Array, counts: Array) -> Array:
     return samples
 
 
-@has_cpu_form
+@has_cpu_form(".sums_cpu")
 def piece_sums(
     image: Array, usable: Array, starts: Array, middles: Array, reach: float, squared: bool = False
 ) -> tuple[Array, Array]:

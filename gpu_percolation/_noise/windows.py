@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .._clusters.engine import has_cpu_form
+from .._runtime.forms import has_cpu_form
 from .._support.arrays import Array
 
 _STRIP = 32  # rows
@@ -37,7 +37,7 @@ def covered_by(windows: Array, height: int, width: int) -> Array:
     return ~all_in_window(~padded(windows, height - 1, width - 1), height, width)
 
 
-@has_cpu_form
+@has_cpu_form(".windows_cpu")
 def widened(mask: Array, radius: int) -> Array:
     """Add every pixel within `radius` rows and columns of the mask."""
     return ~all_in_window(~padded(mask, radius), 2 * radius + 1, 2 * radius + 1)
@@ -67,7 +67,7 @@ def _band_matrix(width: float) -> Array:
     return matrix
 
 
-@has_cpu_form
+@has_cpu_form(".windows_cpu")
 def smoothed(image: Array, width: float) -> Array:
     """Convolve with a Gaussian of this standard deviation, with zeros outside the image.
 
@@ -87,7 +87,7 @@ def smoothed(image: Array, width: float) -> Array:
     return np.ascontiguousarray(image)
 
 
-@has_cpu_form
+@has_cpu_form(".windows_cpu")
 def despeckled(image: Array, limit: float) -> Array:
     """Clip, and take the median of three pixels down and then across. Lone outliers vanish."""
     image = np.pad(image.clip(-limit, limit), 1, "reflect")

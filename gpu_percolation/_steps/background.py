@@ -9,6 +9,7 @@ from .._clusters.engine import Engine
 from .._noise import robust
 from .._noise.sums import row_counts
 from .._noise.windows import widened
+from .._runtime.forms import SAME, forms
 from .._support.arrays import Array
 from .bands import row_offsets, strips
 from .blocks import Blocks, block_samples, blocks_of
@@ -167,6 +168,7 @@ def _one_image(image: Array, exclude: Array, gaps: Array) -> _Result:
     )
 
 
+@forms(cpu=SAME, cuda=".background_cuda")
 def fit_background(batch: Prepared, engine: Engine) -> Prepared:
     found = each_image(engine, _one_image, batch.images, batch.exclude, batch.gaps)
     return replace(batch, **dict(zip(_Result._fields, found, strict=True)))
@@ -177,4 +179,4 @@ class FitBackground:
     """Gives residuals with a σ of 1, and says where the plain objects and the background are."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        return engine.form(fit_background, batch.images)(batch, engine)
+        return fit_background.on(engine.backend_for(batch.images))(batch, engine)

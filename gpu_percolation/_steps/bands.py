@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._clusters.engine import has_cpu_form
 from .._noise import robust
 from .._noise.sums import piece_sums, row_counts, row_samples
 from .._noise.windows import widened
+from .._runtime.forms import has_cpu_form
 from .._support.arrays import Array
 
 _LEAST_LENGTH, LEAST_ROWS = 24, 8  # A shorter row's offset would take too much of an object.
@@ -18,7 +18,7 @@ _LINE_SIGMAS, _UNEVEN = 4.0, 2.0  # times what is typical among the rows
 ERRORS, LEAST_SHARE = 3.5, 0.5
 
 
-@has_cpu_form
+@has_cpu_form(".bands_cpu")
 def thirds_agree(thirds: Array) -> bool:
     """Tell whether the rows' three thirds share offsets. An object lies in only one or two."""
     for scale in SCALES:

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
-from .._clusters.engine import has_cpu_form
 from .._noise.sums import piece_sums
+from .._runtime.forms import has_cpu_form
 from .._support.arithmetic import ceil_div
 from .._support.arrays import Array
 
@@ -95,7 +95,7 @@ class Blocks:
         return self.rows.near_blocks @ values @ self.columns.near_blocks
 
 
-@has_cpu_form
+@has_cpu_form(".blocks_cpu")
 def block_samples(blocks: Blocks, image: Array, usable: Array) -> Array:
     """Return up to 64 pixels of each block, along the last axis. They are NaN where unusable."""
     places = blocks.rows.samples[:, None, :, None], blocks.columns.samples[None, :, None, :]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._clusters.engine import has_cpu_form
 from .._noise import robust
+from .._runtime.forms import has_cpu_form
 from .._support.arrays import Array
 from . import jumps
 from .blocks import DEGREES, STEPS, Blocks
@@ -39,7 +39,7 @@ def _outliers(blocks: Blocks, fit: Fit, weights: Array) -> Array:
     )
 
 
-@has_cpu_form
+@has_cpu_form(".fits_cpu")
 def stiffest(
     blocks: Blocks, values: Array, weights: Array, degree: int, steps: tuple[bool, ...]
 ) -> Fit:

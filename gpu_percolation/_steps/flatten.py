@@ -12,6 +12,7 @@ from .._backends import Batch
 from .._clusters.engine import Engine
 from .._noise.dither import CHANCE_BITS, chances, scrambled
 from .._noise.pixels import as_floats
+from .._runtime.forms import forms
 from .._support.arrays import Array
 from .mesh import MOST_DEGREE, SAMPLES, Mesh, mesh_for, sample_places
 from .step import Prepared
@@ -150,6 +151,7 @@ def _flatten_image(image: Array, mesh: Mesh) -> tuple[Array, Array]:
     return residual * gains, 1 / gains
 
 
+@forms(cpu=".flatten_cpu", cuda=".flatten_cuda")
 def flatten(batch: Batch, mesh: Mesh) -> tuple[Array, Array]:
     """Return the evened residuals, with NaN where excluded, and what 1 in them is worth."""
     residuals = as_floats(batch)
@@ -170,5 +172,5 @@ class Flatten:
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
         shape = batch.images.shape[1:]
         mesh = self._meshes.get(shape) or self._meshes.setdefault(shape, mesh_for(*shape))
-        images, unit = engine.form(flatten, batch.images)(batch, mesh)
+        images, unit = flatten.on(engine.backend_for(batch.images))(batch, mesh)
         return replace(batch, images=images, exclude=None, residual=images, unit=unit)

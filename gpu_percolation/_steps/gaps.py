@@ -6,12 +6,14 @@ from .._clusters.engine import Engine
 from .._noise.gaps import find_gaps
 from .._noise.pixels import usable_pixels
 from .._noise.windows import widened
+from .._runtime.forms import SAME, forms
 from .._support.arrays import Array
 from .step import Prepared, each_image
 
 _RIM = 1  # Pixels beside a gap are often a blend of it and the picture.
 
 
+@forms(cpu=SAME, cuda=".gaps_cuda")
 def exclude_gaps(batch: Prepared, engine: Engine) -> Prepared:
     def with_rim(image: Array, usable: Array) -> tuple[Array]:
         gaps = find_gaps(image, usable, engine)
@@ -27,4 +29,4 @@ class FindGaps:
     """Excludes NaN, and the constant regions at the images' edge."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        return engine.form(exclude_gaps, batch.images)(batch, engine)
+        return exclude_gaps.on(engine.backend_for(batch.images))(batch, engine)

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._clusters.engine import Engine, has_cpu_form
+from .._clusters.engine import Engine
 from .._noise import robust
+from .._runtime.forms import SAME, forms, has_cpu_form
 from .._support.arrays import Array
 from .step import Prepared, each_image, repeated
 
@@ -16,7 +17,7 @@ _ERRORS = 6  # Without a mosaic, places in the cell differ by fewer standard err
 _MOST_GAIN = 30.0
 
 
-@has_cpu_form
+@has_cpu_form(".mosaic_cpu")
 def cell_samples(image: Array, exclude: Array, period: int, steps: tuple[int, int]) -> Array:
     """Return the pixels of some whole cells, and of those to their left: (2, places, cells).
 
@@ -62,6 +63,7 @@ def _one_image(image: Array, exclude: Array) -> tuple[Array, Array]:
     return image, all_gains
 
 
+@forms(cpu=SAME, cuda=".mosaic_cuda")
 def even_mosaic(batch: Prepared, engine: Engine) -> Prepared:
     images, gains = each_image(engine, _one_image, batch.images, batch.exclude)
     return replace(batch, images=images, residual=images, colour_gains=gains)
@@ -72,4 +74,4 @@ class EvenMosaic:
     """Removes offsets and gains that repeat every few pixels, from the images that have them."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        return engine.form(even_mosaic, batch.images)(batch, engine)
+        return even_mosaic.on(engine.backend_for(batch.images))(batch, engine)

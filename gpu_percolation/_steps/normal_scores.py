@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._clusters.engine import Engine, has_cpu_form
+from .._clusters.engine import Engine
 from .._noise import robust
 from .._noise.windows import gaussian_taps, smoothed, widened
+from .._runtime.forms import SAME, forms, has_cpu_form
 from .._support.arrays import Array
 from .blocks import Blocks, blocks_of
 from .plain_objects import SOFT_EDGE
@@ -28,7 +29,7 @@ def detail_step(blocks: Blocks) -> int:
     return max(1, int(blocks.rows.sizes.min()) // _DETAIL_ROWS)
 
 
-@has_cpu_form
+@has_cpu_form(".normal_scores_cpu")
 def detail(image: Array, background: Array, row_step: int) -> Array:
     """Return the size of the background's fine structure, in some of the rows."""
     clipped = image.clip(-MOST_SCORE, MOST_SCORE) * background
@@ -65,7 +66,7 @@ def score_table(counts: Array) -> Array:
     return ndtri(below).clip(-MOST_SCORE, MOST_SCORE).astype(np.float32)
 
 
-@has_cpu_form
+@has_cpu_form(".normal_scores_cpu")
 def scores_by_rank(image: Array, background: Array, kept: Array) -> Array:
     """Return the scores of the pixels' ranks in the background, and 0 unless `kept`."""
     bins = (
@@ -86,6 +87,7 @@ def _one_image(
     return (scores_by_rank(_evened(image, usable, background), background, kept),)
 
 
+@forms(cpu=SAME, cuda=".normal_scores_cuda")
 def normal_scores(batch: Prepared, engine: Engine) -> Prepared:
     arrays = batch.images, batch.exclude, batch.blatant, batch.has_blatant, batch.background
     (scores,) = each_image(engine, _one_image, *arrays)
@@ -100,4 +102,4 @@ class NormalScores:
     """
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        return engine.form(normal_scores, batch.images)(batch, engine)
+        return normal_scores.on(engine.backend_for(batch.images))(batch, engine)

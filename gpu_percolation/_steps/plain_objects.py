@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._clusters.engine import has_cpu_form
 from .._noise import robust
 from .._noise.windows import despeckled, opened, padded, smoothed, widened
+from .._runtime.forms import has_cpu_form
 from .._support.arrays import Array
 
 _MOST_PULL = 10.0  # what one pixel may add to the evidence of an object
@@ -45,7 +45,7 @@ class Skew(NamedTuple):
         return abs(self.bend) >= _LEAST_BEND
 
 
-@has_cpu_form
+@has_cpu_form(".plain_objects_cpu")
 def unskewed(image: Array, usable: Array, skew: Skew) -> Array:
     """Draw in the long tail of skewed noise, such as speckle, whose peaks look like objects.
 
@@ -57,7 +57,7 @@ def unskewed(image: Array, usable: Array, skew: Skew) -> Array:
     return sign * (np.minimum(scaled, 0) + tail) * usable
 
 
-@has_cpu_form
+@has_cpu_form(".plain_objects_cpu")
 def beyond(image: Array, limit: float) -> Array:
     """Return 1 above the limit, -1 below its negative, and 0 elsewhere."""
     return (image > limit).astype(np.int8) - (image < -limit)

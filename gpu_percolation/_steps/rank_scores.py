@@ -9,6 +9,7 @@ from .._clusters.engine import Engine
 from .._noise.dither import CHANCE_BITS, chances, scrambled
 from .._noise.pixels import usable_pixels
 from .._noise.ranks import SCORE_SHARES, SCORES
+from .._runtime.forms import forms
 from .._support.arrays import Array
 from .step import Prepared
 
@@ -33,6 +34,7 @@ def tie_rules(cuts: Ranked) -> tuple[Array, Array, Array]:
     return luck, salt, equal[:, 0] < cuts.usable[:, 0]
 
 
+@forms(cpu=".rank_scores_cpu", cuda=".rank_scores_cuda")
 def rank_scores(batch: Batch, cuts: Ranked) -> tuple[Array, Array | None]:
     """Return the scores, and the pixels that are not usable, or None if there can be none."""
     scores = np.full(batch.images.shape, SCORES[0], np.int8)
@@ -53,5 +55,5 @@ class RankScores:
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
         cuts = engine.ranks(batch, SCORE_SHARES.tolist())
-        scores, unusable = engine.form(rank_scores, batch.images)(batch, cuts)
+        scores, unusable = rank_scores.on(engine.backend_for(batch.images))(batch, cuts)
         return replace(batch, images=scores, exclude=unusable)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._clusters.engine import has_cpu_form
 from .._noise import robust
+from .._runtime.forms import has_cpu_form
 from .._support.arrays import Array
 from .blocks import Blocks
 from .fits import Fit, plain_fit, refined
@@ -83,7 +83,7 @@ class Spread:
         return self._from_logs(self.logs.image())
 
 
-@has_cpu_form
+@has_cpu_form(".surface_cpu")
 def standardised(
     image: Array, usable: Array, surface: Surface | None = None, spread: Spread | None = None
 ) -> Array:

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._clusters.engine import Engine, has_cpu_form
+from .._clusters.engine import Engine
 from .._noise import robust
 from .._noise.dither import CHANCE_BITS, chances, scrambled
 from .._noise.gaps import is_sparse
 from .._noise.pixels import usable_pixels
+from .._runtime.forms import SAME, forms, has_cpu_form
 from .._support.arrays import Array
 from .step import Prepared, each_image
 
@@ -89,7 +90,7 @@ def _rounding(image: Array, usable: Array) -> Rounding:
     return Rounding(centre, robust.median(sizes), dither, int(salt), posterised)
 
 
-@has_cpu_form
+@has_cpu_form(".ties_cpu")
 def dithered(image: Array, usable: Array, rounding: Rounding) -> Array:
     with np.errstate(over="ignore"):
         values = np.where(usable, centred(image, rounding.centre), 0) / rounding.scale
@@ -104,6 +105,7 @@ def _one_image(image: Array, usable: Array) -> tuple[Array, ...]:
     return dithered(image, usable, rounding), np.full((1, 1), rounding.scale), rounding.posterised
 
 
+@forms(cpu=SAME, cuda=".ties_cuda")
 def split_ties(batch: Prepared, engine: Engine) -> Prepared:
     usable = usable_pixels(batch)
     images, unit, posterised = each_image(engine, _one_image, batch.images, usable)
@@ -117,4 +119,4 @@ class SplitTies:
     """Gives finite float32 images around 0, without ties unless they are constant."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        return engine.form(split_ties, batch.images)(batch, engine)
+        return split_ties.on(engine.backend_for(batch.images))(batch, engine)

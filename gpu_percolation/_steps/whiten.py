@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._clusters.engine import Engine, has_cpu_form
+from .._clusters.engine import Engine
 from .._noise import robust
 from .._noise.windows import padded, smoothed, widened
+from .._runtime.forms import SAME, forms, has_cpu_form
 from .._support.arrays import Array
 from .step import Prepared, each_image
 
@@ -29,7 +30,7 @@ def _earlier_neighbours(shape: tuple[int, ...]) -> tuple[Array, Array, int, int]
     return rows[earlier], columns[earlier], down, across
 
 
-@has_cpu_form
+@has_cpu_form(".whiten_cpu")
 def patch_covariance(
     image: Array, near: Array, exclude: Array, places: Array, offsets: Array
 ) -> tuple[Array, int]:
@@ -79,7 +80,7 @@ def _kernel(image: Array, exclude: Array, background: Array) -> Array | None:
     return (kernel + (taps.sum() - kernel.sum()) * window / window.sum()).astype(np.float32)
 
 
-@has_cpu_form
+@has_cpu_form(".whiten_cpu")
 def without_holes(image: Array, exclude: Array) -> tuple[Array, Array]:
     """Clip, and give excluded pixels and spikes the mean of those around. Return the spikes too.
 
@@ -96,7 +97,7 @@ def without_holes(image: Array, exclude: Array) -> tuple[Array, Array]:
     return np.where(kept, image, means), np.flatnonzero(spikes)
 
 
-@has_cpu_form
+@has_cpu_form(".whiten_cpu")
 def convolved(image: Array, kernel: Array) -> Array:
     """Apply a kernel that is symmetric about its centre."""
     height, width = image.shape
@@ -122,6 +123,7 @@ def _one_image(image: Array, exclude: Array, background: Array) -> tuple[Array]:
     return (white,)
 
 
+@forms(cpu=SAME, cuda=".whiten_cuda")
 def whiten(batch: Prepared, engine: Engine) -> Prepared:
     (images,) = each_image(engine, _one_image, batch.images, batch.exclude, batch.background)
     return replace(batch, images=images)
@@ -132,4 +134,4 @@ class Whiten:
     """Gives images whose noise is nearly uncorrelated, in units of their own."""
 
     def __call__(self, batch: Prepared, engine: Engine) -> Prepared:
-        return engine.form(whiten, batch.images)(batch, engine)
+        return whiten.on(engine.backend_for(batch.images))(batch, engine)

@@ -82,7 +82,7 @@ class Watcher:
         light = self.lighting.measure(frame, background.scene, flat=self.stationary.active)
         residual = self.stationary.request()
         background.compare(frame, light, residual)
-        find_clusters = self.engine.form(largest_clusters, frame)
+        find_clusters = largest_clusters.on(self.engine.backend_for(frame))
         light, clusters, peaks, *rest = to_host_together(
             light,
             find_clusters(background.compared.marks, CHANGED, self.engine.connectivity),

@@ -70,7 +70,9 @@ def _cases(options: Namespace, pixels: float) -> Iterator[tuple[str, np.ndarray]
 
 def cuda(options: Namespace) -> None:
     with _device() as cupy:
-        print(_backends.load("cuda").describe())
+        from gpu_percolation._backends.cuda import describe
+
+        print(describe())
         if emulator():
             print("This is the emulator: these times only show that the benchmark runs.")
 

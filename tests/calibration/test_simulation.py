@@ -61,7 +61,7 @@ def test_trials_keep_their_numbers_across_chunks_and_past_32_bits(backend, monke
     if backend == "cuda":
         monkeypatch.setattr("gpu_percolation._backends.cuda.chunks.MOST_TILES", 3)
     job = _backends.Lattice((20, 30)), 2**31, 5, range(2**32 - 4, 2**32 + 4)
-    np.testing.assert_array_equal(_backends.load(backend).simulate(*job), oracle.simulate(*job))
+    np.testing.assert_array_equal(oracle.simulate.on(backend)(*job), oracle.simulate(*job))
 
 
 def test_threads_chunks_executors_and_length_change_nothing(monkeypatch):

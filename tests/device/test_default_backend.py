@@ -8,7 +8,7 @@ import pytest
 
 import gpu_percolation as gp
 from gpu_percolation import _backends
-from gpu_percolation._clusters import engine
+from gpu_percolation._runtime import forms
 from tests.device.helpers import PYTHON, SHAPE
 from tests.helpers import cli
 
@@ -17,10 +17,8 @@ from tests.helpers import cli
 def loaded(true_auto, monkeypatch):
     """The names of the backends that have been used."""
     monkeypatch.setattr(_backends, "CPU_PIXELS", 500)  # The emulator needs small images.
-    names, load = set(), _backends.load
-    monkeypatch.setattr(_backends, "load", lambda name: names.add(name) or load(name))
-    form = engine._compiled  # Screening takes only such forms, and never a backend as a whole.
-    monkeypatch.setattr(engine, "_compiled", lambda one, name: names.add(name) or form(one, name))
+    names, form = set(), forms._form
+    monkeypatch.setattr(forms, "_form", lambda one, name: names.add(name) or form(one, name))
     return names
 
 

@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 import gpu_percolation as gp
-from gpu_percolation import _backends
-from gpu_percolation._backends import CRITICAL_P, Batch
+from gpu_percolation._backends import CRITICAL_P, Batch, oracle
 from gpu_percolation._clusters.engine import Engine
 from gpu_percolation._support.arrays import to_host
 from gpu_percolation._video.stages.clusters import largest_clusters
@@ -83,8 +82,8 @@ def test_blocks_that_leave_early(cupy, load, rng):
 @pytest.mark.parametrize("dtype", [np.uint8, np.float32])
 def test_order_statistics(cupy, dtype, load, rng):
     host = rng.normal(100, 3, (load.images, *load.shape)).astype(dtype)
-    images, expected = cupy.asarray(host), _backends.load("cpu").rank(Batch(host), [0.1, 0.39])
-    assert_always(lambda: _backends.load("cuda").rank(Batch(images), [0.1, 0.39]), expected, load)
+    images, expected = cupy.asarray(host), oracle.rank.on("cpu")(Batch(host), [0.1, 0.39])
+    assert_always(lambda: oracle.rank.on("cuda")(Batch(images), [0.1, 0.39]), expected, load)
 
 
 def test_tables_of_clusters(cupy, load, rng):
@@ -146,7 +145,7 @@ def test_the_largest_clusters_of_a_frame(cupy, load, rng):
     marks = (rng.random(load.shape) < 0.55).astype(np.uint8)
 
     def table(backend, image):
-        return [Engine(backend, 4).form(largest_clusters, image)(image, 1, 4)]
+        return [largest_clusters.on(backend)(image, 1, 4)]
 
     assert_always(lambda: table("cuda", cupy.asarray(marks)), table("cpu", marks), load)
 

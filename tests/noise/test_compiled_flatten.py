@@ -15,7 +15,7 @@ def assert_same_residuals(backend, batch):
     """The noise's σ is about 1. Rounding may pick another sample as a median, and no more."""
     engine = Engine(backend, 4)
     moved, mesh = engine.take(batch), mesh_for(*batch.images.shape[1:])
-    found = list(map(to_host, engine.form(flatten, moved.images)(moved, mesh)))
+    found = list(map(to_host, flatten.on(backend)(moved, mesh)))
     for one, expected in zip(found, flatten(batch, mesh), strict=True):
         assert one.dtype == expected.dtype
         np.testing.assert_allclose(one, expected, rtol=2e-3, atol=2e-3)

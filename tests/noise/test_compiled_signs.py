@@ -36,7 +36,7 @@ def assert_same_signs(backend, survey, given, residual):
     moved = engine.take(given), engine.take(residual)
     with np.errstate(all="ignore"):
         expected = read_signs(survey, given, residual)
-    found = to_host(engine.form(read_signs, moved[0].images)(survey, *moved))
+    found = to_host(read_signs.on(backend)(survey, *moved))
     for name, one, other in zip(SIGNS, found.T, expected.T, strict=True):
         np.testing.assert_allclose(one, other, rtol=2e-3, atol=2e-3, err_msg=name)
     return dict(zip(SIGNS, expected.T, strict=True))

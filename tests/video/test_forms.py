@@ -28,7 +28,7 @@ def both(compiled, request):
 
     def on(name, work):
         xp = request.getfixturevalue("cupy") if name == "cuda" else np
-        results = work(lambda function: Engine(name, 4).form(function, xp.empty(0)), xp.array)
+        results = work(lambda function: function.on(name), xp.array)
         return [to_host(array) for array in results]
 
     return lambda work: zip(on("numpy", work), on(compiled, work), strict=True)

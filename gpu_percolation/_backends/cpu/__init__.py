@@ -46,7 +46,7 @@ def _rules_in(rules: Array, span: slice) -> Array:
 def largest_of_small(
     image: Array, threshold: float, dark: bool, connectivity: int, stop_at: int
 ) -> Array:
-    """Measure one image in rows of adjacent pixels, with as few steps as Python allows."""
+    """Take as few steps as Python allows."""
     size = np.empty(1, np.int32)
     rules = rule_for(image.dtype, threshold, dark)
     pixels = (image.ctypes.data, 0, image.strides[0], image.itemsize)
@@ -97,7 +97,7 @@ def label(batch: Batch, connectivity: int) -> Array:
 def simulate(
     lattice: Lattice, level: int, seed: int, trials: range, black_count: int | None = None
 ) -> Array:
-    """Follow the protocol; with `black_count`, make exactly that many pixels black."""
+    """Follow the definition; with `black_count`, make exactly that many pixels black."""
     height, width = lattice.shape
     layout, key = strips.layout_for(height, width), as_int64(seed)
     sizes = np.empty(len(trials), np.int32)

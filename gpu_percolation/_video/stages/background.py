@@ -24,8 +24,8 @@ class Background:
             errors=xp.empty(cells, np.int32),
         )
         self.lessons = 0
-        self._compare = engine.form(compare, like)
-        self._learn = engine.form(learn, like)
+        self._compare = compare.on(engine.backend_for(like))
+        self._learn = learn.on(engine.backend_for(like))
 
     def compare(self, frame: Array, light: Array, residual: Residual | None) -> None:
         self._compare(frame, self.scene, light, self.scale, self.compared, residual)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._runtime.forms import forms
 from ..._support.arrays import Array
 from .scene import UNWATCHED, Scale, Scene, by_cell, by_pixel
 
@@ -76,6 +77,7 @@ def _write_residual(error: Array, spread: Array, step: float, out: Residual) -> 
         out.values[:] = error / spread
 
 
+@forms(cpu=".comparing_cpu", cuda=".comparing_cuda")
 def compare(
     frame: Array,
     scene: Scene,

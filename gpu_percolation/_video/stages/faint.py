@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._clusters.engine import Engine
+from ..._runtime.forms import forms
 from ..._support.arrays import Array, namespace
 from ..frames import Box, Moment
 from ..settings import Settings
@@ -74,6 +75,7 @@ def window_sums(cells: Array, reach: int) -> Array:
     return running[:, :, side:] - running[:, :, :-side]
 
 
+@forms(cpu=".faint_cpu", cuda=None)
 def contrasts(errors: Array) -> Array:
     inner = window_sums(errors, PATCH)
     outer = window_sums(errors, SURROUNDINGS) - inner
@@ -117,6 +119,7 @@ def peaks_of(scores: Array, contrast: Array) -> Array:
     return table
 
 
+@forms(cpu=".faint_cpu", cuda=".faint_cuda")
 def find_peaks(errors: Array, patches: Patches, rates: Rates, boxes: Array) -> Array:
     """Take the `errors` of a `Comparison`, and boxes as in a `Lesson`."""
     return peaks_of(scores_of(errors, patches, rates, boxes), patches.contrast)
@@ -150,7 +153,7 @@ class FaintObjects:
         )
         self.bright = Tracks(gait)
         self.dark = Tracks(gait)
-        self._find_peaks = engine.form(find_peaks, history)
+        self._find_peaks = find_peaks.on(engine.backend_for(history))
 
     def measure(self) -> Array:
         """Return the table of the last comparison's peaks, beside the frames."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..._clusters.engine import Engine
+from ..._runtime.forms import forms
 from ..._support import threads
 from ..._support.arrays import Array
 from . import lighting
@@ -44,6 +45,7 @@ def third_of(number: int, count: int) -> int:
     return 3 * number // count if count >= LEAST_FOR_THIRDS else 0
 
 
+@forms(cpu=".first_scene_cpu", cuda=None)
 def commonest(
     frames: Array, exposures: Array, weights: Array, least_reach: float, out: Array
 ) -> None:
@@ -85,7 +87,7 @@ def first_scene(
     step = 0 if frames[0].dtype.kind == "f" else 1
     least_reach = lighting.SPREADS * noise + step
     weights = np.exp(-np.abs(ages) / _MEMORY_SECONDS).astype(np.float32)
-    find_commonest = engine.form(commonest, frames[0])
+    find_commonest = commonest.on(engine.backend_for(frames[0]))
 
     def work(rows: slice) -> None:
         values = np.stack([frame[rows] for frame in frames], dtype=np.float32)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._runtime.forms import forms
 from ..._support.arrays import Array
 from ..frames import Box
 from .comparing import CHANGED, LEVELS, Comparison, expected_values, noise_limit
@@ -75,6 +76,7 @@ def learn_envelope(scene: Scene, compared: Comparison, rules: Array, contrast: f
     excursion[:] = np.where(over | ~learning, np.float32(0), np.where(solid, -peak, peak))
 
 
+@forms(cpu=".learning_cpu", cuda=".learning_cuda")
 def learn(
     frame: Array, scene: Scene, light: Array, scale: Scale, compared: Comparison, lesson: Lesson
 ) -> None:

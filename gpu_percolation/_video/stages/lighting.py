@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._clusters.engine import Engine
+from ..._runtime.forms import forms
 from ..._support.arrays import Array, beside
 from .scene import UNWATCHED, Scale, Scene
 
@@ -210,6 +211,7 @@ def light_of(summary: Summary | None, contrast: float, flat: bool) -> Array:
     return np.array(light, np.float32)
 
 
+@forms(cpu=".lighting_cpu", cuda=".lighting_cuda")
 def measure_light(
     frame: Array, scene: Scene, sample: Sample, contrast: float, last_gain: float, flat: bool
 ) -> Array:
@@ -230,7 +232,7 @@ class Lighting:
         self.contrast = scale.contrast
         self.gain = 1.0
         self.last: Array = None
-        self._measure_light = engine.form(measure_light, like)
+        self._measure_light = measure_light.on(engine.backend_for(like))
 
     def measure(self, frame: Array, scene: Scene, flat: bool) -> Array:
         """Return the frame's `Light` as an array beside it."""

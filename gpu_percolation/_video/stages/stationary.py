@@ -203,7 +203,9 @@ class StationaryTest:
     def cluster(self) -> Cluster:
         """Return the cluster that the last decision rested on."""
         black = self.black[self.side]
-        table = self.engine.form(largest_clusters, black)(black, 1, self.engine.connectivity)
+        table = largest_clusters.on(self.engine.backend_for(black))(
+            black, 1, self.engine.connectivity
+        )
         return read_clusters(to_host(table))[0]
 
     def pixels_of(self, cluster: Cluster) -> Array:

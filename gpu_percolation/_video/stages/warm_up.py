@@ -68,7 +68,7 @@ def learn_unrest(
         return
     light = lighting.Lighting(points, scale, frames[0], engine)
     background = Background(scene, scale, frames[0], engine)
-    find_contrasts = engine.form(contrasts, frames[0])
+    find_contrasts = contrasts.on(engine.backend_for(frames[0]))
     excess = np.zeros((3, *scene.envelope.shape), np.float32)
     squares = np.zeros_like(scene.history)
     for number, frame in enumerate(frames):

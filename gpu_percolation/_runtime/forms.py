@@ -1,0 +1,87 @@
+"""One NumPy definition of each function, and its forms for the other backends.
+
+    @forms(cpu=".flatten_cpu", cuda=".flatten_cuda")
+    def flatten(batch, mesh): ...
+
+`flatten(batch, mesh)` runs the definition, and `flatten.on("cpu")(batch, mesh)` runs the function
+of the same name in that module. A form is imported when it is first asked for. One that is missing
+is an error: NumPy never stands in unless the declaration says `SAME`.
+"""
+
+import contextlib
+import contextvars
+import functools
+import importlib
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, Protocol, TypeVar, cast
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result", covariant=True)
+
+SAME = "the definition"  # in place of a module, where the definition serves that backend too
+
+
+class Declared(Protocol[Arguments, Result]):
+    """A function that knows where its forms are."""
+
+    places: dict[str, str | None]  # by backend
+
+    def __call__(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result: ...
+
+    def on(self, backend: str) -> Callable[Arguments, Result]:
+        """Return the form for "numpy", "cpu" or "cuda"."""
+
+
+@functools.cache
+def _form(definition: Any, backend: str) -> Any:
+    place = definition.places[backend]
+    if place is None:
+        raise NotImplementedError(f"{definition.__name__} has no {backend} form")
+    if place == SAME:
+        return definition
+    package = sys.modules[definition.__module__].__package__
+    return getattr(importlib.import_module(place, package), definition.__name__)
+
+
+def forms(
+    *, cpu: str | None, cuda: str | None
+) -> Callable[[Callable[Arguments, Result]], Declared[Arguments, Result]]:
+    """Declare a definition's forms: each a module relative to its own, or `SAME`, or None."""
+
+    def declare(definition: Any) -> Any:
+        definition.places = {"numpy": SAME, "cpu": cpu, "cuda": cuda}
+        definition.on = lambda backend: _form(definition, backend)
+        return definition
+
+    return declare
+
+
+# The adaptive test's steps are written once for both host backends, around many small passes.
+# The step names the backend with `in_charge`, so that its code need not hand it to every pass.
+_in_charge = contextvars.ContextVar("backend", default="numpy")
+
+
+@contextlib.contextmanager
+def in_charge(backend: str) -> Iterator[None]:
+    """Choose the forms of the passes that this thread calls. Outside, they are the definitions."""
+    token = _in_charge.set(backend)
+    try:
+        yield
+    finally:
+        _in_charge.reset(token)
+
+
+def has_cpu_form(
+    module: str,
+) -> Callable[[Callable[Arguments, Result]], Declared[Arguments, Result]]:
+    """Declare a pass: a function whose plain call runs the form of the backend `in_charge`."""
+
+    def declare(definition: Callable[Arguments, Result]) -> Declared[Arguments, Result]:
+        @functools.wraps(forms(cpu=module, cuda=None)(definition))
+        def call(*arguments: Any, **options: Any) -> Any:
+            return _form(definition, _in_charge.get())(*arguments, **options)
+
+        return cast(Declared[Arguments, Result], call)
+
+    return declare
