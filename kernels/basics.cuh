@@ -7,7 +7,7 @@ using u64 = unsigned long long;
 using i64 = long long;
 
 constexpr u32 FULL_WARP = 0xffffffffu;
-constexpr int THREADS = 128;  // in a block, for every kernel
+constexpr int THREADS = PY(_backends.cuda.loader.THREADS);  // in a block, for every kernel
 constexpr int WARPS = THREADS / 32;
 
 // Eight blocks leave each thread 64 registers: enough never to spill, and at least half occupancy.
@@ -40,8 +40,8 @@ DEVICE int ceil_div(int dividend, int divisor) { return (dividend + divisor - 1)
 
 // The hash of _noise/dither.py.
 DEVICE u32 scrambled(u32 number) {
-  number = (number ^ (number >> 16)) * 0x85EBCA6Bu;
-  number = (number ^ (number >> 13)) * 0xC2B2AE35u;
+  number = (number ^ (number >> 16)) * u32(PY(_noise.dither.FACTORS[0]));
+  number = (number ^ (number >> 13)) * u32(PY(_noise.dither.FACTORS[1]));
   return number ^ (number >> 16);
 }
 

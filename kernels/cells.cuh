@@ -2,9 +2,11 @@
 #pragma once
 #include "basics.cuh"
 
-constexpr float UNWATCHED = 1e30f;
-constexpr int LEVELS = 256;
-constexpr int FREE = 0, RESTLESS = 1, PASSED = 3;  // rules of learning.py
+constexpr float UNWATCHED = PY(_video.stages.scene.UNWATCHED);
+constexpr int LEVELS = PY(_video.stages.comparing.LEVELS);
+constexpr int FREE = PY(_video.stages.learning.FREE);
+constexpr int RESTLESS = PY(_video.stages.learning.RESTLESS);
+constexpr int PASSED = PY(_video.stages.learning.PASSED);
 
 struct Scene {
   float *background, *spread, *envelope, *excursion, *history;
@@ -17,7 +19,7 @@ struct Cells {
 };
 
 struct Boxes {
-  static constexpr int MOST = 64;
+  static constexpr int MOST = PY(_video.stages.learning.MOST_BOXES);
   struct {
     int top, left, bottom, right, rule;
   } boxes[MOST];

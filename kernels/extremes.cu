@@ -2,8 +2,13 @@
 #include "rows.cuh"
 #include "sample.cuh"
 
-constexpr int LINE_SAMPLES = 48;
-constexpr float CHANCE = 1e-4f;
+constexpr int LINE_SAMPLES = PY(_noise.extremes.LINE_SAMPLES);
+constexpr int LEAST_RUN = PY(_noise.extremes.LEAST_RUN);
+constexpr int TILES_FOR_A_NOISY = PY(_noise.extremes.TILES_FOR_A_NOISY);
+constexpr int SHOWN = PY(_noise.signs.SHOWN);
+constexpr float CHANCE = PY(_noise.extremes.CHANCE);
+constexpr float LEAST_TIES = PY(_noise.extremes.LEAST_TIES);
+constexpr float MOST_TIES = PY(_noise.extremes.MOST_TIES);
 
 // The number of usable values if all of them are equal, and otherwise 0.
 template <class Read>
@@ -38,7 +43,7 @@ KERNEL find_constants(Batch batch, Sample sample, float* signs) {
     });
   });
   bool found = false;
-  if (longest >= 2 * SIDE) {
+  if (longest >= LEAST_RUN) {
     constexpr int PAIRS = SIDE * (SIDE - 1), ONE_TILE = 1 << 16;  // Two sums share one int.
     const int sums = sum_of<int>(tiles, [&](int tile) {
       int same = 0;
@@ -54,10 +59,10 @@ KERNEL find_constants(Batch batch, Sample sample, float* signs) {
     const int noisy = sums / ONE_TILE;
     const float ties = float(sums % ONE_TILE) / max(PAIRS * noisy, 1);
     const float least =
-        1 + 2 * logf(CHANCE / (height + width)) / logf(fmin(fmax(ties, .01f), .99f));
-    found = longest >= least && 4 * noisy > tiles;
+        1 + 2 * logf(CHANCE / (height + width)) / logf(fmin(fmax(ties, LEAST_TIES), MOST_TIES));
+    found = longest >= least && TILES_FOR_A_NOISY * noisy > tiles;
   }
-  if (threadIdx.x == 0) signs[i64(blockIdx.x) * SIGNS + CONSTANT] = 2 * found;
+  if (threadIdx.x == 0) signs[i64(blockIdx.x) * SIGNS + CONSTANT] = SHOWN * found;
 }
 
 // A block owns some rows of one image. `limits` has an upper and a lower one for each image, which
@@ -79,7 +84,7 @@ KERNEL find_spots(Batch batch, int height, int width, int blocks_per_image, cons
         return value > upper ? left > upper && right > upper : left < lower && right < lower;
       };
       if (both_beyond(y) && (both_beyond(y - 1) || both_beyond(y + 1))) {
-        atomicExch(signs + i64(rows.image) * SIGNS + SPOT, 2.0f);
+        atomicExch(signs + i64(rows.image) * SIGNS + SPOT, float(SHOWN));
       }
     }
   });

@@ -3,8 +3,14 @@
 #include "block.cuh"
 #include "cells.cuh"
 
-constexpr int PATCH = 2, SURROUNDINGS = 8, PEAKS = 4, SCORE_LEVELS = 64, NOTABLE = 3;
-constexpr float LEAST_VARIANCE = (LEVELS / 64) * (LEVELS / 64);
+constexpr int PATCH = PY(_video.stages.faint.PATCH);
+constexpr int SURROUNDINGS = PY(_video.stages.faint.SURROUNDINGS);
+constexpr int PEAKS = PY(_video.stages.faint.PEAKS);
+constexpr int SCORE_LEVELS = PY(_video.stages.faint.SCORE_LEVELS);
+constexpr int NOTABLE = PY(_video.stages.faint.NOTABLE);
+constexpr float NEGLIGIBLE = PY(_video.stages.faint.NEGLIGIBLE);
+constexpr float LEAST_SIGMA = PY(_video.stages.faint.LEAST_SIGMA);
+constexpr float LEAST_VARIANCE = LEAST_SIGMA * LEAST_SIGMA;
 
 struct Patches {
   volatile float* contrast;
@@ -50,7 +56,7 @@ DEVICE float contrast_at(const int* sums, const Cells& cells, int cell) {
   return counts[cell] && in_outer ? double(inner) / in_inner - double(outer) / in_outer : 0;
 }
 
-DEVICE float flushed(float value) { return fabsf(value) > 1e-6f ? value : 0; }
+DEVICE float flushed(float value) { return fabsf(value) > NEGLIGIBLE ? value : 0; }
 
 DEVICE int score_of(float now, const Patches& patches, int cell, Rates rates) {
   const float last = patches.contrast[cell], old = patches.history[cell];

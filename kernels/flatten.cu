@@ -1,11 +1,15 @@
-// `flatten`, as _steps/flatten.py defines it, whose constants these are.
+// `flatten`, as _steps/flatten.py defines it.
 //
 // `fit` does all that needs only samples or sums, with a block for each image. Between its four
 // launches, the other kernels pass over the pixels. None of those writes what another thread reads.
 #include "mesh.cuh"
 
 enum Stage { START, AFTER_ROWS, AFTER_COLUMNS, FINISH };
-constexpr int LEAST_BAND = 16;
+constexpr int LEAST_BAND = PY(_steps.flatten.LEAST_BAND);
+constexpr int CHANCE_BITS = PY(_noise.dither.CHANCE_BITS);
+constexpr int REACH = PY(_steps.flatten.REACH);
+constexpr i64 BLOCK_ARRAYS = PY(_steps.flatten_cuda.BLOCK_ARRAYS);
+constexpr i64 LINE_ARRAYS = PY(_steps.flatten_cuda.LINE_ARRAYS);
 constexpr int LOADS_IN_FLIGHT = 8 / sizeof(Real);  // Doubles take twice the registers.
 
 struct State {
@@ -34,12 +38,12 @@ struct Image {
 
   // The surface, the values to fit, the spreads, the first surface, and three to spare.
   DEVICE double* by_block(int i) const {
-    return memory.by_block + (7ll * number + i) * mesh.blocks();
+    return memory.by_block + (BLOCK_ARRAYS * number + i) * mesh.blocks();
   }
 
   // For the rows and then the columns: offsets, new offsets, and means of even and of odd pixels.
   DEVICE Real* by_line(int i) const {
-    return memory.by_line + (4ll * number + i) * (mesh.height + mesh.width);
+    return memory.by_line + (LINE_ARRAYS * number + i) * (mesh.height + mesh.width);
   }
 
   DEVICE Taps* profiles(Taps* of_all) const {
@@ -52,7 +56,8 @@ struct Image {
   DEVICE Real centred(const State& state, int y, int x) const {
     const Real value = value_at(batch, number, y, x) - Real(state.centre);
     if (!state.step) return value;
-    const Real uniform = Real(scrambled(state.salt + y * mesh.width + x) >> 8) * 0x1p-24f;
+    const u32 chance = scrambled(state.salt + y * mesh.width + x) >> (32 - CHANCE_BITS);
+    const Real uniform = Real(chance) * (1.0f / (1 << CHANCE_BITS));
     return value + (uniform - 0.5f) * Real(state.step);
   }
 
@@ -102,7 +107,8 @@ DEVICE Real pooled_median(const Image& image, Real*& pool, int& count, Read read
 }
 
 DEVICE void start(const Image& image) {
-  constexpr int PIXELS_FOR_A_TIE = 500, SALT_FACTOR = 65599;
+  constexpr int PIXELS_FOR_A_TIE = PY(_steps.flatten.PIXELS_FOR_A_TIE);
+  constexpr int SALT_FACTOR = PY(_steps.flatten.SALT_FACTOR);
   const Mesh& mesh = image.mesh;
   const auto read = [&](int y, int x) { return value_at(image.batch, image.number, y, x); };
   Real* pool;
@@ -131,7 +137,10 @@ DEVICE void start(const Image& image) {
 
 // Adopts the new offsets of the rows or of the columns, if those are banded.
 DEVICE bool adopt_bands(const Image& image, bool columns) {
-  constexpr float BAND_ERRORS = 2.5f, DEAD_LINE = 1.8f;
+  constexpr int NEAR_LAG = PY(_steps.flatten.BAND_LAGS[0]);
+  constexpr int FAR_LAG = PY(_steps.flatten.BAND_LAGS[1]);
+  constexpr float BAND_ERRORS = PY(_steps.flatten.BAND_ERRORS);
+  constexpr float DEAD_LINE = PY(_steps.flatten.DEAD_LINE);
   const Mesh& mesh = image.mesh;
   const int lines = columns ? mesh.width : mesh.height, first = columns ? mesh.height : 0;
   if ((columns ? mesh.height : mesh.width) < LEAST_BAND || lines < LEAST_BAND / 2) return false;
@@ -140,7 +149,7 @@ DEVICE bool adopt_bands(const Image& image, bool columns) {
       max_of<Real>(lines, [&](int i) { return fmin(fabs(even[i]), fabs(odd[i])); });
   bool banded = furthest > DEAD_LINE * image.state().reach;
 #pragma unroll 1
-  for (int lag = 1; lag <= 5; lag += 4) {
+  for (int lag = NEAR_LAG; lag <= FAR_LAG; lag += FAR_LAG - NEAR_LAG) {
     const auto clipped_steps = [&](int sign, Real most) {
       return sum_of<Real>(lines - lag, [&](int i) {
         return fmin(fabs(even[i + lag] - even[i] + sign * (odd[i + lag] - odd[i])), most);
@@ -157,7 +166,7 @@ DEVICE bool adopt_bands(const Image& image, bool columns) {
 
 // A block owns an image. Barriers order all its accesses.
 KERNEL fit(Batch batch, Mesh mesh, MeshTables tables, Memory memory, Stage stage) {
-  constexpr double MOST_LOG_GAIN = 2;
+  constexpr double MOST_LOG_GAIN = PY(_steps.flatten.MOST_LOG_GAIN);
   const Image image = {batch, mesh, tables, memory, int(blockIdx.x)};
   const int count = mesh.blocks();
   if (stage == START) start(image);
@@ -182,7 +191,7 @@ KERNEL fit(Batch batch, Mesh mesh, MeshTables tables, Memory memory, Stage stage
       if (lane() == 0) values[block] = middle;
     }
     for_each(count, [&](int block) {
-      if (of_spreads) values[block] = logf(2 * image.by_block(2)[block] / image.state().reach);
+      if (of_spreads) values[block] = logf(REACH * image.by_block(2)[block] / image.state().reach);
       if (!of_spreads) values[block] += surface[block];
     });
     const int terms = of_spreads ? mesh.spread_terms : mesh.surface_terms;
@@ -203,7 +212,7 @@ KERNEL fit(Batch batch, Mesh mesh, MeshTables tables, Memory memory, Stage stage
   int pooled;
   const auto size_at = [&](int y, int x) { return fabs(residual_at(y, x, fits > 0)); };
   const Real middle = pooled_median(image, pool, pooled, size_at);
-  if (threadIdx.x == 0) image.state().reach = 2 * middle;
+  if (threadIdx.x == 0) image.state().reach = REACH * middle;
 }
 
 // The image and the item of each warp, where `count` items of each image fill whole blocks.
@@ -290,7 +299,7 @@ KERNEL measure_columns(Batch batch, Mesh mesh, MeshTables tables, Memory memory)
 
 // A warp owns one block of the mesh.
 KERNEL measure_blocks(Batch batch, Mesh mesh, MeshTables tables, Memory memory) {
-  constexpr float SPREAD_CLIP = 3;
+  constexpr float SPREAD_CLIP = PY(_steps.flatten.SPREAD_CLIP);
   const int2 item = warps_item(mesh.blocks());
   const Image image = {batch, mesh, tables, memory, item.y};
   const int block = item.x;
@@ -299,7 +308,7 @@ KERNEL measure_blocks(Batch batch, Mesh mesh, MeshTables tables, Memory memory) 
   const bool banded = image.state().banded;
   const Real reach = image.state().reach,
              rough = warp_median(fabs(image.residual(place.y, place.x, banded)));
-  const Real limit = SPREAD_CLIP * (rough == rough ? rough : reach / 2);
+  const Real limit = SPREAD_CLIP * (rough == rough ? rough : reach / REACH);
   const int top = mesh.top + block / mesh.across * mesh.tall;
   const int left = mesh.left + block % mesh.across * mesh.wide;
   ClippedMean mean;
@@ -323,7 +332,7 @@ KERNEL measure_blocks(Batch batch, Mesh mesh, MeshTables tables, Memory memory) 
   usable = warp_sum(usable);
   if (lane()) return;
   const int pixels = mesh.tall * mesh.wide;
-  const bool enough = usable >= max(4, pixels / 8);
+  const bool enough = usable >= max(LEAST_SAMPLES, pixels / PY(_steps.flatten.PIXELS_FOR_A_USABLE));
   image.by_block(1)[block] = enough ? mean.of(pixels) : not_a_number();
   image.by_block(2)[block] = enough ? sizes / usable : not_a_number();
 }

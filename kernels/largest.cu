@@ -5,9 +5,9 @@
 #include "tile.cuh"
 
 enum Side { TOP, BOTTOM, LEFT, RIGHT, SIDES };
-constexpr int BORDER_CLUSTERS = 128;  // A tile's rim of 252 pixels can touch at most 126.
+constexpr int BORDER_CLUSTERS = PY(_backends.cuda.BORDER_CLUSTERS);
 constexpr int EXPORTED = 0x8000;
-constexpr int NO_STOP = 0x7fffffff;
+constexpr int NO_STOP = PY(_backends.protocol.NO_STOP);
 
 // What the tiles leave for the later launches. Cluster 0 of a tile is unused: its size is the
 // count.

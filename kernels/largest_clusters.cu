@@ -3,7 +3,7 @@
 #include "block.cuh"
 #include "forest.cuh"
 
-constexpr int MOST_CLUSTERS = 32;
+constexpr int MOST_CLUSTERS = PY(_video.stages.clusters.MOST_CLUSTERS);
 
 struct Row {
   u64 row_sum, column_sum;

@@ -1,9 +1,11 @@
-// The signs of _noise/levels.py, whose constants these are.
+// The signs of _noise/levels.py.
 #pragma once
 #include "dependence.cuh"
 
-constexpr float APART = 3.0f;
-constexpr int ROUNDS = 3, MOST_TERMS = 6;
+constexpr float APART = PY(_noise.levels.APART);
+constexpr double RIDGE = PY(_noise.levels.RIDGE);
+constexpr int ROUNDS = PY(_noise.levels.ROUNDS);
+constexpr int MOST_TERMS = 6;
 
 // An image's commonest level, and how its tiles stand to it. It takes all the tiles' spare arrays.
 struct Level {
@@ -74,13 +76,16 @@ struct Level {
   }
 
   DEVICE void fit_to(const float* values, const float* own_weights, int used) const {
-    least_squares<MOST_TERMS>(terms(), used, own_weights, values, tiles.all, 1e-3, fit());
+    least_squares<MOST_TERMS>(terms(), used, own_weights, values, tiles.all, RIDGE, fit());
   }
 };
 
 ROUTINE float unevenness(Level level) {
-  constexpr float CURVED_CHI_SQUARE = 30, NEARLY_ALL = 0.85f, CLEARLY_MORE = 0.15f;
-  constexpr float MOST_OBJECT = 0.55f, MOST_WITH_RIM = 0.65f;
+  constexpr float CURVED_CHI_SQUARE = PY(_noise.levels.CURVED_CHI_SQUARE);
+  constexpr float NEARLY_ALL = PY(_noise.levels.NEARLY_ALL);
+  constexpr float CLEARLY_MORE = PY(_noise.levels.CLEARLY_MORE);
+  constexpr float MOST_OBJECT = PY(_noise.levels.MOST_OBJECT);
+  constexpr float MOST_WITH_RIM = PY(_noise.levels.MOST_WITH_RIM);
   const int all = level.tiles.all, across = level.tiles.across;
   const float *offsets = level.offsets(), *fit = level.fit();
   for_each(all, [&](int tile) {
@@ -106,15 +111,19 @@ ROUTINE float unevenness(Level level) {
 }
 
 DEVICE float opposite_region(const Level& level, bool dark) {
-  constexpr float PLAIN = 4.8f, LEAST_SHIFT = 0.012f;
+  constexpr float PLAIN = PY(_noise.levels.PLAIN);
+  constexpr float OBJECTS_MAKE_UP = PY(_noise.levels.OBJECTS_MAKE_UP);
+  constexpr float LEAST_SHIFT = PY(_noise.levels.LEAST_SHIFT);
   const float sign = dark ? -1 : 1;
   float* significance = level.spare();
   const float plain = max_of(level.tiles.all, [&](int tile) {
     return -(significance[tile] = sign * level.significance(tile, false));
   });
-  // What stands against the polarity counts in full, and objects make up for half as much.
+  // What stands against the polarity counts in full.
   const float shift = level.share([&](int tile) {
-    const float part = significance[tile] < -APART ? 1 : significance[tile] > APART ? 0.5f : 0;
+    const float part = significance[tile] < -APART  ? 1
+                       : significance[tile] > APART ? OBJECTS_MAKE_UP
+                                                    : 0;
     return -sign * level.offsets()[tile] * part;
   });
   return fmin(plain / PLAIN, shift / LEAST_SHIFT);
@@ -122,8 +131,8 @@ DEVICE float opposite_region(const Level& level, bool dark) {
 
 // A thread takes one line of steps at a time, from one edge to the middle.
 DEVICE float straight_step(const Tiles& tiles) {
-  constexpr float STEP_ERRORS = 3.5f;
-  constexpr int LEAST_HALF = 4;
+  constexpr float STEP_ERRORS = PY(_noise.levels.STEP_ERRORS);
+  constexpr int LEAST_HALF = PY(_noise.levels.LEAST_HALF);
   const float strongest = max_of(2 * (tiles.down + tiles.across), [&](int i) {
     const bool backwards = i % 2, downwards = i / 2 < tiles.down;
     const int line = i / 2 - (downwards ? 0 : tiles.down);

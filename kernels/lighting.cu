@@ -3,8 +3,18 @@
 #include "block.cuh"
 #include "cells.cuh"
 
-constexpr double SIGMA_PER_MAD = 1.4826, SPREADS = 4;
-constexpr int PARTS = 16;
+constexpr double MAD_TO_SIGMA = PY(_noise.robust.MAD_TO_SIGMA);
+constexpr double SPREADS = PY(_video.stages.lighting.SPREADS);
+constexpr double LEAST_TEXTURE = PY(_video.stages.lighting.LEAST_TEXTURE);
+constexpr double INLIER_REACH = PY(_video.stages.lighting.INLIER_REACH);
+constexpr double CLEAR_OFFSET = PY(_video.stages.lighting.CLEAR_OFFSET);
+constexpr double LEAST_GAIN = PY(_video.stages.lighting.LEAST_GAIN);
+constexpr double STRANGE_SHARE = PY(_video.stages.lighting.STRANGE_SHARE);
+constexpr double STRANGE_SPREADS = PY(_video.stages.lighting.STRANGE_SPREADS);
+constexpr double MOST_NOISE_GAIN = PY(_video.stages.lighting.MOST_NOISE_GAIN);
+constexpr int PARTS = PY(_video.stages.lighting.PARTS);
+constexpr int QUIET_PART = PY(_video.stages.lighting.QUIET_PART);
+constexpr int POINTS_FOR_A_MOVED = PY(_video.stages.lighting.POINTS_FOR_A_MOVED);
 
 struct Report {
   Light light;
@@ -55,7 +65,7 @@ DEVICE float median_of(Term term) {
 template <class Term>
 DEVICE double robust_sigma(Term term) {
   const float centre = median_of(term);
-  return SIGMA_PER_MAD * median_of([=](int i) { return fabsf(state().sample.work()[i] - centre); });
+  return MAD_TO_SIGMA * median_of([=](int i) { return fabsf(state().sample.work()[i] - centre); });
 }
 
 DEVICE double seen(int i) { return state().sample.seen()[i]; }
@@ -66,14 +76,15 @@ DEVICE double unexplained(int i, double gain) { return seen(i) - __dmul_rn(gain,
 DEVICE void measure_scatter() {
   const float size =
       median_of([](int i) { return fabs(unexplained(i, state().gain) - state().offset); });
-  once([=] { state().scatter = SIGMA_PER_MAD * size; });
+  once([=] { state().scatter = MAD_TO_SIGMA * size; });
 }
 
 // The sum over the points that the fit so far explains.
 template <class Term>
 DEVICE double sum_near(Term term) {
   return sum_of<double>(state().sample.length, [&](int i) {
-    return state().sample.work()[i] <= float(3 * state().scatter) ? double(term(i)) : 0.0;
+    return state().sample.work()[i] <= float(INLIER_REACH * state().scatter) ? double(term(i))
+                                                                             : 0.0;
   });
 }
 
@@ -106,7 +117,7 @@ DEVICE void refine(const float* background) {
   const double squares = sum_near([=](int i) { return instrument(i) * instrument(i); });
   once([=] {
     const double scatter = state().scatter;
-    const bool textured = texture > 0.02 * scatter * scatter * count;
+    const bool textured = texture > LEAST_TEXTURE * scatter * scatter * count;
     state().gain = textured ? 1 + moved / texture : 1;
     state().significance = textured ? fabs(moved) / (sqrt(squares) * scatter + 1e-30) : 0;
   });
@@ -133,7 +144,7 @@ DEVICE int steady_parts(float limit) {
     int moved = 0;
 #pragma unroll 1
     for (int i = 0; i < each; ++i) moved += fabsf(state().sample.change()[part * each + i]) > limit;
-    return 4 * moved <= each;
+    return POINTS_FOR_A_MOVED * moved <= each;
   });
 }
 
@@ -169,7 +180,7 @@ KERNEL measure_light(Frame frame, Scene scene, Sample sample, double contrast, d
   const float movement = robust_sigma([](int i) { return state().sample.change()[i]; });
   if (writes) report->movement = movement;
   const float usual = median_of([&](int i) { return scene.spread[sample.points[i]]; });
-  const float quietest = nth_of_work(state().good / 50);
+  const float quietest = nth_of_work(state().good / QUIET_PART);
   const float alike = correlation(frame, scene.background, SPREADS * usual);
   const int steady = steady_parts(fmax(contrast / 2, SPREADS * usual));
   if (writes) {
@@ -180,8 +191,9 @@ KERNEL measure_light(Frame frame, Scene scene, Sample sample, double contrast, d
     report->usual = usual;
     report->correlation = alike;
   }
-  const bool misfit = state().scatter > fmax(3.0 * usual, contrast / 2);
-  if (state().gain < 0.05 || (misfit && state().scatter > 0.4 * robust_sigma(seen))) {
+  const bool misfit = state().scatter > fmax(STRANGE_SPREADS * usual, contrast / 2);
+  if (state().gain < LEAST_GAIN ||
+      (misfit && state().scatter > STRANGE_SHARE * robust_sigma(seen))) {
     if (writes) report->strange = 1;
     return;
   }
@@ -194,10 +206,10 @@ KERNEL measure_light(Frame frame, Scene scene, Sample sample, double contrast, d
   double gain = state().gain, offset = state().offset;
   if (flat) {
     offset += (gain - 1) * level / state().good;
-    offset *= fabs(offset) * sqrt(double(state().good)) > 4 * scatter;
+    offset *= fabs(offset) * sqrt(double(state().good)) > CLEAR_OFFSET * scatter;
     gain = 1;
   }
-  const float spreads = SPREADS * fmin(fmax(1.0, scatter / usual), 2.0);
+  const float spreads = SPREADS * fmin(fmax(1.0, scatter / usual), MOST_NOISE_GAIN);
   report->light = {float(gain), float(offset), darkest,
                    brightest,   spreads,       float(fmax(contrast, SPREADS * scatter))};
 }

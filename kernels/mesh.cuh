@@ -1,10 +1,14 @@
-// The blocks and the surfaces of _steps/mesh.py, whose constants these are.
+// The blocks and the surfaces of _steps/mesh.py.
 #pragma once
 #include "block.cuh"
 #include "values.cuh"
 
-constexpr int SAMPLES = 32, SAMPLE_STRIDE = 13, TAPS = 4;
-constexpr int MOST_TERMS = 45;  // of a polynomial of degree 8
+constexpr int SAMPLES = PY(_steps.mesh.SAMPLES);
+constexpr int SAMPLE_STRIDE = PY(_steps.mesh.SAMPLE_STRIDE);
+constexpr int TAPS = PY(_steps.mesh.TAPS);
+constexpr int LEAST_SAMPLES = PY(_steps.flatten.LEAST_SAMPLES);
+constexpr int MOST_DEGREE = PY(_steps.mesh.MOST_DEGREE);
+constexpr int MOST_TERMS = (MOST_DEGREE + 1) * (MOST_DEGREE + 2) / 2;
 
 // The weights of a row's four nearest rows of blocks, or those rows' values in one column.
 struct alignas(TAPS * sizeof(Real)) Taps {
@@ -43,9 +47,8 @@ struct MeshTables {
   const double* column_weights;
 };
 
-// The upper median of the warp's values, or NaN if it is not finite or fewer than 4 are numbers.
+// The upper median of the warp's values, or NaN if it is not finite or too few are numbers.
 DEVICE Real warp_median(Real value) {
-  constexpr int LEAST_SAMPLES = 4;
   int below = 0;
 #pragma unroll
   for (int other = 0; other < 32; ++other) below += __shfl_sync(FULL_WARP, value, other) < value;
@@ -57,8 +60,11 @@ DEVICE Real warp_median(Real value) {
 // Fits a polynomial, and leaves its errors, scaled down for outliers, at the start of `spare`.
 DEVICE void robust_fit(const Mesh& mesh, const double* terms, int used, bool stiff,
                        const double* values, double* surface, double* spare) {
-  constexpr int ROUNDS = 4;
-  constexpr double OUTLIER = 5.5, RIDGE = 1e-9;
+  constexpr int ROUNDS = PY(_steps.mesh.ROUNDS);
+  constexpr int SUPPLE_REACH = PY(_steps.mesh.SUPPLE_REACH);
+  constexpr float LEAST_WEIGHT = PY(_steps.mesh.LEAST_WEIGHT);
+  constexpr double OUTLIER = PY(_steps.mesh.OUTLIER);
+  constexpr double RIDGE = PY(_steps.mesh.RIDGE);
   const int count = mesh.blocks();
   double *errors = spare, *known = spare + count, *weights = spare + 2 * count;
   const int numbers = sum_of<int>(count, [&](int block) {
@@ -78,8 +84,8 @@ DEVICE void robust_fit(const Mesh& mesh, const double* terms, int used, bool sti
     for_each(count, [&](int block) {
       if (!(weights[block] > 0)) return;
       const float error = fmin(errors[block] * scale, 1e30), share = fmin(error / OUTLIER, 1.0);
-      const float tukey = 1e-4f + (1 - share * share) * (1 - share * share);
-      weights[block] = turn < ROUNDS ? 1 / fmax(error / (stiff ? 1 : 3), 1.0f) : tukey;
+      const float tukey = LEAST_WEIGHT + (1 - share * share) * (1 - share * share);
+      weights[block] = turn < ROUNDS ? 1 / fmax(error / (stiff ? 1 : SUPPLE_REACH), 1.0f) : tukey;
     });
   }
   for_each(count, [&](int i) { errors[i] = (known[i] - surface[i]) * weights[i]; });
@@ -88,7 +94,7 @@ DEVICE void robust_fit(const Mesh& mesh, const double* terms, int used, bool sti
 // Writes the stiffest surface that fits. `spare` has three values for each block.
 DEVICE void smooth(const Mesh& mesh, const double* terms, int most_terms, bool local,
                    const double* values, double* surface, double* spare) {
-  constexpr double MOST_CORRELATION = 0.08;
+  constexpr double MOST_CORRELATION = PY(_steps.mesh.MOST_CORRELATION);
   const int count = mesh.blocks(), across = mesh.across;
 #pragma unroll 1
   for (int attempt = 0; attempt < 3; ++attempt) {

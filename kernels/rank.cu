@@ -2,8 +2,9 @@
 // top, which serves all the cuts at once. A pixel's offset from the least key orders it.
 #include "rows.cuh"
 
-constexpr int BINS = 2048;  // shared among the cuts after the first digit
-constexpr int MOST_CUTS = 8;
+constexpr int BINS =
+    1 << PY(_backends.cuda.ranking.BIN_BITS);  // shared among the cuts after the first digit
+constexpr int MOST_CUTS = PY(_backends.cuda.ranking.MOST_CUTS);
 
 struct Cuts {
   double shares[MOST_CUTS];

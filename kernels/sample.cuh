@@ -3,7 +3,7 @@
 #include "block.cuh"
 #include "values.cuh"
 
-constexpr int SIDE = 8;
+constexpr int SIDE = PY(_noise.tiles.SIDE);
 
 // The columns of the table of signs, as `SIGNS` lists them in _noise/signs.py.
 enum Sign {

@@ -5,7 +5,7 @@
 // stretches of rows, and holds whole cells.
 #include "cells.cuh"
 
-constexpr int CHANGED = 1;
+constexpr int CHANGED = PY(_video.stages.comparing.CHANGED);
 
 struct Comparison {
   u8* marks;
@@ -56,16 +56,18 @@ DEVICE float widened(const float* envelope, const Cells& cells, int row, int col
 
 // What a pixel may stray for lying on an edge, and for a change of exposure.
 DEVICE float allowance(const float* here, const Cells& cells, int y, int x, const Light& light) {
+  constexpr float PER_EDGE = PY(_video.stages.comparing.PER_EDGE);
+  constexpr float PER_CHANGE = PY(_video.stages.comparing.PER_CHANGE);
   const float edge =
       fabsf(here[x + 1 < cells.width] - here[-(x > 0)]) +
       fabsf(here[y + 1 < cells.height ? cells.width : 0] - here[y ? -cells.width : 0]);
-  return __fmul_rn(edge, 0.5f * fabsf(light.gain)) +
-         __fmul_rn(fabsf(light.expected(*here) - *here), 0.25f);
+  return __fmul_rn(edge, PER_EDGE * fabsf(light.gain)) +
+         __fmul_rn(fabsf(light.expected(*here) - *here), PER_CHANGE);
 }
 
 DEVICE float dithered(float error, u32 salted_index, float dither) {
-  u32 mixed = salted_index * 0x9E3779B1u;
-  mixed = (mixed ^ (mixed >> 15)) * 0x85EBCA6Bu;
+  u32 mixed = salted_index * u32(PY(_video.stages.comparing.DITHER_FACTORS[0]));
+  mixed = (mixed ^ (mixed >> 15)) * u32(PY(_video.stages.comparing.DITHER_FACTORS[1]));
   return error + __fmul_rn(float(int(mixed)), dither);
 }
 
@@ -125,7 +127,10 @@ KERNEL compare(Frame frame, Scene scene, Cells cells, const Light* lighting, flo
 // it.
 DEVICE void learn_envelope(const Scene& scene, int index, float excess, bool filled, int rule,
                            float contrast) {
-  constexpr float MARGIN = 1.5f, DECAY = 0.999f, GROWTH = 2, SOLID_GROWTH = 1.05f;
+  constexpr float MARGIN = PY(_video.stages.learning.MARGIN);
+  constexpr float DECAY = PY(_video.stages.learning.DECAY);
+  constexpr float GROWTH = PY(_video.stages.learning.GROWTH);
+  constexpr float SOLID_GROWTH = PY(_video.stages.learning.SOLID_GROWTH);
   const float old = scene.envelope[index], excursion = scene.excursion[index];
   const bool solid = excursion < 0 || filled;
   const float peak = fmaxf(fabsf(excursion), excess);
@@ -142,7 +147,9 @@ DEVICE void learn_envelope(const Scene& scene, int index, float excess, bool fil
 // A thread reads and writes only its own pixels, and the leader its own cell.
 KERNEL learn(Frame frame, Scene scene, Cells cells, const Light* lighting, Comparison compared,
              int first_row, Rates rates, Boxes boxes) {
-  constexpr int ROW_STEP = 4, SOLID_LEVEL = LEVELS * 15 / 16;
+  constexpr float SIGMA_PER_ERROR = PY(_video.stages.learning.SIGMA_PER_ERROR);
+  constexpr int ROW_STEP = PY(_video.stages.learning.ROW_STEP);
+  constexpr int SOLID_LEVEL = PY(_video.stages.learning.SOLID_LEVEL);
   const Column own(cells);
   const Light light = *lighting;
   const int rule = boxes.rule_at(own.row, own.x / cells.side);
@@ -163,7 +170,8 @@ KERNEL learn(Frame frame, Scene scene, Cells cells, const Light* lighting, Compa
     const bool plain = !changed && fabsf(error) <= 0.5f * limit;
     const float taught = rule == FREE ? error : plain ? __fmul_rn(error, 0.5f) : 0;
     scene.background[index] = known + __fmul_rn(expected - known + taught, rates.rate);
-    const float wider = spread + __fmul_rn(__fmul_rn(fabsf(error), 1.25f) - spread, rates.rate);
+    const float wider =
+        spread + __fmul_rn(__fmul_rn(fabsf(error), SIGMA_PER_ERROR) - spread, rates.rate);
     if (usable && rule == FREE) scene.spread[index] = fmaxf(wider, rates.least_spread);
   }
 }

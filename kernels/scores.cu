@@ -2,8 +2,10 @@
 #include "rows.cuh"
 #include "tile.cuh"
 
-constexpr int CUTS = 8, LEAST_SCORE = -4;
-constexpr int CHANCE_BITS = 24, PIXELS_FOR_A_TIE = 4000;
+constexpr int CUTS = PY(_noise.ranks.CUTS);
+constexpr int LEAST_SCORE = PY(_noise.ranks.SCORES[0]);
+constexpr int CHANCE_BITS = PY(_noise.dither.CHANCE_BITS);
+constexpr int PIXELS_FOR_A_TIE = PY(_steps.rank_scores.PIXELS_FOR_A_TIE);
 
 struct Shares {
   double of_cut[CUTS];
@@ -61,7 +63,8 @@ KERNEL rank_scores(Batch batch, int height, int width, int blocks_per_image, Rul
   });
 }
 
-constexpr int MOST_RIM = 5, MOST_CHANNELS = 10;
+constexpr int MOST_RIM = PY(_detection.boxes_cuda.MOST_BOX_WIDTH) / 2;
+constexpr int MOST_CHANNELS = PY(_detection.boxes_cuda.MOST_CHANNELS);
 constexpr int TABLE = TILE + 2 * MOST_RIM + 1;  // Its first row and column are zero.
 
 // A pixel is black where the sum of its box is at least `least`, or for a dark channel below it.

@@ -3,7 +3,8 @@
 // its accesses. Launches: score_tiles, read_signs, and those of extremes.cu.
 #include "levels.cuh"
 
-constexpr int ARRAYS = 16;  // of a float for each tile. The last has its number of black pixels.
+// Of a float for each tile. The last has its number of black pixels.
+constexpr int ARRAYS = PY(_noise.signs_cuda.ARRAYS);
 
 struct Survey {
   // For `score_tiles`. NaN means that the limit or the comparison is not wanted.
@@ -22,7 +23,12 @@ struct Memory {
 
 // How much wider the noise is than stated, or NaN where it agrees. A warp takes a tile at a time.
 DEVICE float spread_ratio(const Batch& batch, const Sample& sample, double spread, Real* widths) {
-  constexpr int MOST_TILES = 256, PIXELS = SIDE * SIDE;
+  constexpr float SPREAD_MARGIN = PY(_noise.expectation.SPREAD_MARGIN);
+  constexpr float SPREAD_ERRORS = PY(_noise.expectation.SPREAD_ERRORS);
+  constexpr int LOW_QUARTILE = PY(_noise.expectation.QUARTILES[0]);
+  constexpr int HIGH_QUARTILE = PY(_noise.expectation.QUARTILES[1]);
+  constexpr int MOST_TILES = PY(_noise.expectation.MOST_TILES);
+  constexpr int PIXELS = SIDE * SIDE;
   const int step = 1 + sample.tiles() / MOST_TILES, count = ceil_div(sample.tiles(), step);
   int known = 0;
   __syncthreads();
@@ -38,19 +44,19 @@ DEVICE float spread_ratio(const Batch& batch, const Sample& sample, double sprea
     }
     const int usable = warp_sum((one == one) + (other == other));
     const auto quartile = [&](int of_all) {  // the greatest value with no more than so many below
-      const int index = max(0, int(rint(of_all / 65.0 * (usable + 1) - 1)));
+      const int index = max(0, int(rint(of_all / (PIXELS + 1.0) * (usable + 1) - 1)));
       const Real lowest = -infinity();
       return warp_max(fmax(under_one <= index ? fmax(one, lowest) : lowest,
                            under_other <= index ? fmax(other, lowest) : lowest));
     };
-    const Real width = quartile(49) - quartile(16);
-    const bool enough = usable >= PIXELS * 3 / 4;
+    const Real width = quartile(HIGH_QUARTILE + 1) - quartile(LOW_QUARTILE + 1);
+    const bool enough = usable >= PY(_noise.expectation.LEAST_FOR_QUARTILES);
     if (lane() == 0) widths[i] = enough ? width : not_a_number();
     known += lane() == 0 && enough;
   }
   known = sum_of<int>(THREADS, [&](int) { return known; });
   const float ratio = median(widths, count, Real(not_a_number())) / spread;
-  const float tolerance = 0.12f + 1.3f * rsqrtf(max(known, 1));
+  const float tolerance = SPREAD_MARGIN + SPREAD_ERRORS * rsqrtf(max(known, 1));
   return known >= LEAST_TILES && fabsf(logf(ratio)) > tolerance ? ratio : not_a_number();
 }
 
@@ -66,10 +72,10 @@ KERNEL score_tiles(Batch batch, Sample sample, int step, Survey survey, Memory m
 #pragma unroll 1
   for (int cut = 0; cut < 6; ++cut) {
     const double rare = by_height ? 0.5 : survey.rare_share;
-    const double share = cut == 0   ? 0.12
-                         : cut == 1 ? 0.37
-                         : cut == 2 ? 0.63
-                         : cut == 3 ? 0.88
+    const double share = cut == 0   ? PY(_noise.tiles.LOW_SHARES[0])
+                         : cut == 1 ? PY(_noise.tiles.LOW_SHARES[1])
+                         : cut == 2 ? PY(_noise.tiles.HIGH_SHARES[0])
+                         : cut == 3 ? PY(_noise.tiles.HIGH_SHARES[1])
                          : cut == 4 ? 1 - rare
                                     : rare;
     const bool wanted = usable && (cut < 4 || (cut == 4 ? survey.bright : survey.dark) > 0);
@@ -107,7 +113,8 @@ KERNEL score_tiles(Batch batch, Sample sample, int step, Survey survey, Memory m
 
 // The black share of the background, or NaN where it is as stated.
 DEVICE float wrong_share(const Level& level, const float* black, float stated) {
-  constexpr float MORE_BLACK = 0.008f, LESS_BLACK = 0.05f;
+  constexpr float MORE_BLACK = PY(_noise.expectation.MORE_BLACK);
+  constexpr float LESS_BLACK = PY(_noise.expectation.LESS_BLACK);
   const auto total = [&](const float* counts) {
     return sum_of(level.tiles.all,
                   [&](int i) { return level.background()[i] > 0 ? counts[i] : 0; });
@@ -120,7 +127,7 @@ DEVICE float wrong_share(const Level& level, const float* black, float stated) {
 
 // The variance of a tile's mean, over what independent pixels would give.
 DEVICE float noisier(const Tiles& tiles) {
-  constexpr float GAUSSIAN_MEDIAN_SQUARE = 0.455f;
+  constexpr float GAUSSIAN_MEDIAN_SQUARE = PY(_noise.dependence.GAUSSIAN_MEDIAN_SQUARE);
   float* squares = tiles.spare(0);
   for_each(tiles.all, [&](int tile) {
     const float step = tiles.step(tile, tiles.down > 1, 1);

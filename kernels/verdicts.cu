@@ -5,10 +5,12 @@
 // `all` accepts every value but NaN.
 KERNEL own_thresholds(const Bits* values, const i64* beyond, const i64* reached, const i64* usable,
                       double share, int dark, Rule all, int images, Bits* thresholds, i64* black) {
+  constexpr int SURPLUS_HARM = PY(_noise.ranks.SURPLUS_HARM);
   const int image = blockIdx.x * THREADS + threadIdx.x;
   if (image >= images) return;
   const i64 wanted = max(1ll, i64(__dadd_rn(__dmul_rn(share, double(usable[image])), 0.5)));
-  const bool strict = beyond[image] && 4 * (reached[image] - wanted) > wanted - beyond[image];
+  const bool strict =
+      beyond[image] && SURPLUS_HARM * (reached[image] - wanted) > wanted - beyond[image];
   const Bits value = values[image];
   const int step = !dark ? 1 : all.fold && !value ? -2 : -1;  // Below 0.0 lies -0.0, its equal.
   thresholds[image] = strict ? all.bits_at(all.offset(value) + step) : value;

@@ -12,15 +12,17 @@ from .._backends.cuda.loader import THREADS, launch
 from .._support.arrays import Array
 from .channels import Channel, SizeChannel
 
-_MOST_WIDTH, _MOST_CHANNELS = 11, 10  # As in scores.cu.
+# What one launch can take, which is all that `multiscale` asks for.
+MOST_BOX_WIDTH = 11  # pixels
+MOST_CHANNELS = 10  # five scales in both polarities
 
 
 def can_take(channels: Sequence[Channel]) -> bool:
-    return len(channels) <= _MOST_CHANNELS and all(
+    return len(channels) <= MOST_CHANNELS and all(
         isinstance(one, SizeChannel)
         and one.is_fixed
         and isinstance(one.threshold, int)
-        and one.width in range(1, _MOST_WIDTH + 1, 2)
+        and one.width in range(1, MOST_BOX_WIDTH + 1, 2)
         for one in channels
     )
 
@@ -29,7 +31,7 @@ def largest(scores: Batch, channels: Sequence[Channel], connectivity: int) -> Ar
     """Return the sizes, with channels in rows. All channels are labelled as one batch."""
     shape = scores.images.shape
     tiles = arguments.tiles_in(scores.images.shape)
-    boxes = np.zeros((_MOST_CHANNELS, 3), np.int32)
+    boxes = np.zeros((MOST_CHANNELS, 3), np.int32)
     for box, channel in zip(boxes, cast(Sequence[SizeChannel], channels), strict=False):
         box[:] = channel.width // 2, (channel.threshold or 0) + channel.dark, channel.dark
     words = cupy.empty((len(channels) * shape[0], tiles, THREADS), np.uint32)

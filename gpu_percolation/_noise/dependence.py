@@ -23,6 +23,8 @@ ONE_PAIR = 0.15  # In sparse counts a single pair of neighbours matters, and add
 RAGGED_OBJECTS = 1.5  # Their edges lie in many tiles, so blotches need so much more evidence.
 LEAST_ROWS, LEAST_ROW_LENGTH = 24, 24
 CLIP, CLIPPED_MEAN, CLIPPED_SPREAD = 1.5, 0.778, 0.83  # of min(z², 1.5²) for Gaussian z
+CORRELATED_STEPS = 1.25  # Steps that share a value are correlated, which widens their error.
+LEAST_EXCESS = 0.05  # of the clipped squares over their mean, however many steps there are
 GAUSSIAN_MEDIAN_SQUARE = 0.455
 
 
@@ -74,8 +76,7 @@ def _overdispersion(steps: Array, known: Array) -> Array:
     """Tell how far some steps, in standard errors, exceed them. A few large ones count little."""
     count = np.maximum(known.sum(axis=1), 1)
     excess = (np.minimum(steps**2, CLIP**2) * known).sum(axis=1) / count - CLIPPED_MEAN
-    # Steps that share a value are correlated, which widens the error by a quarter.
-    return excess / (1.25 * ERRORS * CLIPPED_SPREAD / np.sqrt(count) + 0.05)
+    return excess / (CORRELATED_STEPS * ERRORS * CLIPPED_SPREAD / np.sqrt(count) + LEAST_EXCESS)
 
 
 def bands(tiles: Tiles) -> Array:

@@ -80,7 +80,8 @@ def _overdispersion(steps: Pointer, count: int) -> float:
             known += 1
             squares += min(steps[i] ** 2, defined.CLIP**2)
     known = max(known, 1)
-    error = 1.25 * defined.ERRORS * defined.CLIPPED_SPREAD / math.sqrt(known) + 0.05
+    errors = defined.CORRELATED_STEPS * defined.ERRORS
+    error = errors * defined.CLIPPED_SPREAD / math.sqrt(known) + defined.LEAST_EXCESS
     return (squares / known - defined.CLIPPED_MEAN) / error
 
 

@@ -7,13 +7,14 @@ import numpy as np
 from .._backends.rule import black
 from .._support.arrays import Array
 from . import robust
+from .dependence import ERRORS, LEAST_TILES
 from .levels import Level
 from .tiles import SIDE, Tiles, over_tile
 
-_QUARTILES = (15, 48)  # among a tile's 64 sorted pixels
-QUARTILE_SHARES = (np.array(_QUARTILES) + 1) / 65
-LEAST_TILES, MOST_TILES = 8, 256
-ERRORS = 4.0
+QUARTILES = (15, 48)  # among a tile's 64 sorted pixels
+QUARTILE_SHARES = (np.array(QUARTILES) + 1) / 65
+LEAST_FOR_QUARTILES = SIDE**2 * 3 // 4  # usable pixels in a tile
+MOST_TILES = 256  # More would cost time, and the margin below outweighs their error.
 SPREAD_MARGIN, SPREAD_ERRORS = 0.12, 1.3  # in the log of the ratio: always, and for a single tile
 # Faint, thin objects add a little to the black share. Too few black pixels only cost power.
 MORE_BLACK, LESS_BLACK = 0.008, 0.05
@@ -28,7 +29,7 @@ def spread_of(tiles: Tiles) -> tuple[Array, Array]:
     count = (ordered == ordered).sum(axis=2, keepdims=True)
     places = np.rint(QUARTILE_SHARES * (count + 1) - 1).astype(np.int64).clip(0)
     low, high = np.moveaxis(np.take_along_axis(ordered, places, axis=2), 2, 0)
-    known = count[..., 0] >= SIDE**2 * 3 / 4
+    known = count[..., 0] >= LEAST_FOR_QUARTILES
     return robust.medians(np.where(known, high - low, np.nan)), known.sum(axis=1)
 
 

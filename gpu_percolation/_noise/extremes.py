@@ -7,7 +7,12 @@ from .._support.arrays import Array
 from . import robust
 from .tiles import SIDE, Tiles, evenly, picked, quantiles
 
-LINE_SAMPLES = 48
+LINE_SAMPLES = 48  # pixels of each row and column, which is enough to show that it varies
+LEAST_RUN = 2 * SIDE  # equal pixels, however seldom the noise ties
+# The share of neighbours that tie is kept within these, so that its logarithm is of use.
+LEAST_TIES = 0.01
+MOST_TIES = 0.99
+TILES_FOR_A_NOISY = 4  # An image is noisy if more than one tile in so many is.
 CHANCE = 1e-4  # that noise shows either sign in an image
 
 
@@ -28,8 +33,8 @@ def constant_at_edge(batch: Batch, values: Array) -> Array:
     noisy = (same < pairs) & (values[0, 0] == values[0, 0])
     ties = (same * noisy).sum(axis=(1, 2)) / np.maximum(pairs * noisy.sum(axis=(1, 2)), 1)
     # The commonest value has a chance of at most √ties, and a run of it must be rarer than this.
-    least = 1 + 2 * np.log(CHANCE / (height + width)) / np.log(ties.clip(1e-2, 0.99))
-    least = np.maximum(least, 2 * SIDE)[:, None]
+    least = 1 + 2 * np.log(CHANCE / (height + width)) / np.log(ties.clip(LEAST_TIES, MOST_TIES))
+    least = np.maximum(least, LEAST_RUN)[:, None]
     rim = np.concatenate(
         [values[:, :, :, i] for i in (0, -1)] + [values[..., i] for i in (0, -1)], 3
     )
@@ -38,7 +43,7 @@ def constant_at_edge(batch: Batch, values: Array) -> Array:
     columns = picked(batch, evenly(height, min(height, LINE_SAMPLES)), None)
     for lines in (np.ascontiguousarray(rows), columns):
         found |= _constant(lines, 1, least).any(axis=1)
-    return found & (noisy.reshape(images, -1).mean(axis=1) > 1 / 4)
+    return found & (noisy.reshape(images, -1).mean(axis=1) > 1 / TILES_FOR_A_NOISY)
 
 
 def rare_share(pixels: int) -> float:

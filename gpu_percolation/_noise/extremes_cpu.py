@@ -9,7 +9,7 @@ from .._backends.cpu.lanes import as_floats, bits_of, lanes_before
 from .._backends.cpu.packing import Memory
 from .._backends.cpu.values import Source, row_of, value_at
 from .._support.arrays import Array
-from .extremes import CHANCE, LINE_SAMPLES
+from .extremes import CHANCE, LEAST_RUN, LEAST_TIES, LINE_SAMPLES, MOST_TIES, TILES_FOR_A_NOISY
 from .signs import SHOWN, SIGNS
 from .tiles import SIDE
 from .tiles_cpu import evenly
@@ -56,7 +56,7 @@ def _constant_at_edge(source: Source, shape: tuple[int, int], grid: tuple[int, i
         for column in range(0, across, 1 if row in (0, down - 1) else max(1, across - 1)):
             left = evenly(column, across, width - SIDE + 1)
             longest = max(longest, _constant_run(source, top, left, SIDE, SIDE))
-    if longest < 2 * SIDE:
+    if longest < LEAST_RUN:
         return False
     noisy, ties = 0, 0
     for tile in range(down * across):
@@ -66,9 +66,9 @@ def _constant_at_edge(source: Source, shape: tuple[int, int], grid: tuple[int, i
         first = value_at(source, top, left)
         if same < _PAIRS and first == first:
             noisy, ties = noisy + 1, ties + same
-    chance = min(max(ties / max(_PAIRS * noisy, 1), 1e-2), 0.99)
+    chance = min(max(ties / max(_PAIRS * noisy, 1), LEAST_TIES), MOST_TIES)
     least = 1 + 2 * math.log(CHANCE / (height + width)) / math.log(chance)
-    return longest >= least and 4 * noisy > down * across
+    return longest >= least and TILES_FOR_A_NOISY * noisy > down * across
 
 
 @compiled

@@ -17,6 +17,8 @@ CURVED_CHI_SQUARE = 30.0  # for the five terms of a quadratic
 NEARLY_ALL, CLEARLY_MORE = 0.85, 0.15  # shares of the tiles
 MOST_OBJECT, MOST_WITH_RIM = 0.55, 0.65  # shares of the tiles
 LEAST_SHIFT = 0.012  # in σ. Less hardly raises the false-alarm rate.
+OBJECTS_MAKE_UP = 0.5  # for this share of their own shift, against a region of the other polarity
+RIDGE = 1e-3  # keeps a fit to few tiles determined
 STEP_ERRORS, LEAST_HALF = 3.5, 4
 
 
@@ -45,7 +47,7 @@ def _coefficients(values: Array, weights: Array, terms: Array) -> Array:
     """Fit each image's tiles by weighted least squares."""
     weights, values = (one.reshape(len(one), -1) for one in (weights, values))
     products = (terms[:, None] * terms).reshape(-1, terms.shape[1])
-    normal = (weights @ products.T).reshape(-1, len(terms), len(terms)) + 1e-3 * np.eye(len(terms))
+    normal = (weights @ products.T).reshape(-1, len(terms), len(terms)) + RIDGE * np.eye(len(terms))
     return np.linalg.solve(normal, ((weights * values) @ terms.T)[..., None])[..., 0]
 
 
@@ -110,7 +112,7 @@ def opposite_region(level: Level, dark: bool) -> Array:
     against = -level.share(offsets * (significance < -APART))
     objects = level.share(offsets * (significance > APART))
     plain = -significance.min(axis=(1, 2)) / PLAIN
-    return np.minimum(plain, (against - objects / 2) / LEAST_SHIFT)
+    return np.minimum(plain, (against - objects * OBJECTS_MAKE_UP) / LEAST_SHIFT)
 
 
 def straight_step(tiles: Tiles) -> Array:

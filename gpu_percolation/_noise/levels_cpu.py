@@ -9,10 +9,10 @@ from .._backends.cpu.fitting import dot, least_squares, median, total
 from .._backends.cpu.jit import Pointer, advance, helper
 from . import levels as defined
 from .dependence_cpu import tile_steps
-from .levels import APART, ROUNDS
+from .levels import APART, RIDGE, ROUNDS
 from .tiles_cpu import Tiles
 
-_RIDGE, _TINY = 1e-3, 1e-6
+_TINY = 1e-6
 _QUADRATIC_TERMS = 6
 
 
@@ -100,11 +100,11 @@ def unevenness(level: Level) -> float:
             x, at = 2 * column / max(1, level.across - 1) - 1, row * level.across + column
             for number, term in enumerate((1.0, x, y, x * x, x * y, y * y)):
                 terms[number * count + at] = term
-    least_squares(terms, _QUADRATIC_TERMS, level.background, offsets, count, _RIDGE, fit, spare)
+    least_squares(terms, _QUADRATIC_TERMS, level.background, offsets, count, RIDGE, fit, spare)
     gentle = 0.0
     for tile in range(count):
         gentle += level.background[tile] * fit[tile] ** 2
-    least_squares(terms, _QUADRATIC_TERMS, weights, offsets, count, _RIDGE, fit, spare)
+    least_squares(terms, _QUADRATIC_TERMS, weights, offsets, count, RIDGE, fit, spare)
     _significance(level, fit, spare)
     on_surface, apart, off_level = 0.0, 0.0, 0.0
     for tile in range(count):
@@ -130,7 +130,7 @@ def opposite_region(level: Level, dark: bool) -> float:
     for tile in range(count):
         own = sign * significance[tile]
         plain = max(plain, -own)
-        part = 1.0 if own < -APART else 0.5 if own > APART else 0.0
+        part = 1.0 if own < -APART else defined.OBJECTS_MAKE_UP if own > APART else 0.0
         shift -= sign * level.offsets[tile] * level.weights[tile] * part
     return min(plain / defined.PLAIN, shift / level.total_weight / defined.LEAST_SHIFT)
 
@@ -186,7 +186,7 @@ def share_of_pattern(level: Level, pattern: Pointer) -> float:
         kept[tile] = min(max(offsets[tile], -reach), reach)
     for turn in range(ROUNDS):  # At first `kept` holds clipped offsets, and later weights.
         values, own_weights = (offsets, kept) if turn else (kept, weights)
-        least_squares(terms, 2, own_weights, values, count, _RIDGE, fit, spare)
+        least_squares(terms, 2, own_weights, values, count, RIDGE, fit, spare)
         _significance(level, fit, spare)
         for tile in range(count):
             kept[tile] = weights[tile] if abs(fit[tile]) <= APART else 0

@@ -16,14 +16,16 @@ from .pixels import usable_pixels
 # A pixel's score is the number of these shares of brightest pixels that it belongs to, less 4.
 # That is close to a normal score clipped at 1.5σ: efficient for Gaussian noise, yet bounded.
 SCORE_SHARES = np.array([0.07, 0.15, 0.26, 0.39, 0.61, 0.74, 0.85, 0.93])
+CUTS = len(SCORE_SHARES)
 SCORES = np.arange(-4, 5)
 SCORE_CHANCES = np.diff([0, *SCORE_SHARES, 1])
+SURPLUS_HARM = 4  # Too many black pixels cost so many times the power that as many too few do.
 
 
 def _leaves_ties(beyond: int, reached: int, usable: int, share: float) -> bool:
-    """Of two ways to treat ties, the one with too many black pixels does more harm."""
+    """Tell whether leaving all the ties white does less harm than making them black."""
     wanted = max(1, int(share * usable + 0.5))
-    return beyond > 0 and 4 * (reached - wanted) > wanted - beyond
+    return beyond > 0 and SURPLUS_HARM * (reached - wanted) > wanted - beyond
 
 
 @forms(cpu=SAME, cuda=".ranks_cuda")

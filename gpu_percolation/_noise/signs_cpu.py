@@ -15,6 +15,7 @@ from .._support.arrays import Array
 from . import dependence_cpu as dependence
 from . import expectation as stated
 from . import levels_cpu as levels
+from .dependence import ERRORS, LEAST_TILES
 from .extremes import rare_share
 from .extremes_cpu import find_constants, find_spots
 from .pixels import float_type
@@ -44,7 +45,7 @@ def _spread_ratio(values: Pointer, tiles: int, spread: float, work: Pointer) -> 
     widths, known = advance(work, PIXELS), 0
     for tile in range(0, tiles, 1 + tiles // stated.MOST_TILES):
         count = numbers_first(advance(values, tile * PIXELS), PIXELS, work)
-        if count >= PIXELS * 3 / 4:
+        if count >= stated.LEAST_FOR_QUARTILES:
             low = round(_LOW_QUARTILE * (count + 1) - 1)
             high = round(_HIGH_QUARTILE * (count + 1) - 1)
             widths[known] = select(work, 0, count, high) - select(work, 0, high, low)
@@ -52,7 +53,7 @@ def _spread_ratio(values: Pointer, tiles: int, spread: float, work: Pointer) -> 
     ratio = median(widths, known, np.nan, widths) / spread
     tolerance = stated.SPREAD_MARGIN + stated.SPREAD_ERRORS / math.sqrt(max(known, 1))
     wrong = ratio > math.exp(tolerance) or ratio < math.exp(-tolerance)
-    return ratio if wrong and known >= stated.LEAST_TILES else np.nan
+    return ratio if wrong and known >= LEAST_TILES else np.nan
 
 
 @helper
@@ -67,10 +68,10 @@ def _wrong_share(
                 black += tiles.pixels[tile] - popcount(above_64(values, tile * PIXELS, threshold))
             else:
                 black += popcount(at_least_64(values, tile * PIXELS, threshold))
-    if pixels < stated.LEAST_TILES * PIXELS:
+    if pixels < LEAST_TILES * PIXELS:
         return np.nan
     found = black / pixels
-    error = stated.ERRORS * (math.sqrt(share * (1 - share) / pixels) + 1 / pixels)
+    error = ERRORS * (math.sqrt(share * (1 - share) / pixels) + 1 / pixels)
     wrong = found > share + stated.MORE_BLACK + error or found < share - stated.LESS_BLACK - error
     return found if wrong else np.nan
 

@@ -13,7 +13,9 @@ from .pixels import float_type
 from .signs import SIGNS, Survey
 from .tiles import SIDE, ordered_step, tile_grid
 
-_PLANES, _ARRAYS = 5, 16  # for each tile, as in signs.cu
+# Working memory for each tile, which `Planes` and `Tiles` in dependence.cuh lay out.
+_PLANES = 5
+ARRAYS = 16
 
 
 def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
@@ -23,7 +25,7 @@ def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
     step = ordered_step(tiles)
     values = cupy.empty((count, tiles * ceil_div(SIDE**2, step)), real)
     planes = cupy.empty((count, tiles, _PLANES), np.uint64)
-    arrays = cupy.empty((count, _ARRAYS, tiles), np.float32)
+    arrays = cupy.empty((count, ARRAYS, tiles), np.float32)
     limits = cupy.empty((count, 2), real)
     signs = cupy.zeros((count, len(SIGNS)), np.float32)
     memory = arguments.addresses(values, planes, arrays, limits, signs)

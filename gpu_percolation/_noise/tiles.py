@@ -10,6 +10,7 @@ from .._support.arrays import Array
 from .pixels import as_floats
 
 SIDE = 8  # pixels
+LEAST_USABLE = SIDE**2 // 4  # pixels, for a tile to take part
 _MOST_A_SIDE = 26  # So many tiles show an offset of 0.01σ.
 _MOST_ORDERED = 8192
 # A pixel's score is the number of these quantiles that it passes. Outliers cannot pull it.
@@ -98,7 +99,7 @@ class Tiles:
         count, total = over_tile(usable), over_tile(scores)
         mean = total / np.maximum(count, 1)
         variance = (over_tile(scores * scores) - total * mean) / np.maximum(count - 1, 1)
-        enough = count >= SIDE**2 / 4
+        enough = count >= LEAST_USABLE
         return cls(values, ordered, usable, scores, count * enough, mean, variance * enough)
 
     @functools.cached_property

@@ -21,7 +21,9 @@ LEAST_BAND = 16  # A shorter row's median would take too much of an object with 
 BAND_ERRORS = 2.5  # Chance moves the rows' excess by about 1 / √rows, and seldom by so many.
 BAND_LAGS = (1, 5)
 DEAD_LINE = 1.8  # of the 2 reaches that a clipped mean shows when all its pixels are clipped
-LEAST_SAMPLES = 4
+LEAST_SAMPLES = 4  # usable ones, for a median
+PIXELS_FOR_A_USABLE = 8  # A block is known if at least one pixel in so many is usable.
+REACH = 2  # in median deviations: 1.35σ of Gaussian noise, which is Huber's choice
 PIXELS_FOR_A_TIE = 500  # Fewer ties than one in so many pixels do no harm.
 SPREAD_CLIP = 3.0  # in median deviations
 SPREAD_DEGREE = 6
@@ -47,8 +49,8 @@ def _pooled(image: Array, mesh: Mesh) -> Array:
 
 
 def _reach(residual: Array, mesh: Mesh) -> float:
-    """Return where means are clipped: 1.35σ of Gaussian noise, which is Huber's choice."""
-    return 2 * float(np.nan_to_num(_medians(abs(_pooled(residual, mesh)), least=1)))
+    """Return where means are clipped."""
+    return REACH * float(np.nan_to_num(_medians(abs(_pooled(residual, mesh)), least=1)))
 
 
 def _clipped_means(values: Array, reach: float) -> Array:
@@ -117,11 +119,12 @@ class _Background:
 def _spreads(residual: Array, mesh: Mesh, reach: float) -> Array:
     """Return each block's clipped mean deviation, or NaN where too little of it is usable."""
     rough = _medians(abs(mesh.samples(residual)))
-    limit = SPREAD_CLIP * np.where(np.isnan(rough), reach / 2, rough)
+    limit = SPREAD_CLIP * np.where(np.isnan(rough), reach / REACH, rough)
     blocks = mesh.blocks(residual)
     usable = (blocks == blocks).sum(axis=-1)
     means = np.nansum(np.minimum(abs(blocks), limit[..., None]), axis=-1) / usable
-    return np.where(usable >= max(LEAST_SAMPLES, blocks.shape[-1] // 8), means, np.nan)
+    enough = usable >= max(LEAST_SAMPLES, blocks.shape[-1] // PIXELS_FOR_A_USABLE)
+    return np.where(enough, means, np.nan)
 
 
 def _flatten_image(image: Array, mesh: Mesh) -> tuple[Array, Array]:
@@ -146,7 +149,7 @@ def _flatten_image(image: Array, mesh: Mesh) -> tuple[Array, Array]:
     for view, offsets in [(view, _clipped_means(view, reach)) for view in banded_views]:
         view -= offsets[:, None]
     # Shot noise is wider where the background is brighter.
-    widths = mesh.smoothed(np.log(2 * spreads / reach), SPREAD_DEGREE, local=False)
+    widths = mesh.smoothed(np.log(REACH * spreads / reach), SPREAD_DEGREE, local=False)
     gains = mesh.image(np.exp(-widths.clip(-MOST_LOG_GAIN, MOST_LOG_GAIN)))
     return residual * gains, 1 / gains
 

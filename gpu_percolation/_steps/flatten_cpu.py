@@ -54,7 +54,7 @@ def _reach(state: Background, step: int) -> float:
     for i in range(count):
         pooled[i] = abs(pooled[i])
     middle = _median(pooled, count, 1)
-    return 2 * middle if middle == middle else 0.0
+    return defined.REACH * middle if middle == middle else 0.0
 
 
 @helper
@@ -133,7 +133,9 @@ def _block_means(state: Background, reach: float, pulls: Pointer, spreads: Point
             rough = _median(samples, SAMPLES, LEAST_SAMPLES)
             limits = advance(raw(state.limits), columns.margin + column * columns.size)
             for x in range(columns.size):
-                limits[x] = defined.SPREAD_CLIP * (rough if rough == rough else reach / 2)
+                limits[x] = defined.SPREAD_CLIP * (
+                    rough if rough == rough else reach / defined.REACH
+                )
         sum_columns(state, rows.margin + row * rows.size, rows.size, reach)
         for column in range(columns.blocks):
             sums = advance(raw(state.sums), columns.margin + column * columns.size)
@@ -141,7 +143,7 @@ def _block_means(state: Background, reach: float, pulls: Pointer, spreads: Point
             sizes = total(advance(sums, 2 * length), columns.size)
             usable = total(advance(sums, 3 * length), columns.size)
             block = row * columns.blocks + column
-            enough = usable >= max(LEAST_SAMPLES, pixels // 8)
+            enough = usable >= max(LEAST_SAMPLES, pixels // defined.PIXELS_FOR_A_USABLE)
             pulls[block] = total(sums, columns.size) / max(inside, pixels / 2) if enough else np.nan
             spreads[block] = sizes / usable if enough else np.nan
 
@@ -170,7 +172,7 @@ def _fit_gains(
 ) -> None:
     blocks = len(state.samples) // SAMPLES
     for block in range(blocks):
-        spreads[block] = math.log(2 * spreads[block] / reach)
+        spreads[block] = math.log(defined.REACH * spreads[block] / reach)
     smoothed(state.mesh, spreads, defined.SPREAD_DEGREE, False, fit, raw(state.spare))
     for block in range(blocks):
         fit[block] = math.exp(-min(max(fit[block], -MOST_LOG_GAIN), MOST_LOG_GAIN))

@@ -13,7 +13,10 @@ from .flatten import SPREAD_DEGREE, pooling_step
 from .mesh import MOST_DEGREE, SAMPLES, STIFF, TAPS, Mesh
 
 _START, _AFTER_ROWS, _AFTER_COLUMNS, _FINISH = map(np.int32, range(4))  # As in flatten.cu.
-_BLOCK_ARRAYS, _LINE_ARRAYS, _STATE_WORDS = 7, 4, 4
+# Working memory for each image, which `Image` and `State` in flatten.cu lay out.
+BLOCK_ARRAYS = 7
+LINE_ARRAYS = 4
+_STATE_WORDS = 4
 
 
 def flatten(batch: Batch, mesh: Mesh) -> tuple[Array, Array]:
@@ -34,9 +37,9 @@ def flatten(batch: Batch, mesh: Mesh) -> tuple[Array, Array]:
         residuals,
         units,
         cupy.empty((count, _STATE_WORDS)),
-        cupy.empty((count, _BLOCK_ARRAYS, blocks)),
+        cupy.empty((count, BLOCK_ARRAYS, blocks)),
         cupy.empty((count, pooled), real),
-        cupy.empty((count, _LINE_ARRAYS, height + width), real),
+        cupy.empty((count, LINE_ARRAYS, height + width), real),
         cupy.empty(profiles, real),
         cupy.empty(profiles, real),
     )

@@ -10,6 +10,8 @@ from .._support.resident import Resident
 _LEAST_BLOCK, _MOST_BLOCK, _BLOCKS_A_SIDE, _MOST_BLOCKS_A_SIDE = 6, 64, 14, 128
 _LEAST_LOCAL_BLOCK = 24  # Following smaller blocks would remove ordinary objects.
 OUTLIER = 5.5  # in median errors: Tukey's weights reach zero here
+LEAST_WEIGHT = 1e-4  # An outlier keeps this much, so that the fit stays determined.
+SUPPLE_REACH = 3  # in median errors: a supple fit gives full weight within this
 ROUNDS, STIFF = 4, 2
 MOST_CORRELATION = 0.08  # between neighbouring blocks' errors, in a surface that fits
 MOST_DEGREE = 8
@@ -107,9 +109,9 @@ class Mesh:
             error = np.where(known, np.abs(values - surface), 1e300)
             error /= np.sort(error)[known.sum() // 2] + 1e-300
             if turn < ROUNDS:  # Least absolute deviations give a safe start.
-                weights = known / np.maximum(error / (1 if degree <= STIFF else 3), 1)
+                weights = known / np.maximum(error / (1 if degree <= STIFF else SUPPLE_REACH), 1)
             else:
-                weights = known * (1e-4 + (1 - np.minimum(error / OUTLIER, 1) ** 2) ** 2)
+                weights = known * (LEAST_WEIGHT + (1 - np.minimum(error / OUTLIER, 1) ** 2) ** 2)
         return surface.reshape(self.shape), ((values - surface) * weights).reshape(self.shape)
 
     def smoothed(self, values: Array, highest_degree: int, local: bool) -> Array:

@@ -65,9 +65,9 @@ def _robust_fit(
         for block in range(count):
             error = min(abs(known[block] - surface[block]) / typical, 1e300)
             if turn < ROUNDS:
-                weight = 1 / max(error / (1 if degree <= STIFF else 3), 1)
+                weight = 1 / max(error / (1 if degree <= STIFF else defined.SUPPLE_REACH), 1)
             else:
-                weight = 1e-4 + (1 - min(error / defined.OUTLIER, 1) ** 2) ** 2
+                weight = defined.LEAST_WEIGHT + (1 - min(error / defined.OUTLIER, 1) ** 2) ** 2
             weights[block] = weight if weights[block] > 0 else 0
     for block in range(count):
         errors[block] = (known[block] - surface[block]) * weights[block]

@@ -13,7 +13,7 @@ from .._runtime.forms import forms
 from .._support.arrays import Array
 from .step import Prepared
 
-_PIXELS_FOR_A_TIE = 4000  # Fewer ties than one in so many pixels hardly move a score's chance.
+PIXELS_FOR_A_TIE = 4000  # Fewer ties than one in so many pixels hardly move a score's chance.
 
 
 def can_have_gaps(batch: Batch) -> bool:
@@ -27,7 +27,7 @@ def tie_rules(cuts: Ranked) -> tuple[Array, Array, Array]:
     from a salt, which differs between images, yet repeats for the same image.
     """
     equal = cuts.reached - cuts.beyond
-    tied = (_PIXELS_FOR_A_TIE * (equal - 1) > cuts.usable).any(axis=1, keepdims=True)
+    tied = (PIXELS_FOR_A_TIE * (equal - 1) > cuts.usable).any(axis=1, keepdims=True)
     lucky_share = (SCORE_SHARES * cuts.usable - cuts.beyond) / np.maximum(1, equal)
     luck = (np.where(tied, lucky_share.clip(0, 1), 1) * 2**CHANCE_BITS).astype(np.int32)
     salt = scrambled(((cuts.beyond + 2 * equal) @ np.arange(1, len(SCORES))).astype(np.uint32))

@@ -15,7 +15,8 @@ from .tabulating import tabulate
 
 __all__ = ["label", "largest", "rank", "simulate", "tabulate"]
 
-_RIM_BYTES, _BORDER_CLUSTERS = 256, 128  # for each tile, as in largest.cu
+_RIM_BYTES = 4 * arguments.TILE  # one for each pixel along a tile's sides
+BORDER_CLUSTERS = 128  # A tile's rim of 252 pixels can touch at most 126.
 
 
 def _measure(
@@ -25,9 +26,9 @@ def _measure(
     run = functools.partial(launch, "largest.cu", pixel=size)
     total = tiles * len(out)
     exporting = tiles * len(out) if tiles > 1 else 0
-    scratch = cupy.empty(exporting * (_RIM_BYTES + 8 * _BORDER_CLUSTERS), np.uint8)
+    scratch = cupy.empty(exporting * (_RIM_BYTES + 8 * BORDER_CLUSTERS), np.uint8)
     parent = scratch.data.ptr + exporting * _RIM_BYTES
-    sizes = parent + exporting * 4 * _BORDER_CLUSTERS
+    sizes = parent + exporting * 4 * BORDER_CLUSTERS
     borders = arguments.struct(np.int64, scratch.data.ptr, parent, sizes)
     run(kernel, total, *source, grid, borders, out)
     if exporting:

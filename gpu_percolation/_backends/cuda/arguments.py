@@ -11,7 +11,7 @@ from ..protocol import NO_STOP, Batch
 from ..rule import rule_for_all, rules_for
 from .loader import blocks_for, launch
 
-TILE = 64  # As in tile.cuh.
+TILE = 64  # pixels a side, so that each of a block's threads owns one word of 32
 _PIXELS_A_BLOCK = 16384
 
 

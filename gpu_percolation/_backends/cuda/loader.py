@@ -1,6 +1,7 @@
 """Compile the files of kernels/ with NVRTC when first needed, and launch their kernels."""
 
 import functools
+import pkgutil
 import re
 import threading
 from pathlib import Path
@@ -9,18 +10,31 @@ from typing import Any, TypeAlias
 import cupy
 import numpy as np
 
-THREADS, WARPS = 128, 4  # As in basics.cuh.
+THREADS = 128  # in a block, for every kernel
+WARPS = THREADS // 32
 _PACKAGE = Path(__file__).parents[2]
 # A wheel carries the kernels inside the package; a checkout has them beside it.
 KERNELS = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
+_CONSTANT = re.compile(r"\bPY\(([^()]*)\)")
 _compiling = threading.Lock()
 # Kernels that only compare pixels need their width in bytes. Those that add them need their dtype.
 Pixel: TypeAlias = int | np.dtype[Any]
 
 
+def _value_of(constant: str) -> str:
+    """Return the literal for "module.NAME" or "module.NAME[index]", within this package."""
+    path, _, index = constant.strip().removesuffix("]").partition("[")
+    module, _, name = path.rpartition(".")
+    value = pkgutil.resolve_name(f"{_PACKAGE.name}.{module}:{name}")
+    return repr(np.asarray(value[int(index)] if index else value).item())
+
+
 def source_of(file: str) -> str:
-    """Return a file with its headers written in: CuPy's cache would not notice changes in them."""
+    """Return a file with its headers, and the value of each PY(module.NAME), written in.
+
+    So a constant has one home, in Python, and CuPy's cache notices a change in it or in a header.
+    """
     seen: set[str] = set()
 
     def expand(name: str) -> str:
@@ -30,8 +44,9 @@ def source_of(file: str) -> str:
         text = (KERNELS / name).read_text(encoding="utf-8").replace("#pragma once\n", "")
         return _INCLUDE.sub(lambda match: expand(match[1]), text)
 
+    source = _CONSTANT.sub(lambda match: _value_of(match[1]), expand(file))
     # CuPy saves the source in the locale's encoding.
-    return expand(file).encode("ascii", "replace").decode()
+    return source.encode("ascii", "replace").decode()
 
 
 def options_for(pixel: Pixel) -> tuple[str, ...]:

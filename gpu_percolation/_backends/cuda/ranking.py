@@ -12,19 +12,20 @@ from ..rule import rule_for_all
 from . import arguments, chunks
 from .loader import launch
 
-_BIN_BITS, _MOST_CUTS = 11, 8  # As in rank.cu.
-_PROGRESS_BYTES = 24 * _MOST_CUTS + 4 * (1 << _BIN_BITS) + 8
+BIN_BITS = 11  # of a key in each pass, so that a block's histogram is 8 KiB of shared memory
+MOST_CUTS = 8  # order statistics at once, as many as the rank scores need
+_PROGRESS_BYTES = 24 * MOST_CUTS + 4 * (1 << BIN_BITS) + 8
 _MOST_IMAGES = 4096  # in a chunk: 34 MB of scratch
 
 
 def _digits(key_bits: int, cuts: int) -> Iterator[tuple[int, int]]:
     """Yield each digit's shift and width, from the top. After the first, cuts share the bins."""
-    shift, bits = key_bits, _BIN_BITS
+    shift, bits = key_bits, BIN_BITS
     while shift:
         bits = min(bits, shift)
         shift -= bits
         yield shift, bits
-        bits = _BIN_BITS - (cuts - 1).bit_length()
+        bits = BIN_BITS - (cuts - 1).bit_length()
 
 
 def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ranked:
@@ -32,7 +33,7 @@ def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ran
     count, dtype = len(batch.images), batch.images.dtype
     everything = rule_for_all(dtype)
     height, width, blocks = arguments.rows(batch)
-    cuts = arguments.struct(np.float64, *shares, *[0] * (_MOST_CUTS - len(shares)))
+    cuts = arguments.struct(np.float64, *shares, *[0] * (MOST_CUTS - len(shares)))
     shared = np.int32(height), np.int32(width), arguments.struct(np.int64, *everything), cuts
 
     def work(span: slice) -> None:

@@ -16,6 +16,7 @@ UNCHANGED, CHANGED, STARK = range(3)  # A pixel is within its limit, within twic
 # of exposure, which is never quite linear.
 PER_EDGE, PER_CHANGE = np.float32(0.5), np.float32(0.25)
 LEVELS = 256  # Errors are summed as whole numbers, with so many to the least contrast.
+DITHER_FACTORS = (0x9E3779B1, 0x85EBCA6B)  # of a hash that is cheap enough for every pixel
 
 
 class Comparison(NamedTuple):
@@ -66,8 +67,10 @@ def widened(envelope: Array) -> Array:
 
 
 def _write_residual(error: Array, spread: Array, step: float, out: Residual) -> None:
-    mixed = (np.arange(error.size, dtype=np.uint32) + np.uint32(out.salt)) * np.uint32(0x9E3779B1)
-    mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
+    mixed = (np.arange(error.size, dtype=np.uint32) + np.uint32(out.salt)) * np.uint32(
+        DITHER_FACTORS[0]
+    )
+    mixed = (mixed ^ (mixed >> 15)) * np.uint32(DITHER_FACTORS[1])
     dither = mixed.view(np.int32).astype(np.float32) * np.float32(step * 2**-32)
     error = error + dither.reshape(error.shape)
     out.black[0] = error > spread * np.float32(out.thresholds[0])

@@ -34,10 +34,11 @@ from ..._backends.cpu.singles import Single, unmasked
 from ..._backends.cpu.values import line
 from ..._support import threads
 from ..._support.arrays import Array
-from .comparing import LEVELS, PER_CHANGE, PER_EDGE, Comparison, Residual
+from .comparing import DITHER_FACTORS, LEVELS, PER_CHANGE, PER_EDGE, Comparison, Residual
 from .scene import UNWATCHED, Scale, Scene, cell_side
 
 _LANES = 8
+_FIRST_FACTOR, _SECOND_FACTOR = DITHER_FACTORS
 _NO_VALUES = np.empty((0, 0), np.float32)
 _NO_BLACK = np.empty((2, 0, 0), np.uint8)
 # The rows of a job's float32 room. The first of each pair is for above the background.
@@ -186,8 +187,8 @@ def _threshold(
     """Dither a vector's errors in place, and write and return which are bright and dark."""
     errors, spread, bright, dark = rows
     dither, upper, lower = numbers
-    mixed = (counting(_LANES) + (first + x)) * 0x9E3779B1
-    signed = converted((mixed ^ (mixed >> 15)) * 0x85EBCA6B, np.int32)
+    mixed = (counting(_LANES) + (first + x)) * _FIRST_FACTOR
+    signed = converted((mixed ^ (mixed >> 15)) * _SECOND_FACTOR, np.int32)
     error = lanes_at(errors, x, _LANES) + converted(signed, np.float32) * dither
     unit = lanes_before(spread, x, _LANES, end)
     is_bright, is_dark = (error > unit * upper) & 1, (error < unit * lower) & 1

@@ -6,20 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._clusters.engine import Engine
+from ..._noise.robust import MAD_TO_SIGMA
 from ..._runtime.forms import forms
 from ..._support.arrays import Array, beside
 from .scene import UNWATCHED, Scale, Scene
 
-SIGMA_PER_MAD = 1.4826
 SPREADS = 4.0  # A pixel has changed beyond this many of its spreads.
 PARTS = 16  # The sample is in order of the parts of the view, four down and four across.
-STEADY_SHARE = 0.25  # of a part's points may have moved, if it is as in the last frame
-QUIET_PART = 50
+POINTS_FOR_A_MOVED = 4  # A part is as in the last frame if at most one point in so many has moved.
+QUIET_PART = 50  # One point in so many is quieter than the "quietest" spread.
 MOST_POINTS = 2048
 LEAST_TEXTURE = 0.02  # of the noise's variance. A flatter scene cannot tell gain from offset.
-_CLEAR_OFFSET = 4  # standard errors
-_LEAST_GAIN = 0.05  # Anything plain that fills the view is fitted by a gain of 0.
-_STRANGE_SHARE = 0.4  # of the picture's own σ, which the fit leaves if it is of something else
+INLIER_REACH = 3  # robust σ, within which a point steers the fit
+STRANGE_SPREADS = 3  # usual spreads, which a fit of the same view does not leave
+MOST_NOISE_GAIN = 2  # A camera that raises its gain raises its noise too, by up to this factor.
+CLEAR_OFFSET = 4  # standard errors
+LEAST_GAIN = 0.05  # Anything plain that fills the view is fitted by a gain of 0.
+STRANGE_SHARE = 0.4  # of the picture's own σ, which the fit leaves if it is of something else
 
 
 class Fit(NamedTuple):
@@ -91,7 +94,7 @@ def median(values: Array) -> float:
 
 def robust_sigma(values: Array) -> float:
     rounded = values.astype(np.float32)
-    return SIGMA_PER_MAD * median(np.abs(rounded - np.float32(median(rounded))))
+    return MAD_TO_SIGMA * median(np.abs(rounded - np.float32(median(rounded))))
 
 
 def fit(values: Array, background: Array, neighbours: Array, last_gain: float) -> Fit:
@@ -107,8 +110,8 @@ def fit(values: Array, background: Array, neighbours: Array, last_gain: float) -
     significance = 0.0
     for _ in range(2):
         error = np.abs(values - gain * background - offset).astype(np.float32)
-        scatter = SIGMA_PER_MAD * median(error)
-        near = error <= np.float32(3 * scatter)
+        scatter = MAD_TO_SIGMA * median(error)
+        near = error <= np.float32(INLIER_REACH * scatter)
         known, seen, instrument = background[near], values[near], neighbours[near]
         instrument = instrument - instrument.mean()
         moved = float(instrument @ (seen - known))
@@ -119,7 +122,7 @@ def fit(values: Array, background: Array, neighbours: Array, last_gain: float) -
             gain += moved / texture
             significance = abs(moved) / (math.sqrt(instrument @ instrument) * scatter + 1e-30)
         offset = float(seen.mean() - gain * known.mean())
-    scatter = SIGMA_PER_MAD * median(np.abs(values - gain * background - offset))
+    scatter = MAD_TO_SIGMA * median(np.abs(values - gain * background - offset))
     return Fit(gain, offset, scatter, min(significance, 1e9))
 
 
@@ -171,7 +174,7 @@ def summarise(
         sigma=robust_sigma(seen),
         level=known.mean(),
         movement=robust_sigma(change[good]),
-        steady_parts=int(np.sum(moved.reshape(PARTS, -1).mean(axis=1) <= STEADY_SHARE)),
+        steady_parts=int(np.sum(moved.reshape(PARTS, -1).mean(axis=1) <= 1 / POINTS_FOR_A_MOVED)),
         quietest=quietest,
         usual=usual,
         correlation=_correlation(frame.take(points), around, *fitted[:2], SPREADS * usual),
@@ -192,20 +195,21 @@ def light_of(summary: Summary | None, contrast: float, flat: bool) -> Array:
         usual=summary.usual,
         correlation=summary.correlation,
     )
-    misfit = scatter > max(3 * summary.usual, contrast / 2, _STRANGE_SHARE * summary.sigma)
-    if misfit or gain < _LEAST_GAIN:
+    misfit = scatter > max(
+        STRANGE_SPREADS * summary.usual, contrast / 2, STRANGE_SHARE * summary.sigma
+    )
+    if misfit or gain < LEAST_GAIN:
         return np.array(light._replace(strange=1), np.float32)
     if flat:
         offset += (gain - 1) * summary.level
-        offset *= abs(offset) * math.sqrt(summary.points) > _CLEAR_OFFSET * scatter
+        offset *= abs(offset) * math.sqrt(summary.points) > CLEAR_OFFSET * scatter
         gain = 1.0
     light = light._replace(
         gain=gain,
         offset=offset,
         darkest=summary.darkest,
         brightest=summary.brightest,
-        # A camera that raises its gain raises its noise too.
-        spreads=SPREADS * min(max(1, scatter / summary.usual), 2),
+        spreads=SPREADS * min(max(1, scatter / summary.usual), MOST_NOISE_GAIN),
         contrast=max(contrast, SPREADS * scatter),
     )
     return np.array(light, np.float32)

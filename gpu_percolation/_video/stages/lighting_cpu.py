@@ -5,15 +5,16 @@ import math
 import numpy as np
 
 from ..._backends.cpu.jit import compiled
+from ..._noise.robust import MAD_TO_SIGMA
 from ..._noise.robust_cpu import nth_in_room
 from ..._support.arrays import Array
 from .lighting import (
+    INLIER_REACH,
     LEAST_TEXTURE,
     PARTS,
+    POINTS_FOR_A_MOVED,
     QUIET_PART,
-    SIGMA_PER_MAD,
     SPREADS,
-    STEADY_SHARE,
     Fit,
     Sample,
     Summary,
@@ -39,16 +40,16 @@ def _median(values: Array) -> float:
 def _robust_sigma(values: Array) -> float:
     rounded = values.astype(np.float32)
     middle = len(values) // 2
-    return SIGMA_PER_MAD * _nth(np.abs(rounded - np.float32(_nth(rounded, middle))), middle)
+    return MAD_TO_SIGMA * _nth(np.abs(rounded - np.float32(_nth(rounded, middle))), middle)
 
 
 @compiled
 def _refined(seen: Array, known: Array, beside: Array, gain: float, offset: float) -> Fit:
     error = np.abs(seen - gain * known - offset)
-    scatter = SIGMA_PER_MAD * _median(error)
+    scatter = MAD_TO_SIGMA * _median(error)
     count = centre = mean = level = moved = texture = squares = 0.0
     for i in range(len(seen)):
-        error[i] = np.float32(error[i]) <= np.float32(3 * scatter)  # now the point's weight
+        error[i] = np.float32(error[i]) <= np.float32(INLIER_REACH * scatter)  # now its weight
         count += error[i]
         centre += error[i] * beside[i]
         mean += error[i] * seen[i]
@@ -74,7 +75,7 @@ def _fit(seen: Array, known: Array, beside: Array, last_gain: float) -> Fit:
             gain, least = guess, sigma
     first = _refined(seen, known, beside, gain, _median(seen - gain * known))
     gain, offset, _, significance = _refined(seen, known, beside, first.gain, first.offset)
-    scatter = SIGMA_PER_MAD * _median(np.abs(seen - gain * known - offset))
+    scatter = MAD_TO_SIGMA * _median(np.abs(seen - gain * known - offset))
     return Fit(gain, offset, scatter, significance)
 
 
@@ -120,7 +121,7 @@ def _summarise(
         moved = 0
         for i in range(part * each, (part + 1) * each):
             moved += abs(changes[i]) > limit
-        steady += moved <= STEADY_SHARE * each
+        steady += POINTS_FOR_A_MOVED * moved <= each
     return Summary(
         fit,
         count,
