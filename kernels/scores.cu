@@ -2,8 +2,8 @@
 #include "rows.cuh"
 #include "tile.cuh"
 
-constexpr int CUTS = PY(_noise.ranks.CUTS);
-constexpr int LEAST_SCORE = PY(_noise.ranks.SCORES[0]);
+constexpr int CUTS = PY(_steps.rank_scores.CUTS);
+constexpr int LEAST_SCORE = PY(_steps.rank_scores.SCORES[0]);
 constexpr int CHANCE_BITS = PY(_noise.dither.CHANCE_BITS);
 constexpr int PIXELS_FOR_A_TIE = PY(_steps.rank_scores.PIXELS_FOR_A_TIE);
 

@@ -5,7 +5,7 @@
 // `all` accepts every value but NaN.
 KERNEL own_thresholds(const Bits* values, const i64* beyond, const i64* reached, const i64* usable,
                       double share, int dark, Rule all, int images, Bits* thresholds, i64* black) {
-  constexpr int SURPLUS_HARM = PY(_noise.ranks.SURPLUS_HARM);
+  constexpr int SURPLUS_HARM = PY(_detection.size_channel.SURPLUS_HARM);
   const int image = blockIdx.x * THREADS + threadIdx.x;
   if (image >= images) return;
   const i64 wanted = max(1ll, i64(__dadd_rn(__dmul_rn(share, double(usable[image])), 0.5)));

@@ -15,12 +15,13 @@ from .._support.cache import fetch
 from .result import Calibration
 
 MOST_TRIALS = 10**9
+PIXEL_BUDGET = 2.1e9  # simulated pixels by default, which take a second or two
 _STEP_PIXELS = {"numpy": 1 << 21, "cpu": 1 << 27, "cuda": 1 << 30}  # between looks at Ctrl-C
 _MOST_FUTURES = 256
 _TASK_PIXELS = 1 << 30
 
 
-def checked_trials(trials: Any, lattice: Lattice, pixel_budget: float = 2.1e9) -> int:
+def checked_trials(trials: Any, lattice: Lattice, pixel_budget: float = PIXEL_BUDGET) -> int:
     """Return `trials`, or as many as take a second or two."""
     if trials is None:
         return int(np.clip(pixel_budget // math.prod(lattice.shape), 200, 40_000))

@@ -10,7 +10,8 @@ from .._backends import Batch
 from .._backends.cuda import arguments, largest_in_words
 from .._backends.cuda.loader import THREADS, launch
 from .._support.arrays import Array
-from .channels import Channel, SizeChannel
+from .channels import Channel
+from .size_channel import SizeChannel
 
 # What one launch can take, which is all that `multiscale` asks for.
 MOST_BOX_WIDTH = 11  # pixels

@@ -13,17 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._calibration.result import RESOLVED
+from .._calibration.result import RESOLVED, first_at_most
 from .._calibration.tail import SMALLEST_ALPHA
 from .._support.arithmetic import ceil_div
 from .._support.arrays import Array
 from .channels import BlackPixels
-from .nulls import Simulator, StepTable
+from .nulls import Simulator
 
-BLIND = (
-    "so many pixels of an image are black that no size is significant at this alpha; "
-    "use more trials, or a threshold that leaves fewer pixels black"
-)
 _SHARE_STEPS, _LEVELS_AN_OCTAVE = 256, 16
 # Rungs are evenly spaced in the log odds log(p / (critical p - p)), between these two.
 _SPARSE_ODDS, _NEAR_CRITICAL_ODDS, _RUNG_SPACING = -3.3, 2.7, 0.3
@@ -37,6 +33,34 @@ _SHAPES = {
     8: (1, 4, 20, 110, 638, 3832, 23592, 147941, 940982, 6053180),
 }
 _MOST_GROWTH = {4: 4.7, 6: 6.0, 8: 7.5}  # of those numbers for one more pixel, with a margin
+
+
+class StepTable(NamedTuple):
+    """A table that keeps only the sizes at which the p-value changes, which are few."""
+
+    sizes: Array  # rising, from 0
+    p_values: Array
+
+    @classmethod
+    def of(cls, by_size: Array) -> "StepTable":
+        sizes = np.flatnonzero(np.diff(by_size, prepend=np.inf))
+        return cls(sizes, by_size[sizes].astype(np.float64))
+
+    def at(self, sizes: Array) -> Array:
+        return self.p_values[self.sizes.searchsorted(sizes, side="right") - 1]
+
+    def by_size(self) -> Array:
+        return self.at(np.arange(self.sizes[-1] + 1))
+
+    def mean(self) -> float:
+        """Return the mean size of the largest cluster: the sum of the chances of sizes from 1."""
+        return max(1.0, float(self.p_values[:-1] @ np.diff(self.sizes)) - 1)
+
+    def critical_size(self, alpha: float) -> int | None:
+        step = first_at_most(self.p_values, alpha)
+        return None if step is None else int(self.sizes[step])
+
+
 _NO_EVIDENCE = StepTable.of(np.ones(1))
 
 
@@ -190,11 +214,11 @@ class CountTables:
             p_values[which] = self.entry(level).p_values(measure[which])
         return p_values
 
-    def doubts(self, black: BlackPixels) -> list[str]:
+    def is_blind(self, black: BlackPixels) -> bool:
         if self.share is None and np.any((black.black_count == black.usable) & (black.usable > 0)):
-            return [BLIND]
+            return True
         tables = (self.entry(level).table for level in set(self._levels_of(black)) - {0})
-        return [BLIND] if any(one.p_values[-1] > self.simulator.alpha for one in tables) else []
+        return any(one.p_values[-1] > self.simulator.alpha for one in tables)
 
     def complete(self) -> None:
         """Simulate every table that an image could need."""

@@ -17,12 +17,13 @@ from .._support.arrays import Array, beside, device_of, is_lazy, namespace, on_d
 from .._support.capture import capturable, explains_capture
 from .._support.misfit import Misfit
 from . import modes, saving
-from .channels import SizeChannel, darkness_of
+from .channels import darkness_of
 from .detection import Detection
 from .found import Found
 from .inputs import grey_images
 from .options import Options
-from .pipeline import Pipeline
+from .protocol import DetectionTest
+from .runner import Runner
 
 _FIELDS = {"detected": bool, "size": np.int32, "p_value": np.float64}
 _VERDICT = np.dtype(list(_FIELDS.items()))
@@ -120,24 +121,26 @@ class Detector:
         )
         if adaptive and noise is not None:
             raise ValueError("adaptive measures each image's own noise; leave out noise")
+        test: DetectionTest
         if noise is not None:
-            self._pipeline = modes.for_known_noise(options, noise, background_level, object_level)
+            test = modes.for_known_noise(options, noise, background_level, object_level)
         elif background_level != 0 or object_level is not None:
             raise ValueError(
                 "background_level and object_level are for known noise; give noise too, or leave "
                 "them out and choose a polarity"
             )
         elif adaptive:
-            self._pipeline = modes.for_real_images(options)
+            test = modes.for_real_images(options)
         else:
-            self._pipeline = modes.for_unknown_noise(options)
+            test = modes.for_unknown_noise(options)
+        self._runner = Runner(test)
         self._backend = backend
         self._check = check
 
     @classmethod
-    def _around(cls, pipeline: Pipeline, backend: str, check: bool | None) -> "Detector":
+    def _around(cls, runner: Runner, backend: str, check: bool | None) -> "Detector":
         detector = cls.__new__(cls)
-        detector._pipeline = pipeline
+        detector._runner = runner
         detector._backend = _backends.check_name(backend)
         detector._check = check
         return detector
@@ -208,7 +211,7 @@ class Detector:
         with device_of(whole.images):
             batch = whole.excluding(options.lattice.exclude).in_one_batch()
             mode = modes.adaptive_from_empty_frames if adaptive else modes.from_empty_frames
-            return cls._around(mode(options, batch), backend, check)
+            return cls._around(Runner(mode(options, batch)), backend, check)
 
     @classmethod
     def load(
@@ -233,7 +236,7 @@ class Detector:
         --------
         >>> detector = Detector.load("camera.npz", check=False)  # doctest: +SKIP
         """
-        return cls._around(saving.read(path, cache), backend, check)
+        return cls._around(Runner(saving.read(path, cache)), backend, check)
 
     def save(self, path: archive.PathLike) -> None:
         """Write the detector to the file `path`, atomically.
@@ -242,21 +245,24 @@ class Detector:
         --------
         >>> Detector((40, 40), noise=0.5).save("camera.npz")  # doctest: +SKIP
         """
-        saving.write(path, self._pipeline)
+        saving.write(path, self._test)
+
+    @property
+    def _test(self) -> DetectionTest:
+        return self._runner.test
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._pipeline.lattice.shape
+        return self._test.lattice.shape
 
     @property
     def alpha(self) -> float:
-        return self._pipeline.alpha
+        return self._test.rule.alpha
 
     @property
     def threshold(self) -> float | None:
         """The threshold in the images' units, or None if each image gets its own."""
-        first = self._pipeline.channels[0]
-        return first.threshold if isinstance(first, SizeChannel) and not first.width else None
+        return self._test.threshold
 
     @property
     def critical_size(self) -> int | None:
@@ -266,17 +272,17 @@ class Detector:
         for the adaptive test, which weighs clusters, and for a fixed threshold in unknown noise,
         where it follows each image's black count.
         """
-        return self._pipeline.min_size or self._pipeline.tables[0].critical_size(self.alpha)
+        return self._test.rule.critical_size
 
     @property
     def method(self) -> str:
         """Where the p-values come from, as in `Detection`."""
-        return self._pipeline.method
+        return self._test.method
 
     @property
     def approximate(self) -> bool:
         """Whether the false-alarm rate is only near alpha, as in `Detection`."""
-        return self._pipeline.approximate
+        return self._test.approximate
 
     def __repr__(self) -> str:
         names = ("shape", "alpha", "threshold", "critical_size", "method")
@@ -284,18 +290,13 @@ class Detector:
 
     def _prepare(self, images: Any, outlines: bool = False) -> tuple[Stack, Engine, bool]:
         """Return the checked images, the backend for them, and whether to check the model."""
-        stack = self._pipeline.stack(grey_images(images, self.shape))
-        connectivity = self._pipeline.lattice.connectivity
-        unchecked = on_device(stack.images) and self._pipeline.only_labels
+        stack = self._runner.stack(grey_images(images, self.shape))
+        unchecked = on_device(stack.images) and self._test.only_labels
         check = not unchecked if self._check is None else self._check
-        # The adaptive test draws its outlines on the host.
-        if not self._pipeline.runs_on_device or (outlines and self._pipeline.weighs):
-            return (
-                stack,
-                Engine("numpy" if self._backend == "numpy" else "cpu", connectivity),
-                check,
-            )
-        return stack, Engine.choose(self._backend, stack.images, connectivity), check
+        backend = self._backend
+        if backend != "numpy" and not self._test.runs_on_device(outlines):
+            backend = "cpu"
+        return stack, Engine.choose(backend, stack.images, self._test.lattice.connectivity), check
 
     def _judge(self, images: Any) -> tuple[Detection, list[Misfit]]:
         """Do the work of `detect`, and return the doubts instead of warning of them."""
@@ -303,12 +304,12 @@ class Detector:
         misfits = list[Misfit]()
 
         def judge() -> list[Array]:
-            verdicts = self._pipeline.verdicts(stack, engine, check)
+            verdicts = self._runner.verdicts(stack, engine, check)
             misfits.extend(verdicts.misfits)
             return [verdicts.detected, verdicts.size, verdicts.p_value]
 
-        pipeline = self._pipeline
-        arrays = capturable(stack.images, judge, reads=(stack, pipeline), reserve=pipeline.reserve)
+        runner = self._runner
+        arrays = capturable(stack.images, judge, reads=(stack, runner), reserve=runner.reserve)
         detected, size, p_value = (array[()] for array in arrays)
         return Detection(detected, size, p_value, self.method, self.approximate), misfits
 
@@ -333,7 +334,7 @@ class Detector:
         """
         if is_lazy(images):
             images = grey_images(images, self.shape)
-            self._pipeline.check_shape(images.shape)
+            self._runner.check_shape(images.shape)
             rows = map_images(functools.partial(_verdicts_as_rows, self), _VERDICT, images)
             detected, size, p_value = (rows[name] for name in _FIELDS)
             return Detection(detected, size, p_value, self.method, self.approximate)
@@ -342,7 +343,7 @@ class Detector:
         return result
 
     def _unchecked(self) -> "Detector":
-        return self._around(self._pipeline, self._backend, check=False)
+        return self._around(self._runner, self._backend, check=False)
 
     def warm_up(self, example: Any = None) -> None:
         """Simulate, compile and upload all that `detect` needs for images like the example.
@@ -358,7 +359,7 @@ class Detector:
         if example is None:
             example = np.random.default_rng(0).random(self.shape, np.float32)
         images = grey_images(example, self.shape)
-        self._pipeline.simulate_all()
+        self._test.warm_up(on_host=not (is_lazy(images) or on_device(images)))
         if is_lazy(images):
             return
         if (
@@ -367,23 +368,21 @@ class Detector:
             and images.size <= _backends.CPU_PIXELS
         ):
             # A larger batch would go to a GPU, if there is one.
-            self._around(self._pipeline, _backends.resolve("auto"), self._check)._judge(images)
-        if self._pipeline.weighs and not on_device(images):
-            modes.compile_adaptive_passes(self._pipeline.lattice.connectivity)
+            self._around(self._runner, _backends.resolve("auto"), self._check)._judge(images)
         self._judge(images)  # Its doubts are dropped: an example need not be noise.
-        if on_device(images) and self._pipeline.runs_on_device:
-            with self._pipeline.reserve.measuring(images):
+        if on_device(images) and self._test.runs_on_device(outlines=False):
+            with self._runner.reserve.measuring(images):
                 self._unchecked().detect(images)
 
-    def _found(self, stack: Stack, engine: Engine, check: bool) -> Iterator[Found]:
-        """Yield the objects of each detected image, and then warn of any doubts."""
+    def _found(self, stack: Stack, engine: Engine, check: bool) -> Iterator[tuple[int, Found]]:
+        """Yield the number and the objects of each detected image, and then warn of any doubts."""
         misfits: list[Misfit] = []
-        yield from self._pipeline.found(stack, engine, check, misfits)
+        yield from self._runner.found(stack, engine, check, misfits)
         misfit.warn_of(misfits, math.prod(stack.leading))
 
-    def _table(self, found: Found, engine: Engine, pixels: bool) -> Clusters:
-        darkness = darkness_of(self._pipeline.channels)
-        return found.table(darkness[0] if len(darkness) == 1 else None, engine, pixels)
+    def _table(self, number: int, found: Found, engine: Engine, pixels: bool) -> Clusters:
+        darkness = darkness_of(self._test.rule.channels)
+        return found.table(number, darkness[0] if len(darkness) == 1 else None, engine, pixels)
 
     @explains_capture
     def label(self, images: Any) -> Array:
@@ -402,8 +401,8 @@ class Detector:
             labels = namespace(stack.images).zeros(
                 (math.prod(stack.leading), *self.shape), np.int32
             )
-            for found in self._found(stack, engine, check):
-                labels[found.number] = beside(found.labels, labels)
+            for number, found in self._found(stack, engine, check):
+                labels[number] = beside(found.labels, labels)
             return labels.reshape(stack.images.shape)
 
     @explains_capture
@@ -425,7 +424,9 @@ class Detector:
         """
         stack, engine, check = self._prepare(images, outlines=True)
         with device_of(stack.images):
-            tables = [self._table(one, engine, pixels) for one in self._found(stack, engine, check)]
+            tables = [
+                self._table(*one, engine, pixels) for one in self._found(stack, engine, check)
+            ]
             return concatenated([no_clusters(stack.images, pixels, with_p_values=True), *tables])
 
 

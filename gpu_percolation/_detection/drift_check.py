@@ -13,11 +13,11 @@ from .._noise.expectation import Expectation, spread_of
 from .._noise.pixels import as_floats
 from .._noise.signs import Survey, by_name
 from .._noise.tiles import SIDE, Tiles, tile_values
-from .._steps import Prepared
+from .._support import checks
+from .._support.archive import Fields
 from .._support.arrays import Array, to_host
 from .._support.misfit import Misfit
 from .model_check import ADAPTIVE_CURE, MISSED_SPOT, first_of, signs_of
-from .verdicts import Judged
 
 _GAIN = "the scene is {} than in the empty images, as after a change of gain or exposure"
 _CHANGES = {
@@ -116,6 +116,22 @@ class DriftCheck:
             limits |= {"narrowest": min(widths), "widest": max(widths)}
         return cls(darkness, by_tile, limits, _SPOT_MARGIN * height if spots else None)
 
+    def saved(self) -> Fields:
+        return {"limits": self.limits, "spot_height": self.spot_height}
+
+    @classmethod
+    def loaded(
+        cls, fields: Fields | None, darkness: tuple[bool, ...], pattern: Array | None
+    ) -> "DriftCheck | None":
+        if not fields:
+            return None
+        return cls(
+            darkness=darkness,
+            pattern=tile_pattern(pattern),
+            limits={name: float(limit) for name, limit in fields["limits"].items()},
+            spot_height=checks.optional(checks.finite_number, fields["spot_height"], "spot_height"),
+        )
+
     def of_gain_alone(self) -> "DriftCheck":
         """Return the check for a test that copes with every other change by itself."""
         return replace(self, limits={name: self.limits[name] for name in ("brighter", "dimmer")})
@@ -144,8 +160,8 @@ class DriftCheck:
             f"{_OTHER_SPREAD.format('stronger')}, {_CURE}": ratios > _SPREAD_MARGIN * widest,
         }
 
-    def signs(self, given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
-        return signs_of(self._survey, given, batch.residual_batch, engine)
+    def signs(self, given: Batch, residual: Batch, engine: Engine) -> Array:
+        return signs_of(self._survey, given, residual, engine)
 
     def misfits(self, signs: Array, detected: Array) -> list[Misfit]:
         strengths = _strengths(signs, self._survey)

@@ -1,16 +1,17 @@
 """The paper's Step 2: which clusters of a detected image are significant, and their table."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
+
+import numpy as np
 
 from .._backends import Batch
 from .._clusters.engine import Engine
 from .._clusters.table import Clusters, Photometry, background_levels, tabulate
 from .._steps import Prepared
-from .._support.arrays import Array, beside, namespace
-from .channels import BlackPixels, Channel
-from .nulls import NullTable
+from .._support.arrays import Array, beside, namespace, to_host
+from .channels import NOT_KEPT, BlackPixels, Channel
+from .verdicts import ChunkResult, DecisionRule, NullTable
 
 NOT_FOUND = 2.0  # stands for the p-value of a pixel that is in no significant cluster
 
@@ -28,34 +29,51 @@ class Evidence(NamedTuple):
         return beside(self.p_values, self.labels)[self.labels]
 
 
+def evidence_in(
+    result: ChunkResult, index: int, rule: DecisionRule, engine: Engine
+) -> list[Evidence]:
+    """Return the clusters of each channel that finds something in one of the images."""
+    evidence = []
+    for one in result.channels:
+        if not to_host(rule.is_significant(one.size[index], one.p_value[index])):
+            continue
+        if one.black is NOT_KEPT:
+            smoothed = one.channel.smoothing(result.prepared.of_image(index), engine)
+            black = one.channel.black_pixels(smoothed, engine)
+        else:
+            black = one.black.of_image(index)
+        labels, (size, measure) = one.channel.each_cluster(black, engine)
+        p_values = one.table.p_values(measure, black)
+        p_values = np.where(rule.is_significant(size, p_values), p_values, NOT_FOUND)
+        evidence.append(Evidence(one.channel, one.table, black, labels, p_values))
+    return evidence
+
+
 def joined(evidence: list[Evidence]) -> Array:
     """Return at each pixel the least p-value of the clusters that it is in."""
     images = (one.p_value_image() for one in evidence)
     return functools.reduce(namespace(evidence[0].labels).minimum, images)
 
 
-def thresholded_outlines(
-    image: Prepared, evidence: list[Evidence], alpha: float, engine: Engine
-) -> Array:
-    """Take the clusters as they are, and join those of different channels."""
-    return joined(evidence)
-
-
-# Takes one image, and returns each object's p-value at its pixels and NOT_FOUND elsewhere.
-Outlines = Callable[[Prepared, list[Evidence], float, Engine], Array]
-
-
 class Found(NamedTuple):
     """The objects in one detected image. The arrays lie where the steps left the image."""
 
-    number: int  # of the image, in the flattened batch
     pixels: Array  # as the caller gave them
     image: Prepared
     p_values: Array
     labels: Array
 
-    def table(self, dark: bool | None, engine: Engine, with_pixels: bool) -> Clusters:
-        """Return a row for each object. `dark` is None where objects may have either polarity."""
+    @classmethod
+    def of(cls, result: ChunkResult, index: int, p_values: Array, engine: Engine) -> "Found":
+        """`p_values` has each object's at its pixels, and NOT_FOUND elsewhere."""
+        labels = engine.label(Batch((p_values < NOT_FOUND)[None], 1))[0]
+        return cls(result.given.images[index], result.prepared.of_image(index), p_values, labels)
+
+    def table(self, number: int, dark: bool | None, engine: Engine, with_pixels: bool) -> Clusters:
+        """Return a row for each object of the image with this number.
+
+        `dark` is None where objects may have either polarity.
+        """
         labels, image = self.labels[None], self.image
         unmasked = (
             labels > 0 if image.exclude is None else (labels > 0) | beside(image.exclude, labels)
@@ -68,4 +86,4 @@ class Found(NamedTuple):
             unit=image.whole_unit(),
             p_values=self.p_values[None],
         )
-        return tabulate(labels, photometry, first_image=self.number, with_pixels=with_pixels)
+        return tabulate(labels, photometry, first_image=number, with_pixels=with_pixels)

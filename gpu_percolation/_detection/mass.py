@@ -43,6 +43,10 @@ class MassChannel:
     def smoothing(self) -> GaussianField:
         return GaussianField(self.width, self.draws_in_tails)
 
+    @property
+    def is_fixed(self) -> bool:
+        return False
+
     def black_pixels(self, smoothed: Fields, engine: Engine) -> BlackPixels:
         threshold = -self.threshold if self.dark else self.threshold
         batch = Batch(smoothed.images, threshold, dark=self.dark)

@@ -18,9 +18,8 @@ from .fields import MOST_SCALES
 from .mass import MassChannel
 from .mass_nulls import RateTable, SampleTable
 from .measuring import Measures
-from .nulls import NullTable
-from .verdicts import Criterion, Judged
-from .verdicts_cuda import Outputs
+from .outputs_cuda import Outputs
+from .verdicts import DecisionRule, Decisions, NullTable
 
 _MOST_CHANNELS, _RECORD_WORDS = 2 * MOST_SCALES, 5  # As in rates.cuh and masses.cu.
 _PIXEL_BYTES = 4
@@ -90,32 +89,32 @@ def heaviest(
     return found
 
 
-def measure_channels(batch: Prepared, channels: Sequence[Channel], engine: Engine) -> Measures:
+def measure_masses(batch: Prepared, channels: Sequence[Channel], engine: Engine) -> Measures:
     scales = list(dict.fromkeys(cast(MassChannel, one).smoothing for one in channels))
     fields = dict(zip(scales, fields_cuda.smooth(batch, scales), strict=True))
     black = [one.black_pixels(fields[cast(MassChannel, one).smoothing], engine) for one in channels]
     return Measures(black, *heaviest(channels, black, engine.connectivity)[:2])
 
 
-def judge(criterion: Criterion, measures: Measures) -> Judged:
+def judge_masses(rule: DecisionRule, measures: Measures) -> Decisions:
     channels, count = measures.size.shape
-    first = criterion.tables[0]
-    rates, _curves = _table_records(criterion.tables, measures.size)
+    first = rule.tables[0]
+    rates, _curves = _table_records(rule.tables, measures.size)
     empties = first.resident.beside(measures.size) if isinstance(first, SampleTable) else None
     outputs = Outputs.empty(channels, count)
     launch(
         "masses.cu",
         "judge",
         blocks_for(count),
-        _channel_records(criterion.channels, measures.black),
+        _channel_records(rule.channels, measures.black),
         np.int32(channels),
         np.int32(count),
         arguments.addresses(measures.size, measures.measure, None),
         rates,
         np.int64(arguments.address(empties)),
         np.int32(0 if empties is None else len(empties)),
-        np.float64(criterion.alpha),
+        np.float64(rule.alpha),
         arguments.addresses(*outputs),
         pixel=_PIXEL_BYTES,
     )
-    return outputs.judged(criterion, measures, measures.size)
+    return outputs.decisions(rule, measures, measures.size)

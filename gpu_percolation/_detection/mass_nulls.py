@@ -62,8 +62,8 @@ class RateTable:
         expected = 10.0 ** self.log_expected(measure, black)
         return np.maximum(-np.expm1(-expected), LEAST_P_VALUE)
 
-    def doubts(self, black: BlackPixels) -> list[str]:
-        return []
+    def is_blind(self, black: BlackPixels) -> bool:
+        return False
 
     def critical_size(self, alpha: float) -> None:
         """No size is critical, since mass decides."""
@@ -92,8 +92,8 @@ class SampleTable:
         beyond = 1 + np.maximum(self.empties[0] - rarity, 0)
         return (1 + rank) / (1 + len(self.empties)) / beyond**_TAIL_POWER
 
-    def doubts(self, black: BlackPixels) -> list[str]:
-        return []
+    def is_blind(self, black: BlackPixels) -> bool:
+        return False
 
     def critical_size(self, alpha: float) -> None:
         """No size is critical, since mass decides."""

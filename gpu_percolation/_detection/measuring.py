@@ -4,15 +4,13 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from .._backends import Batch
 from .._clusters.engine import Engine
-from .._steps import Prepared, Step, prepare
+from .._steps import Prepared
 from .._support import threads
-from .._support.arrays import Array, namespace, on_device, to_host
-from .channels import BlackPixels, Channel, Measured, SizeChannel
+from .._support.arrays import Array, namespace
+from .channels import BlackPixels, Channel
 
 Result = TypeVar("Result")
-NOT_KEPT = BlackPixels(Batch(None))  # where a device has thresholded and labelled in one go
 
 
 class Measures(NamedTuple):
@@ -22,22 +20,13 @@ class Measures(NamedTuple):
     size: Array
     measure: Array
 
-    def on_host(self, channels: Sequence[Channel]) -> Measured:
-        """By its own histogram, an image whose pixels are all alike is black but has no cluster."""
-        size, measure = to_host(self.size), to_host(self.measure)
-        has_threshold = isinstance(channels[0], SizeChannel) and channels[0].threshold is not None
-        if self.black[0].black_count is None or has_threshold:
-            return Measured(size, measure)
-        size = size * stacked([to_host(one.black_count != one.usable) for one in self.black])
-        return Measured(size, size)  # Only channels that measure size count their black pixels.
-
 
 def stacked(rows: list[Array]) -> Array:
     return rows[0][None] if len(rows) == 1 else namespace(rows[0]).stack(rows)
 
 
 def all_fixed(channels: Sequence[Channel]) -> bool:
-    return all(isinstance(one, SizeChannel) and one.is_fixed for one in channels)
+    return all(one.is_fixed for one in channels)
 
 
 def for_each_channel(
@@ -69,26 +58,9 @@ def for_each_channel(
 
 
 def measure_channels(batch: Prepared, channels: Sequence[Channel], engine: Engine) -> Measures:
-    if on_device(batch.images):
-        from . import boxes_cuda, mass_cuda
-
-        if not isinstance(channels[0], SizeChannel):
-            return mass_cuda.measure_channels(batch, channels, engine)
-        if boxes_cuda.can_take(channels):
-            size = boxes_cuda.largest(batch, channels, engine.connectivity)
-            return Measures([NOT_KEPT] * len(channels), size, size)
-
     def measure(number: int, black: BlackPixels) -> tuple[BlackPixels, Array, Array]:
         return black, *channels[number].largest(black, engine)
 
     black, sizes, measures = zip(*for_each_channel(batch, channels, engine, measure), strict=True)
     size = stacked(list(sizes))
     return Measures(list(black), size, size if measures[0] is sizes[0] else stacked(list(measures)))
-
-
-def largest_measures(
-    batch: Batch, steps: Sequence[Step], channels: Sequence[Channel], engine: Engine
-) -> Array:
-    """Return on the host the largest measures, with images in rows and channels in columns."""
-    prepared = prepare(engine.take(batch), steps, engine)
-    return measure_channels(prepared, channels, engine).on_host(channels).measure.T

@@ -10,10 +10,8 @@ from .._clusters.engine import Engine
 from .._noise.expectation import Expectation
 from .._noise.signs import SIGNS, Survey, by_name, read_signs
 from .._noise.tiles import SIDE
-from .._steps import Prepared
 from .._support.arrays import Array, namespace
 from .._support.misfit import Misfit
-from .verdicts import Judged
 
 ADAPTIVE_CURE = "use adaptive=True (--adaptive)"
 _FALSE = "so false alarms will exceed alpha"
@@ -92,8 +90,8 @@ class ModelCheck:
             misfits.append(Misfit(index, f"{message}, {_OR_UNKNOWN}"))
         return misfits
 
-    def signs(self, given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
-        return signs_of(self._survey, given, batch.residual_batch, engine)
+    def signs(self, given: Batch, residual: Batch, engine: Engine) -> Array:
+        return signs_of(self._survey, given, residual, engine)
 
     def misfits(self, signs: Array, detected: Array) -> list[Misfit]:
         if not self.expected and not np.count_nonzero(signs > 1):

@@ -6,7 +6,6 @@ already allows for the detector's other channels, so an image's p-value is its c
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,19 +19,6 @@ from .channels import BlackPixels
 _CPU_PIXELS = 4e9  # A smaller simulation is over before a GPU's kernels would be compiled.
 
 
-class NullTable(Protocol):
-    """Turns a channel's measure into a p-value."""
-
-    def p_values(self, measure: Array, black: BlackPixels) -> Array:
-        """Judge one cluster of each image, or many clusters of a single image."""
-
-    def doubts(self, black: BlackPixels) -> list[str]:
-        """Say why the table cannot serve these images, if it cannot."""
-
-    def critical_size(self, alpha: float) -> int | None:
-        """Return the least significant size, if there is one and it is the same in all images."""
-
-
 class SizeTable:
     """One table for all images."""
 
@@ -42,37 +28,11 @@ class SizeTable:
     def p_values(self, measure: Array, black: BlackPixels) -> Array:
         return self.by_size.take(measure, mode="clip")
 
-    def doubts(self, black: BlackPixels) -> list[str]:
-        return []
+    def is_blind(self, black: BlackPixels) -> bool:
+        return False
 
     def critical_size(self, alpha: float) -> int | None:
         return first_at_most(self.by_size, alpha)
-
-
-class StepTable(NamedTuple):
-    """A table that keeps only the sizes at which the p-value changes, which are few."""
-
-    sizes: Array  # rising, from 0
-    p_values: Array
-
-    @classmethod
-    def of(cls, by_size: Array) -> "StepTable":
-        sizes = np.flatnonzero(np.diff(by_size, prepend=np.inf))
-        return cls(sizes, by_size[sizes].astype(np.float64))
-
-    def at(self, sizes: Array) -> Array:
-        return self.p_values[self.sizes.searchsorted(sizes, side="right") - 1]
-
-    def by_size(self) -> Array:
-        return self.at(np.arange(self.sizes[-1] + 1))
-
-    def mean(self) -> float:
-        """Return the mean size of the largest cluster: the sum of the chances of sizes from 1."""
-        return max(1.0, float(self.p_values[:-1] @ np.diff(self.sizes)) - 1)
-
-    def critical_size(self, alpha: float) -> int | None:
-        step = first_at_most(self.p_values, alpha)
-        return None if step is None else int(self.sizes[step])
 
 
 @dataclass(frozen=True)
@@ -121,8 +81,3 @@ def joint_tables(sizes: Array) -> list[SizeTable]:
         SizeTable((1 + np.searchsorted(best, rank, side="right")) / (len(sizes) + 1))
         for rank in ranks
     ]
-
-
-def trials_needed(alpha: float, channels: int) -> int:
-    """Return how many empty images joint tables need to reach alpha, if none tie."""
-    return math.ceil((1 if channels == 1 else channels + 1) / alpha - 1e-9) - 1

@@ -6,12 +6,9 @@ from typing import Any
 
 from .. import _backends
 from .._backends import Lattice
-from .._steps import Step
 from .._support import archive, checks, misfit
 from .channels import Channel
-from .found import Outlines, thresholded_outlines
-from .nulls import NullTable
-from .pipeline import Check, Pipeline
+from .verdicts import DecisionRule, NullTable
 
 
 @dataclass(frozen=True)
@@ -79,27 +76,6 @@ class Options:
         """For each direction to look in, whether it is the dark one."""
         return checks.darkness(self.polarity or "bright", either=True)
 
-    def pipeline(
-        self,
-        steps: Sequence[Step],
-        channels: Sequence[Channel],
-        tables: Sequence[NullTable],
-        *,
-        method: str,
-        check: Check | None,
-        approximate: bool = False,
-        outlines: Outlines = thresholded_outlines,
-    ) -> Pipeline:
+    def rule(self, channels: Sequence[Channel], tables: Sequence[NullTable]) -> DecisionRule:
         """Join what a mode chose with what the user chose."""
-        return Pipeline(
-            lattice=self.lattice,
-            steps=tuple(steps),
-            channels=tuple(channels),
-            tables=tuple(tables),
-            check=check,
-            alpha=self.alpha,
-            min_size=self.min_size,
-            method=method,
-            approximate=approximate,
-            outlines=outlines,
-        )
+        return DecisionRule(tuple(channels), tuple(tables), self.alpha, self.min_size)

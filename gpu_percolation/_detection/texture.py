@@ -1,6 +1,5 @@
 """Look for signs that the adaptive test took a texture for an object, or objects for noise."""
 
-from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -16,7 +15,7 @@ from .._support.arrays import Array
 from .._support.misfit import Misfit
 from .channels import darkness_of
 from .mass import MassChannel, cluster_masses
-from .verdicts import ChannelResult, Judged
+from .verdicts import ChannelResult, ChunkResult
 
 _MANY_CLUSTERS, _COMPARABLE = 3, 4.0
 _OUTWEIGHS = 2.0  # Chance hardly ever doubles a mass that is itself significant.
@@ -71,15 +70,15 @@ _MESSAGES = {
 }
 
 
-def one_of_each_scale(judged: Judged) -> list[ChannelResult]:
+def one_of_each_scale(judged: ChunkResult) -> list[ChannelResult]:
     return list({one.channel.smoothing: one for one in judged.channels}.values())
 
 
-def widest_of(judged: Judged) -> ChannelResult:
+def widest_of(judged: ChunkResult) -> ChannelResult:
     return max(judged.channels, key=lambda one: one.channel.smoothing.width)
 
 
-def _both_polarities(judged: Judged, index: int, engine: Engine) -> tuple[Array, Array]:
+def _both_polarities(judged: ChunkResult, index: int, engine: Engine) -> tuple[Array, Array]:
     """Return the number of rare clusters and the heaviest one's mass, for bright and for dark."""
     counts, heaviest = np.zeros(2, int), np.zeros(2)
     for one in one_of_each_scale(judged):
@@ -140,7 +139,7 @@ def _doubt_of_a_miss(
     return Doubt.CROWDED if bend and (bend < 0) in darkness else Doubt.NONE
 
 
-def _doubt(given: Batch, batch: Prepared, judged: Judged, index: int, engine: Engine) -> Doubt:
+def _doubt(given: Batch, batch: Prepared, judged: ChunkResult, index: int, engine: Engine) -> Doubt:
     assert batch.posterised is not None and batch.has_blatant is not None
     darkness = darkness_of(one.channel for one in judged.channels)
     if not judged.detected[index]:
@@ -166,21 +165,16 @@ def _doubt(given: Batch, batch: Prepared, judged: Judged, index: int, engine: En
 
 
 @forms(cpu=SAME, cuda=".texture_cuda")
-def find_doubts(given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
-    """Return a column with each image's doubt."""
+def find_doubts(judged: ChunkResult, engine: Engine) -> Array:
+    """Return a column with each image's doubt: a misfit that could have caused its verdict."""
+    given, batch = judged.given, judged.prepared
     with engine.in_charge():
         return np.array(
             [[_doubt(given, batch, judged, i, engine)] for i in range(len(batch.images))]
         )
 
 
-@dataclass(frozen=True)
-class TextureCheck:
-    """Doubts only the verdicts that such a misfit could have caused."""
-
-    def signs(self, given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
-        return find_doubts.on(engine.backend_for(batch.images))(given, batch, judged, engine)
-
-    def misfits(self, signs: Array, detected: Array) -> list[Misfit]:
-        doubts = enumerate(map(Doubt, signs[:, 0].astype(int)))
-        return [Misfit(index, _MESSAGES[doubt]) for index, doubt in doubts if doubt]
+def texture_misfits(doubts: Array) -> list[Misfit]:
+    """Read that column, on the host."""
+    numbered = enumerate(map(Doubt, doubts[:, 0].astype(int)))
+    return [Misfit(index, _MESSAGES[doubt]) for index, doubt in numbered if doubt]

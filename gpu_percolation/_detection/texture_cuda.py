@@ -6,21 +6,20 @@ from typing import cast
 import cupy
 import numpy as np
 
-from .._backends import Batch
 from .._backends.cuda import arguments
 from .._backends.cuda.loader import launch
 from .._clusters.engine import Engine
-from .._steps import Prepared
 from .._steps.step_cuda import new_images, new_masks, on_device, sides
 from .._support.arrays import Array
 from .channels import darkness_of
 from .mass import MassChannel
 from .mass_cuda import heaviest
 from .texture import one_of_each_scale, widest_of
-from .verdicts import Judged
+from .verdicts import ChunkResult
 
 
-def find_doubts(given: Batch, batch: Prepared, judged: Judged, engine: Engine) -> Array:
+def find_doubts(judged: ChunkResult, engine: Engine) -> Array:
+    given, batch = judged.given, judged.prepared
     scales = one_of_each_scale(judged)
     sides_of_each = [(one, dark) for one in scales for dark in (False, True)]
     found = heaviest(

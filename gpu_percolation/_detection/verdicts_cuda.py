@@ -1,51 +1,32 @@
-"""`verdicts.py` on the device: all of a detector's tables lie there, so nothing waits."""
+"""`size_test.py` on the device: all of a detector's tables lie there, so nothing waits."""
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import cast
 
 import cupy
 import numpy as np
 
 from .._backends.cuda import arguments
 from .._backends.cuda.loader import blocks_for, launch
-from .._support.arrays import Array
+from .._clusters.engine import Engine
+from .._steps import Prepared
+from .._support.arrays import beside
 from .._support.resident import Resident
-from .count_tables import CountTables
-from .measuring import Measures, stacked
-from .nulls import NullTable, SizeTable, StepTable
-from .verdicts import ChannelResult, Criterion, Judged
+from . import boxes_cuda, size_test
+from .channels import NOT_KEPT, Channel
+from .count_tables import CountTables, StepTable
+from .measuring import Measures, measure_channels, stacked
+from .nulls import SizeTable
+from .outputs_cuda import Outputs
+from .verdicts import DecisionRule, Decisions, NullTable
 
 
 def _packed(tables: Sequence[StepTable]) -> list[Resident]:
     bounds = np.cumsum([0, *(len(table.sizes) for table in tables)], dtype=np.int32)
     sizes = np.concatenate([table.sizes for table in tables]).astype(np.int32)
     return list(map(Resident, (bounds, sizes, np.concatenate([t.p_values for t in tables]))))
-
-
-class Outputs(NamedTuple):
-    """What a kernel that judges writes: each channel's p-values, and then each image's verdict."""
-
-    p_values: Array
-    size: Array
-    p_value: Array
-    detected: Array
-    blind: Array
-
-    @classmethod
-    def empty(cls, channels: int, count: int) -> "Outputs":
-        return cls(
-            p_values=cupy.empty((channels, count)),
-            size=cupy.empty(count, np.int32),
-            p_value=cupy.empty(count),
-            detected=cupy.empty(count, bool),
-            blind=cupy.empty(count, bool),
-        )
-
-    def judged(self, criterion: Criterion, measures: Measures, sizes: Array) -> Judged:
-        columns = criterion.channels, criterion.tables, measures.black, sizes, self.p_values
-        results = list(map(ChannelResult, *columns))
-        return Judged(self.detected, self.size, self.p_value, results, self.blind)
 
 
 @dataclass(frozen=True)
@@ -74,7 +55,7 @@ class PackedTables:
             counted.share or 0.0,
         )
 
-    def judge(self, criterion: Criterion, measures: Measures) -> Judged:
+    def judge(self, rule: DecisionRule, measures: Measures) -> Decisions:
         channels, count = measures.size.shape
         black = usable = None
         if measures.black[0].black_count is not None:
@@ -90,10 +71,38 @@ class PackedTables:
             arguments.addresses(measures.size, black, usable),
             arguments.struct(np.int64, *map(arguments.address, tables), *self.numbers),
             np.float64(self.share),
-            np.float64(criterion.alpha),
-            np.int64(min(criterion.min_size or 0, 2**62)),
+            np.float64(rule.alpha),
+            np.int64(min(rule.min_size or 0, 2**62)),
             np.int32(channels),
             np.int32(count),
             arguments.addresses(sizes, *outputs),
         )
-        return outputs.judged(criterion, measures, sizes)
+        return outputs.decisions(rule, measures, sizes)
+
+
+# Kept here and not in the rule, since whoever unpickles a detector may have no CuPy.
+_packed_tables = weakref.WeakKeyDictionary[DecisionRule, PackedTables]()
+
+
+def judge_sizes(rule: DecisionRule, measures: Measures, may_wait: bool) -> Decisions:
+    """A device needs every table beforehand.
+
+    While some are missing, a call that may wait asks the host, which simulates only those that it
+    meets.
+    """
+    table = rule.tables[0]
+    if may_wait and isinstance(table, CountTables) and not table.is_complete:
+        black = [one.with_numbers_on_host() for one in measures.black]
+        on_host = size_test.judge_sizes(rule, measures._replace(black=black), may_wait)
+        detected, size, p_value, blind = (beside(one, measures.size) for one in on_host[:4])
+        return Decisions(detected, size, p_value, blind, on_host.channels)
+    if rule not in _packed_tables:
+        _packed_tables.setdefault(rule, PackedTables.of(rule.tables))
+    return _packed_tables[rule].judge(rule, measures)
+
+
+def measure_sizes(batch: Prepared, channels: Sequence[Channel], engine: Engine) -> Measures:
+    if not boxes_cuda.can_take(channels):
+        return measure_channels(batch, channels, engine)
+    size = boxes_cuda.largest(batch, channels, engine.connectivity)
+    return Measures([NOT_KEPT] * len(channels), size, size)

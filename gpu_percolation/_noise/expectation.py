@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends.rule import black
+from .._support import archive, checks
 from .._support.arrays import Array
 from . import robust
 from .dependence import ERRORS, LEAST_TILES
@@ -39,6 +40,23 @@ class Expectation:
     dark: bool
     black_share: float
     spread: float  # between the QUARTILE_SHARES quantiles; 0 for discrete noise
+
+    def saved(self) -> archive.Fields:
+        return {
+            "threshold": self.threshold,
+            "dark": self.dark,
+            "black_share": self.black_share,
+            "spread": self.spread,
+        }
+
+    @classmethod
+    def loaded(cls, fields: archive.Fields) -> "Expectation":
+        return cls(
+            threshold=checks.finite_number(fields["threshold"], "threshold"),
+            dark=archive.flag(fields["dark"], "dark"),
+            black_share=checks.finite_number(fields["black_share"], "black_share"),
+            spread=checks.finite_number(fields["spread"], "spread"),
+        )
 
     def spread_ratio(self, tiles: Tiles) -> Array:
         """Return how much wider each image's noise is than stated, or NaN where it agrees."""

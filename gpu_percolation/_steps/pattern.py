@@ -1,6 +1,7 @@
 """Subtract what every empty frame of a camera shows."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._clusters.engine import Engine
 from .._noise.pixels import as_floats, float_type
 from .._support.arrays import Array, namespace
 from .._support.resident import Resident
-from .step import Prepared
+from .step import Prepared, Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,3 +41,8 @@ class SubtractPattern:
         with np.errstate(invalid="ignore"):
             xp.subtract(batch.images, self._resident.beside(images), out=images)
         return replace(batch, images=images, residual=images)
+
+
+def pattern_in(steps: Iterable[Step]) -> Array | None:
+    """Return the pattern that one of these steps subtracts, if any does."""
+    return next((step.pattern for step in steps if isinstance(step, SubtractPattern)), None)

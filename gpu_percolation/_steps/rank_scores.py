@@ -8,11 +8,16 @@ from .._backends import Batch, Ranked
 from .._clusters.engine import Engine
 from .._noise.dither import CHANCE_BITS, chances, scrambled
 from .._noise.pixels import usable_pixels
-from .._noise.ranks import SCORE_SHARES, SCORES
 from .._runtime.forms import forms
 from .._support.arrays import Array
 from .step import Prepared
 
+# A pixel's score is the number of these shares of brightest pixels that it belongs to, less 4.
+# That is close to a normal score clipped at 1.5σ: efficient for Gaussian noise, yet bounded.
+SCORE_SHARES = np.array([0.07, 0.15, 0.26, 0.39, 0.61, 0.74, 0.85, 0.93])
+CUTS = len(SCORE_SHARES)
+SCORES = np.arange(-4, 5)
+SCORE_CHANCES = np.diff([0, *SCORE_SHARES, 1])
 PIXELS_FOR_A_TIE = 4000  # Fewer ties than one in so many pixels hardly move a score's chance.
 
 
@@ -57,3 +62,12 @@ class RankScores:
         cuts = engine.ranks(batch, SCORE_SHARES.tolist())
         scores, unusable = rank_scores.on(engine.backend_for(batch.images))(batch, cuts)
         return replace(batch, images=scores, exclude=unusable)
+
+
+def box_threshold(width: int, share: float) -> int:
+    """Return the least box sum that pure noise reaches with a chance of at most about `share`."""
+    chances = np.ones(1)
+    for _ in range(width * width):
+        chances = np.convolve(chances, SCORE_CHANCES)
+    at_least = np.cumsum(chances[::-1])[::-1]
+    return int(np.argmax(at_least <= 1.05 * share) + SCORES[0] * width * width)

@@ -10,9 +10,8 @@ from .._backends.cpu.scratch import temporary
 from .._backends.cpu.values import Values, flags_of, row_of
 from .._noise.dither import CHANCE_BITS
 from .._noise.dither_cpu import chances
-from .._noise.ranks import SCORES
 from .._support.arrays import Array
-from .rank_scores import can_have_gaps, tie_rules
+from .rank_scores import SCORES, can_have_gaps, tie_rules
 
 _CUTS, _LEAST_SCORE = len(SCORES) - 1, int(SCORES[0])
 _LANES = 32

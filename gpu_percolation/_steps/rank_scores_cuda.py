@@ -7,9 +7,8 @@ from .._backends import Batch, Ranked
 from .._backends.cuda import arguments
 from .._backends.cuda.loader import launch
 from .._backends.rule import rule_for_all
-from .._noise.ranks import SCORE_SHARES
 from .._support.arrays import Array
-from .rank_scores import can_have_gaps
+from .rank_scores import SCORE_SHARES, can_have_gaps
 
 
 def rank_scores(batch: Batch, cuts: Ranked) -> tuple[Array, Array | None]:

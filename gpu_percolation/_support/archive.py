@@ -18,6 +18,8 @@ from .arrays import Array
 
 FORMAT_VERSIONS = {"calibration": 1, "detector": 2, "cached array": 1}  # Earlier ones are read too.
 PathLike: TypeAlias = str | os.PathLike[str]
+Fields: TypeAlias = dict[str, Any]  # of the header
+Arrays: TypeAlias = dict[str, Array]
 _FORMAT = "gpu-percolation"
 _MOST_BYTES = 8 << 30
 
@@ -57,7 +59,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
             temporary.unlink()
 
 
-def write(path: PathLike, kind: str, fields: dict[str, Any], arrays: dict[str, Array]) -> None:
+def write(path: PathLike, kind: str, fields: Fields, arrays: Arrays) -> None:
     """Save atomically. Arrays that are None are left out."""
     header = {"format": _FORMAT, "version": FORMAT_VERSIONS[kind], "kind": kind, "fields": fields}
     present = {name: array for name, array in arrays.items() if array is not None}
@@ -98,7 +100,7 @@ def _arrays_in(file: Any) -> dict[str, Array]:
 
 
 @contextlib.contextmanager
-def reading(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
+def reading(path: PathLike, kind: str) -> Iterator[tuple[Fields, Arrays]]:
     """Yield a file's fields and arrays. What the block finds wrong with them counts as damage."""
     with Path(path).open("rb") as file:
         try:
@@ -124,3 +126,10 @@ def reading(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], dict[st
             raise SavedFileError(
                 f"{path} is damaged or is not a saved {kind} ({reason}); make and save it again"
             ) from None
+
+
+def flag(value: Any, name: str) -> bool:
+    """Return a field that must be true or false."""
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} is neither true nor false")
+    return value

@@ -94,7 +94,7 @@ def export(detector: Detector, folder: Path, serving: Serving) -> Path:
     code = model / "1" / "model.py"
     config = model / "config.pbtxt"
     hashes = _written_before(model, [saved, code, config])
-    detector._pipeline.simulate_all()  # now, and not each time that the server starts
+    detector._test.warm_up(on_host=False)  # Simulate now, and not each time that a server starts.
 
     def record(hashes: list[str]) -> None:
         with archive.replacing(model / _MANIFEST) as temporary:

@@ -17,7 +17,7 @@ from .timing import header, row
 def _calls(noise: np.ndarray, trials: int) -> dict[str, Callable[[Any], Any]]:
     def detect(**options: Any) -> Callable[[Any], Any]:
         detector = gp.Detector(noise.shape[1:], trials=trials, **{"check": False} | options)
-        detector._pipeline.simulate_all()  # as `warm_up` does
+        detector._test.warm_up(on_host=False)
         return detector.detect
 
     with tempfile.TemporaryDirectory() as folder:  # The emulator would be slow to calibrate.

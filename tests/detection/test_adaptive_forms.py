@@ -58,16 +58,16 @@ def unpacked(mask, width):
 
 
 def results(detector, images, backend):
-    pipeline, engine = detector._pipeline, Engine(backend, detector._pipeline.lattice.connectivity)
-    given = engine.take(Batch(images))
-    given = pipeline._masked(given, given.images)
-    batch, judged = pipeline._judge(given, engine)
+    test, engine = detector._test, Engine(backend, detector._test.lattice.connectivity)
+    given = detector._runner.taken(Batch(images), engine)
+    judged = test.evaluate(given, engine, may_wait=True)
+    batch = judged.prepared
     found = {name: getattr(batch, name) for name in ("residual", "blatant", "posterised")}
     found["exclude"] = batch.residual_batch.exclude
     for name in ("gaps", "background"):
         mask = getattr(batch, name)
         found[name] = unpacked(mask, images.shape[2]) if backend == "cuda" else mask
-    found["signs"] = pipeline.check.signs(given, batch, judged, engine)
+    found["signs"] = test.diagnose(given, judged, engine)
     found["scores"] = batch.images
     found["log p"] = np.log([to_host(one.p_value) for one in judged.channels])
     found["detected"], found["size"] = judged.detected, judged.size

@@ -130,6 +130,16 @@ def test_damaged_newer_and_mismatched_files_are_refused(tmp_path):
             gp.Calibration.load(path)
 
 
+def test_an_adaptive_detector_of_a_later_statistic_is_refused(tmp_path):
+    KINDS["adaptive empty"]().save(path := tmp_path / "saved.npz")
+    arrays = dict(np.load(path))
+    header = json.loads(arrays["header"].tobytes())
+    header["fields"]["statistic"] += 1
+    np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), "u1")})
+    with pytest.raises(gp.SavedFileError, match=r"adaptive statistic.*upgrade"):
+        gp.Detector.load(path)
+
+
 def test_an_interrupted_save_keeps_the_old_file(tmp_path, monkeypatch):
     def interrupt(file, **_):
         file.write(b"half")

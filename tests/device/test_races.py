@@ -103,13 +103,13 @@ def test_tables_of_clusters(cupy, load, rng):
 def test_a_detectors_steps_and_its_check(options, cupy, load, rng):
     """Rounding differs from the CPU's, so each repeat is compared with the first."""
     images = cupy.asarray(rng.normal(100, 3, (1, *load.shape)).astype(np.uint8))
-    pipeline = gp.Detector(load.shape, trials=200, alpha=0.1, **options)._pipeline
+    test = gp.Detector(load.shape, trials=200, alpha=0.1, **options)._test
     engine = Engine("cuda", 4)
 
     def results():
-        batch, judged = pipeline._judge(Batch(images), engine)
-        signs = pipeline.check.signs(Batch(images), batch, judged, engine)
-        return batch.images, judged.p_value, cupy.nan_to_num(signs)
+        result = test.evaluate(Batch(images), engine, may_wait=True)
+        signs = test.diagnose(Batch(images), result, engine)
+        return result.prepared.images, result.p_value, cupy.nan_to_num(signs)
 
     assert_always(results, list(map(to_host, results())), load)
 
@@ -121,15 +121,11 @@ def test_the_adaptive_steps(cupy, load, rng):
     image = cameras.blur(1)(rng, scene) + rng.normal(size=(shape[0], 1)) + np.indices(shape)[1] % 2
     image[:, :9] = 0
     images, engine = cupy.asarray(image[None], np.float32), Engine("cuda", 4)
-    pipeline = gp.Detector(shape, adaptive=True)._pipeline
+    test = gp.Detector(shape, adaptive=True)._test
 
     def results():
-        batch, judged = pipeline._judge(Batch(images), engine)
-        return (
-            batch.images,
-            judged.p_value,
-            pipeline.check.signs(Batch(images), batch, judged, engine),
-        )
+        result = test.evaluate(Batch(images), engine, may_wait=True)
+        return result.prepared.images, result.p_value, test.diagnose(Batch(images), result, engine)
 
     assert_always(results, list(map(to_host, results())), load)
 

@@ -9,8 +9,8 @@ from gpu_percolation._backends import Batch
 from gpu_percolation._clusters.engine import Engine
 from gpu_percolation._detection.channels import SizeChannel
 from gpu_percolation._detection.measuring import largest_measures
-from gpu_percolation._noise import ranks
 from gpu_percolation._steps import RankScores, prepare
+from gpu_percolation._steps.rank_scores import SCORE_CHANCES, SCORE_SHARES
 from gpu_percolation._support.arrays import to_host
 from tests.backends.test_agreement import DTYPES, extremes
 
@@ -34,7 +34,7 @@ def test_scores_of_ties_and_extremes(compiled, dtype, rng):
 def test_scores_without_ties_are_those_of_the_ranks(backend, rng):
     images = rng.normal(size=(2, 10, 1100)).astype(np.float32)
     place = stats.rankdata(-images.reshape(2, -1), axis=1).reshape(images.shape)
-    expected = sum(place <= round(share * 11000) for share in ranks.SCORE_SHARES) - 4
+    expected = sum(place <= round(share * 11000) for share in SCORE_SHARES) - 4
     np.testing.assert_array_equal(scored(backend, Batch(images))[0], expected)
 
 
@@ -43,7 +43,7 @@ def test_split_ties_are_independent_and_have_the_right_chances():
     images[0, 0, 0] = images[1, 0, :2] = 1
     scores = scored("cpu", Batch(images))[0]
     counts = np.bincount(scores[0].ravel() + 4)
-    assert stats.chisquare(counts, ranks.SCORE_CHANCES * counts.sum()).pvalue > 0.0005
+    assert stats.chisquare(counts, SCORE_CHANCES * counts.sum()).pvalue > 0.0005
     others = [
         scores[1],
         *(np.roll(scores[0], lag, (0, 1)) for lag in [(0, 1), (1, 0), (1, 1), (0, 2)]),

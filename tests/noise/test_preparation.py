@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import gpu_percolation as gp
-from gpu_percolation._noise import ranks
+from gpu_percolation._detection.size_channel import box_sums
 from tests.helpers import assert_rate_at_least, assert_rate_at_most, with_warnings
 
 SHAPE = (128, 128)
@@ -19,7 +19,7 @@ def test_box_sums_match_a_convolution(width, rng):
     expected = ndimage.convolve(
         values.astype(int), np.ones((1, width, width), int), mode="constant"
     )
-    np.testing.assert_array_equal(ranks.box_sums(values, width), expected)
+    np.testing.assert_array_equal(box_sums(values, width), expected)
 
 
 BACKGROUNDS = {

@@ -1,12 +1,11 @@
 """Each mode chooses a detector's steps, its channels and their null tables."""
 
-from .adaptive import adaptive_from_empty_frames, compile_adaptive_passes, for_real_images
+from .adaptive import adaptive_from_empty_frames, for_real_images
 from .empty_frames import from_empty_frames
 from .independent import for_known_noise, for_unknown_noise
 
 __all__ = [
     "adaptive_from_empty_frames",
-    "compile_adaptive_passes",
     "for_known_noise",
     "for_real_images",
     "for_unknown_noise",

@@ -1,4 +1,4 @@
-"""The test for real images, which fits each image's own background and noise."""
+"""Choose the adaptive test's scales and tables: for white noise, or from empty images."""
 
 import itertools
 from typing import NamedTuple
@@ -9,30 +9,20 @@ from ..._backends import Batch
 from ..._clusters.engine import Engine
 from ..._noise.pixels import as_floats
 from ..._steps import (
-    EvenMosaic,
-    FindGaps,
-    FitBackground,
-    NormalScores,
     Prepared,
-    SplitTies,
-    Step,
     SubtractPattern,
-    Whiten,
     prepare,
 )
 from ..._support import misfit
 from ..._support.arrays import Array
+from ..adaptive_test import AdaptiveTest, adaptive_steps
 from ..channels import BlackPixels
 from ..drift_check import DriftCheck
+from ..empties import EMPTY_FRAMES, LEAST_PATTERN_FRAMES, chunks_of, pattern_frames, trials_needed
 from ..mass import MassChannel
 from ..mass_nulls import RateTable, SampleTable
 from ..measuring import for_each_channel
-from ..nulls import trials_needed
 from ..options import Options
-from ..outlines import half_height_outlines
-from ..pipeline import Pipeline
-from ..texture import TextureCheck
-from .empty_frames import EMPTY_FRAMES, LEAST_PATTERN_FRAMES, chunks_of, pattern_frames
 
 ADAPTIVE = "adaptive"
 
@@ -62,12 +52,6 @@ _PATTERN_GAIN = 0.98  # A pattern must leave less than this share of the frames'
 _PATTERN_DECADES = 2  # or take away a cluster that is rare by so many powers of ten.
 
 
-def adaptive_steps(pattern: SubtractPattern | None = None) -> list[Step]:
-    """Gaps are found first, because taking a pattern away would make them vary."""
-    steps: list[Step] = [FindGaps()] if pattern is None else [FindGaps(), pattern]
-    return [*steps, SplitTies(), EvenMosaic(), FitBackground(), Whiten(), NormalScores()]
-
-
 def _channels_and_rates(
     options: Options, scales: tuple[Scale, ...]
 ) -> tuple[list[MassChannel], list[RateTable]]:
@@ -78,16 +62,15 @@ def _channels_and_rates(
     return channels, rates
 
 
-def for_real_images(options: Options, pattern: SubtractPattern | None = None) -> Pipeline:
+def for_real_images(options: Options, pattern: SubtractPattern | None = None) -> AdaptiveTest:
     """Judge by the table for white noise, so that a new shape needs no simulation."""
     channels, rates = _channels_and_rates(options, SCALES)
-    return options.pipeline(
-        adaptive_steps(pattern),
-        channels,
-        rates,
+    return AdaptiveTest(
+        lattice=options.lattice,
+        steps=tuple(adaptive_steps(pattern)),
+        rule=options.rule(channels, rates),
+        drift=None,
         method=ADAPTIVE,
-        check=TextureCheck(),
-        outlines=half_height_outlines,
         approximate=True,
     )
 
@@ -134,7 +117,7 @@ def _shared_pattern(frames: Batch, count: int, statistic: _Statistic) -> Subtrac
     return pattern if (before < np.minimum(after, 0) - _PATTERN_DECADES).all() else None
 
 
-def adaptive_from_empty_frames(options: Options, frames: Batch) -> Pipeline:
+def adaptive_from_empty_frames(options: Options, frames: Batch) -> AdaptiveTest:
     """Rank each image's rarest cluster among those of the user's empty images."""
     channels, rates = _channels_and_rates(options, CALIBRATED_SCALES)
     engine = Engine.choose(options.backend, frames.images, options.lattice.connectivity).on_host()
@@ -165,19 +148,10 @@ def adaptive_from_empty_frames(options: Options, frames: Batch) -> Pipeline:
             residuals, pattern.pattern, options.darkness, spots=False, engine=engine
         )
     empties = np.sort(np.concatenate(rarest))
-    return options.pipeline(
-        steps,
-        channels,
-        [SampleTable(table, empties) for table in rates],
+    return AdaptiveTest(
+        lattice=options.lattice,
+        steps=tuple(steps),
+        rule=options.rule(channels, [SampleTable(table, empties) for table in rates]),
+        drift=check and check.of_gain_alone(),
         method=EMPTY_FRAMES,
-        check=check and check.of_gain_alone(),
-        outlines=half_height_outlines,
     )
-
-
-def compile_adaptive_passes(connectivity: int) -> None:
-    """Prepare an image that needs the CPU's passes which plain noise leaves out."""
-    noise = np.random.default_rng(0).normal(size=(1, 64, 64))
-    image = np.exp(noise + np.roll(noise, 1, axis=2))  # skewed and correlated
-    image[..., :8] = 0  # a gap
-    prepare(Batch(image.astype(np.float32)), adaptive_steps(), Engine("cpu", connectivity))

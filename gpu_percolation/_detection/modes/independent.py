@@ -7,21 +7,20 @@ import numpy as np
 
 from ..._backends import CRITICAL_P, Batch
 from ..._calibration.result import MONTE_CARLO, RESOLVED, TAIL_BOUND
-from ..._calibration.simulation import checked_trials
+from ..._calibration.simulation import PIXEL_BUDGET, checked_trials
 from ..._clusters.engine import Engine
-from ..._noise import ranks
 from ..._noise.expectation import QUARTILE_SHARES, Expectation
 from ..._noise.thresholds import Contrast
 from ..._steps import Flatten, RankScores, Step
+from ..._steps.rank_scores import SCORE_CHANCES, SCORES, box_threshold
 from ..._support import cache, checks
 from ..._support.arrays import Array
-from ..channels import SizeChannel
-from ..count_tables import CountTables
-from ..measuring import largest_measures
+from ..count_tables import CountTables, StepTable
 from ..model_check import ModelCheck
-from ..nulls import Simulator, SizeTable, StepTable, joint_tables
+from ..nulls import Simulator, SizeTable, joint_tables
 from ..options import Options
-from ..pipeline import Pipeline
+from ..size_channel import SizeChannel
+from ..size_test import SizeTest, largest_sizes
 from .sampling import IMAGE_BUDGET, image_trials, sampled_sizes
 
 # (box width, black share) beside the unsmoothed test. The high shares follow thin or wide, faint
@@ -48,7 +47,7 @@ def model_free_channels(options: Options) -> list[SizeChannel]:
     if options.multiscale:
         fitting = [scale for scale in _SCALES if 2 * scale[0] <= max(options.lattice.shape)]
         return [
-            SizeChannel(dark, ranks.box_threshold(width, share) * (-1 if dark else 1), share, width)
+            SizeChannel(dark, box_threshold(width, share) * (-1 if dark else 1), share, width)
             for width, share in [(1, usual), *fitting]
             for dark in darkness
         ]
@@ -64,7 +63,7 @@ def model_check(options: Options, expected: Expectation | None = None) -> ModelC
 
 def _simulator(options: Options, channels: int) -> Simulator:
     # With min_size, the trials give only the p-values.
-    budget = 2.1e9 if options.min_size is None else 2e8
+    budget = PIXEL_BUDGET if options.min_size is None else 2e8
     return Simulator(
         lattice=options.lattice,
         alpha=options.alpha,
@@ -76,53 +75,61 @@ def _simulator(options: Options, channels: int) -> Simulator:
     )
 
 
-def _multiscale(options: Options) -> Pipeline:
+def _multiscale(options: Options) -> SizeTest:
     lattice = options.lattice
     channels = model_free_channels(options)
     engine = Engine("cpu", lattice.connectivity)
-    deck = np.repeat(ranks.SCORES, np.rint(100 * ranks.SCORE_CHANCES).astype(int)).astype(np.int8)
+    deck = np.repeat(SCORES, np.rint(100 * SCORE_CHANCES).astype(int)).astype(np.int8)
     exclude = None if lattice.exclude is None else lattice.exclude[None]
 
     def measure(rng: np.random.Generator) -> Array:
         scores = deck.take(rng.integers(len(deck), size=(1, *lattice.shape), dtype=np.uint16))
         if exclude is not None:
             scores *= ~exclude
-        return largest_measures(Batch(scores, exclude=exclude), (), channels, engine)
+        return largest_sizes(Batch(scores, exclude=exclude), (), channels, engine)
 
     trials = image_trials(options, len(channels), IMAGE_BUDGET)
     key = ("multiscale", *lattice.key, channels, options.alpha, options.trials, options.seed)
     sizes = cache.fetch(
         key, options.cache, lambda: sampled_sizes(options, trials, len(channels), measure)
     )
-    return options.pipeline(
-        model_free_steps(options),
-        channels,
-        joint_tables(sizes),
+    return SizeTest(
+        lattice=lattice,
+        steps=tuple(model_free_steps(options)),
+        rule=options.rule(channels, joint_tables(sizes)),
         method=MONTE_CARLO,
         check=model_check(options),
         approximate=options.flatten,  # Wide boxes can see the small errors of a fitted background.
     )
 
 
-def for_unknown_noise(options: Options) -> Pipeline:
+def count_tables(
+    simulator: Simulator, share: float | None, strict: bool
+) -> tuple[CountTables, str]:
+    """Return tables that aim for a black share, with that one simulated, and their method."""
+    tables = CountTables(simulator, share)
+    resolved = simulator.alpha / simulator.channels >= RESOLVED / (simulator.trials + 1)
+    method = MONTE_CARLO if resolved else TAIL_BOUND
+    if tables.aim:
+        aimed = tables.aim / simulator.lattice.sites
+        table, method = simulator.table(aimed, tables.aim, simulator.trials, strict)
+        tables.known[tables.aim] = StepTable.of(table)
+    return tables, method
+
+
+def for_unknown_noise(options: Options) -> SizeTest:
     """Judge each image's largest cluster given its number of black pixels."""
     if options.multiscale:
         return _multiscale(options)
     channels = [replace(channel, counted=True) for channel in model_free_channels(options)]
-    simulator = _simulator(options, len(channels))
-    tables = CountTables(simulator, None if options.threshold is not None else channels[0].share)
-    resolved = options.alpha / len(channels) >= RESOLVED / (simulator.trials + 1)
-    method = MONTE_CARLO if resolved else TAIL_BOUND
-    if tables.aim:
-        share = tables.aim / options.lattice.sites
-        table, method = simulator.table(
-            share, tables.aim, simulator.trials, strict=options.min_size is None
-        )
-        tables.known[tables.aim] = StepTable.of(table)
-    return options.pipeline(
-        model_free_steps(options),
-        channels,
-        [tables] * len(channels),
+    share = None if options.threshold is not None else channels[0].share
+    tables, method = count_tables(
+        _simulator(options, len(channels)), share, options.min_size is None
+    )
+    return SizeTest(
+        lattice=options.lattice,
+        steps=tuple(model_free_steps(options)),
+        rule=options.rule(channels, [tables] * len(channels)),
         method=method,
         check=model_check(options),
     )
@@ -130,7 +137,7 @@ def for_unknown_noise(options: Options) -> Pipeline:
 
 def for_known_noise(
     options: Options, noise: Any, background_level: Any, object_level: Any
-) -> Pipeline:
+) -> SizeTest:
     """The paper's test: a fixed threshold, and independent black pixels as the null."""
     contrast = Contrast.checked(noise, background_level, object_level, options.lattice.connectivity)
     polarity = options.polarity or ("dark" if contrast.dark else "bright")
@@ -166,6 +173,5 @@ def for_known_noise(
     spread = 0 if contrast.noise.discrete else np.ptp(contrast.noise.quantile(QUARTILE_SHARES))
     expected = Expectation(float(first.threshold or 0), first.dark, first.share, float(spread))
     check = model_check(replace(options, polarity=polarity), expected)
-    return options.pipeline(
-        (), channels, list(map(SizeTable, tables)), method=methods[0], check=check
-    )
+    rule = options.rule(channels, list(map(SizeTable, tables)))
+    return SizeTest(options.lattice, steps=(), rule=rule, check=check, method=methods[0])

@@ -9,7 +9,7 @@ from ..._calibration.result import RESOLVED
 from ..._calibration.simulation import checked_trials
 from ..._support.arrays import Array
 from ..._support.trials import run_trials
-from ..nulls import trials_needed
+from ..empties import trials_needed
 from ..options import Options
 
 IMAGE_BUDGET = 8e8  # pixels of whole simulated images, by default

@@ -5,12 +5,13 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ..._backends import Batch
+from ..._backends import Batch, Lattice
+from ..._calibration.simulation import checked_trials
 from ..._clusters.engine import Engine
-from ..._detection import Detector
 from ..._detection.count_tables import CountTables
 from ..._detection.model_check import shows_independent_noise, spatial_signs
-from ..._detection.modes.independent import usual_share
+from ..._detection.modes.independent import count_tables, usual_share
+from ..._detection.nulls import Simulator
 from ..._support.arrays import Array, namespace, to_host
 from ..settings import Settings
 from .clusters import Cluster, largest_clusters, read_clusters
@@ -139,18 +140,17 @@ class StationaryTest:
     def _calibrated(self) -> CountTables:
         if self.tables is None:
             settings = self.settings
-            detector = Detector(
-                self.black.shape[1:],
+            lattice = Lattice.checked(self.black.shape[1:], settings.connectivity, self.exclude)
+            simulator = Simulator(
+                lattice=lattice,
                 alpha=settings.alpha,
-                polarity="either",
-                connectivity=settings.connectivity,
-                exclude=self.exclude,
+                channels=len(self.black),
+                trials=checked_trials(None, lattice),
+                seed=0,
                 backend=self.engine.name,
                 cache=settings.cache,
             )
-            tables = detector._pipeline.tables[0]
-            assert isinstance(tables, CountTables)
-            self.tables = tables
+            self.tables, _ = count_tables(simulator, usual_share(lattice.connectivity), strict=True)
         return self.tables
 
     def _test(self, counts: Array, sizes: Array) -> tuple[float, int]:

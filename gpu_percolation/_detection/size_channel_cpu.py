@@ -1,4 +1,4 @@
-"""`ranks.py`, compiled for the CPU."""
+"""`size_channel.py`, compiled for the CPU."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""`ranks.py` on the device, with no wait."""
+"""`size_channel.py` on the device, with no wait."""
 
 import cupy
 import numpy as np

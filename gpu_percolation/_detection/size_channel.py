@@ -1,24 +1,23 @@
-"""Thresholds and scores from each image's own histogram.
+"""The paper's channel: threshold each image, and count the pixels of its largest cluster.
 
-They depend on the pixels' values but not on where those lie. So in any independent, identically
-distributed noise, every arrangement of the black pixels or the scores is equally likely.
+A threshold from an image's own histogram depends on the pixels' values, but not on where those lie.
+So in any independent, identical noise, every arrangement of the black pixels is equally likely.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._backends import Batch, Ranked
 from .._backends.rule import black
+from .._clusters.counting import sizes_by_label
 from .._clusters.engine import Engine
+from .._noise.pixels import usable_pixels
 from .._runtime.forms import SAME, forms
-from .._support.arrays import Array, namespace
-from .pixels import usable_pixels
+from .._steps import Prepared
+from .._support.arrays import Array, namespace, to_host
+from .channels import BlackPixels, Measured
 
-# A pixel's score is the number of these shares of brightest pixels that it belongs to, less 4.
-# That is close to a normal score clipped at 1.5σ: efficient for Gaussian noise, yet bounded.
-SCORE_SHARES = np.array([0.07, 0.15, 0.26, 0.39, 0.61, 0.74, 0.85, 0.93])
-CUTS = len(SCORE_SHARES)
-SCORES = np.arange(-4, 5)
-SCORE_CHANCES = np.diff([0, *SCORE_SHARES, 1])
 SURPLUS_HARM = 4  # Too many black pixels cost so many times the power that as many too few do.
 
 
@@ -28,7 +27,7 @@ def _leaves_ties(beyond: int, reached: int, usable: int, share: float) -> bool:
     return beyond > 0 and SURPLUS_HARM * (reached - wanted) > wanted - beyond
 
 
-@forms(cpu=SAME, cuda=".ranks_cuda")
+@forms(cpu=SAME, cuda=".size_channel_cuda")
 def split_at(ranked: Ranked, share: float, dark: bool) -> tuple[Array, Array]:
     """Return thresholds that take or leave all ties at one order statistic, and black counts."""
     value, beyond, reached = ranked.value[:, 0], ranked.beyond[:, 0], ranked.reached[:, 0]
@@ -65,7 +64,7 @@ def counts_at(batch: Batch) -> tuple[Array, Array]:
     return is_black.sum(axis=(1, 2)), usable.sum(axis=(1, 2))
 
 
-@forms(cpu=".ranks_cpu", cuda=SAME)
+@forms(cpu=".size_channel_cpu", cuda=SAME)
 def box_sums(values: Array, width: int) -> Array:
     """Sum over squares of an odd width, with zeros outside, by adding shifted copies."""
     xp = namespace(values)
@@ -88,10 +87,49 @@ def box_sums(values: Array, width: int) -> Array:
     return sums
 
 
-def box_threshold(width: int, share: float) -> int:
-    """Return the least box sum that pure noise reaches with a chance of at most about `share`."""
-    chances = np.ones(1)
-    for _ in range(width * width):
-        chances = np.convolve(chances, SCORE_CHANCES)
-    at_least = np.cumsum(chances[::-1])[::-1]
-    return int(np.argmax(at_least <= 1.05 * share) + SCORES[0] * width * width)
+@dataclass(frozen=True)
+class BoxSums:
+    """Sums scores over squares of an odd width. A width of 0 or 1 leaves the pixels as they are."""
+
+    width: int
+
+    def __call__(self, batch: Prepared, engine: Engine) -> Batch:
+        sums = batch.images
+        if self.width > 1:
+            sums = box_sums.on(engine.backend_for(sums))(sums, self.width)
+        return Batch(sums, exclude=batch.exclude)
+
+
+@dataclass(frozen=True)
+class SizeChannel:
+    """The paper's test: a cluster's measure is its number of pixels."""
+
+    dark: bool
+    threshold: float | None  # None takes `share` of each image's own histogram.
+    share: float
+    width: int = 0  # 0 thresholds the pixels, and more the sums of their scores over such a box.
+    counted: bool = False  # The null table needs the number of pixels that reach the threshold.
+
+    @property
+    def smoothing(self) -> BoxSums:
+        return BoxSums(self.width)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Tell whether nothing need be known of an image before it is labelled."""
+        return self.threshold is not None and not self.counted
+
+    def black_pixels(self, smoothed: Batch, engine: Engine) -> BlackPixels:
+        batch = Batch(smoothed.images, self.threshold, smoothed.exclude, self.dark)
+        if self.threshold is None:
+            return BlackPixels(*own_threshold(batch, self.share, engine))
+        return BlackPixels(batch, *counts_at(batch)) if self.counted else BlackPixels(batch)
+
+    def largest(self, black: BlackPixels, engine: Engine) -> Measured:
+        size = engine.largest(black.batch)
+        return Measured(size, size)
+
+    def each_cluster(self, black: BlackPixels, engine: Engine) -> tuple[Array, Measured]:
+        labels = engine.label(black.batch)[0]
+        size = to_host(sizes_by_label(labels))
+        return labels, Measured(size, size)
