@@ -20,7 +20,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 COPIED = ["gpu_percolation", "kernels", "tests", "scripts", "docs", "README.md", "pyproject.toml"]
 # This one plants bugs of its own, and fails on any change to the lines that it edits.
-LEFT_OUT = "tests/backends/test_kernels.py::test_a_broken_kernel_is_caught"
+LEFT_OUT = "tests/runtime/test_kernels.py::test_a_broken_kernel_is_caught"
 # A mutant that does not compile or import proves nothing about the tests.
 DOES_NOT_RUN = re.compile(r"CompileException|NVRTCError|SyntaxError|NameError|ImportError")
 TESTS_FAILED = 1  # pytest's exit status

@@ -5,8 +5,8 @@ import pytest
 
 import gpu_percolation as gp
 from gpu_percolation._backends import Batch
-from tests.backends.test_agreement import check, connectivities
-from tests.backends.test_order_statistics import check as check_ranks
+from tests.labelling.test_agreement import check, connectivities
+from tests.labelling.test_order_statistics import check as check_ranks
 
 TILE = 64
 

@@ -5,7 +5,7 @@ import pytest
 
 import gpu_percolation as gp
 from gpu_percolation._support.arrays import to_host
-from tests.backends.test_agreement import connectivities, extremes
+from tests.labelling.test_agreement import connectivities, extremes
 from tests.shapes import PATTERNS
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from gpu_percolation._backends import Batch, Ranked, load
 from gpu_percolation._support.arrays import to_host
-from tests.backends.test_agreement import DTYPES, extremes
+from tests.labelling.test_agreement import DTYPES, extremes
 
 
 def check(backend, batch, *shares, white_only=False):

@@ -12,7 +12,7 @@ from gpu_percolation._detection.measuring import largest_measures
 from gpu_percolation._steps import RankScores, prepare
 from gpu_percolation._steps.rank_scores import SCORE_CHANCES, SCORE_SHARES
 from gpu_percolation._support.arrays import to_host
-from tests.backends.test_agreement import DTYPES, extremes
+from tests.labelling.test_agreement import DTYPES, extremes
 
 
 def scored(backend, batch):

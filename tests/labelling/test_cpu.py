@@ -11,7 +11,7 @@ import gpu_percolation as gp
 from gpu_percolation._backends.cpu import strips
 from gpu_percolation._backends.cpu.scratch import temporary
 from gpu_percolation._support import threads
-from tests.backends.test_agreement import check, connectivities
+from tests.labelling.test_agreement import check, connectivities
 from tests.shapes import PATTERNS
 
 
