@@ -23,7 +23,7 @@ lint: .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/clang-format --dry-run --Werror kernels/* tests/emulator/*pp
+	$(BIN)/clang-format --dry-run --Werror kernels/*/* tests/emulator/*pp
 
 benchmark: .venv/.test
 	$(BIN)/python scripts/benchmark.py

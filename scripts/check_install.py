@@ -17,7 +17,7 @@ ROOT = Path(__file__).resolve().parent.parent
 _PROBE = """
 import pathlib, sys, numpy, gpu_percolation
 kernels = pathlib.Path(gpu_percolation.__file__).parent / "kernels"
-assert sorted(path.name for path in kernels.iterdir()) == sys.argv[1:], "kernels are missing"
+assert sorted(path.name for path in kernels.glob("*/*")) == sys.argv[1:], "kernels are missing"
 assert (kernels.parent / "py.typed").exists()
 image = numpy.random.default_rng(0).normal(0, 1, (64, 64))
 image[10:40, 10:40] += 1
@@ -59,7 +59,7 @@ def check(source: str, python: str, folder: Path) -> None:
             programs / "python",
             "-c",
             _PROBE,
-            *sorted(path.name for path in (ROOT / "kernels").iterdir()),
+            *sorted(path.name for path in ROOT.glob("kernels/*/*")),
             cwd=folder,
         )
         run(programs / "gpu-percolation", "demo", cwd=folder)

@@ -15,9 +15,7 @@ def test_every_mutant_can_still_be_planted():
     for mutant in mutants:
         source = (ROOT / mutant.file).read_text()
         assert mutant.planted_in(source) != source and (ROOT / mutant.first).exists()
-    assert {path.name for path in (ROOT / "kernels").iterdir()} <= {
-        mutant.file.removeprefix("kernels/") for mutant in mutants
-    }
+    assert set() < set(ROOT.glob("kernels/*/*")) <= {ROOT / mutant.file for mutant in mutants}
 
 
 # Takes the real program's flags, runs the command after them, and ends as it would.

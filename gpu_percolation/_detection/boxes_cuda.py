@@ -37,7 +37,7 @@ def largest(scores: Batch, channels: Sequence[Channel], connectivity: int) -> Ar
         box[:] = channel.width // 2, (channel.threshold or 0) + channel.dark, channel.dark
     words = cupy.empty((len(channels) * shape[0], tiles, THREADS), np.uint32)
     launch(
-        "scores.cu",
+        "exact/scores.cu",
         "threshold_boxes",
         shape[0] * tiles,
         arguments.unthresholded(scores),

@@ -80,7 +80,7 @@ def heaviest(
     rates, _curves = _table_records(tables, masses)
 
     def run(kernel: str, blocks_a_field: int, *own: Any) -> None:
-        launch("masses.cu", kernel, fields * blocks_a_field, *own, pixel=_PIXEL_BYTES)
+        launch("adaptive/masses.cu", kernel, fields * blocks_a_field, *own, pixel=_PIXEL_BYTES)
 
     run("find_runs", arguments.tiles_in((height, width)), *sources, *forest, masses)
     run("join_runs", arguments.tiles_in((height, width)), *forest)
@@ -103,7 +103,7 @@ def judge_masses(rule: DecisionRule, measures: Measures) -> Decisions:
     empties = first.resident.beside(measures.size) if isinstance(first, SampleTable) else None
     outputs = Outputs.empty(channels, count)
     launch(
-        "masses.cu",
+        "adaptive/masses.cu",
         "judge",
         blocks_for(count),
         _channel_records(rule.channels, measures.black),

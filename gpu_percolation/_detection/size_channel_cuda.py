@@ -16,7 +16,7 @@ def split_at(ranked: Ranked, share: float, dark: bool) -> tuple[Array, Array]:
     everything = arguments.struct(np.int64, *rule_for_all(dtype))
     settings = np.float64(share), np.int32(dark), everything, np.int32(count)
     launch(
-        "verdicts.cu",
+        "exact/verdicts.cu",
         "own_thresholds",
         blocks_for(count),
         *ranked,

@@ -44,6 +44,11 @@ def find_doubts(judged: ChunkResult, engine: Engine) -> Array:
     settings = *sides(batch), np.int32(len(scales)), np.int32(-1 if other else dark)
     masked = arguments.struct(np.int64, *arguments.strided(given.exclude))
     launch(
-        "texture.cu", "find_doubts", len(doubts), *settings, masked, arguments.addresses(*memory)
+        "adaptive/texture.cu",
+        "find_doubts",
+        len(doubts),
+        *settings,
+        masked,
+        arguments.addresses(*memory),
     )
     return doubts

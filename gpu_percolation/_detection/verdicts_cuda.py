@@ -65,7 +65,7 @@ class PackedTables:
         sizes = cupy.empty_like(measures.size)
         outputs = Outputs.empty(channels, count)
         launch(
-            "verdicts.cu",
+            "exact/verdicts.cu",
             "judge",
             blocks_for(count),
             arguments.addresses(measures.size, black, usable),

@@ -34,7 +34,7 @@ def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
 
     wanted = arguments.struct(np.float64, rare_share(height * width), *survey.numbers)
     launch(
-        "signs.cu",
+        "model_check/signs.cu",
         "score_tiles",
         count,
         source,
@@ -51,13 +51,28 @@ def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
         np.int64(arguments.address(pattern)),
         np.float32(survey.expected.black_share if survey.expected else np.nan),
     )
-    launch("signs.cu", "read_signs", count, sample, *settings, memory, pixel=dtype)
+    launch("model_check/signs.cu", "read_signs", count, sample, *settings, memory, pixel=dtype)
     if survey.spots:
         blocks = arguments.blocks_for_rows(height // 2, width)
         extent = np.array([height, width, blocks], np.int32)
         launch(
-            "extremes.cu", "find_spots", count * blocks, source, *extent, limits, signs, pixel=dtype
+            "model_check/extremes.cu",
+            "find_spots",
+            count * blocks,
+            source,
+            *extent,
+            limits,
+            signs,
+            pixel=dtype,
         )
     source = arguments.unthresholded(given)
-    launch("extremes.cu", "find_constants", count, source, sample, signs, pixel=given.images.dtype)
+    launch(
+        "model_check/extremes.cu",
+        "find_constants",
+        count,
+        source,
+        sample,
+        signs,
+        pixel=given.images.dtype,
+    )
     return signs

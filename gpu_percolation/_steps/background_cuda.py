@@ -23,9 +23,9 @@ from .step_cuda import (
 )
 
 _FILES = {
-    "fit_roughly": "background_fits.cu",
-    "fit_finely": "background_fits.cu",
-    "tend_masks": "background_masks.cu",
+    "fit_roughly": "adaptive/background_fits.cu",
+    "fit_finely": "adaptive/background_fits.cu",
+    "tend_masks": "adaptive/background_masks.cu",
 }
 # As in those files and their headers.
 _BEFORE_ROWS, _BEFORE_COLUMNS, _BETWEEN_ROUNDS, _BEFORE_MEANS, _FINISH = map(np.int32, range(5))
@@ -57,7 +57,7 @@ def fit_background(batch: Prepared, engine: Engine) -> Prepared:
     shared = grids.struct, arguments.addresses(*memory)
 
     def run(kernel: str, blocks: int, *own: Any) -> None:
-        launch(_FILES.get(kernel, "background_passes.cu"), kernel, blocks, *shared, *own)
+        launch(_FILES.get(kernel, "adaptive/background_passes.cu"), kernel, blocks, *shared, *own)
 
     for again in (False, True):
         run("fit_roughly", count, np.int32(again))

@@ -51,7 +51,7 @@ def flatten(batch: Batch, mesh: Mesh) -> tuple[Array, Array]:
     )
 
     def run(kernel: str, blocks_an_image: int, *own: Array) -> None:
-        launch("flatten.cu", kernel, count * blocks_an_image, *shared, *own, pixel=dtype)
+        launch("exact/flatten.cu", kernel, count * blocks_an_image, *shared, *own, pixel=dtype)
 
     for_rows, for_columns = ceil_div(height, WARPS), ceil_div(width, 32)
     run("fit", 1, _START)

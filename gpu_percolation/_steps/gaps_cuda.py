@@ -24,6 +24,12 @@ def exclude_gaps(batch: Prepared, engine: Engine) -> Prepared:
         *sides(batch),
         arguments.addresses(usable, gaps, planes, shares),
     )
-    launch("gaps.cu", "compare_neighbours", blocks_by_row(batch), *shared, pixel=dtype.itemsize)
-    launch("gaps.cu", "find_gaps", len(gaps), *shared, pixel=dtype.itemsize)
+    launch(
+        "adaptive/gaps.cu",
+        "compare_neighbours",
+        blocks_by_row(batch),
+        *shared,
+        pixel=dtype.itemsize,
+    )
+    launch("adaptive/gaps.cu", "find_gaps", len(gaps), *shared, pixel=dtype.itemsize)
     return OnDevice(batch.images, residual=batch.images, usable=usable, gaps=gaps)

@@ -18,6 +18,6 @@ def even_mosaic(batch: Prepared, engine: Engine) -> Prepared:
     mosaics = cupy.empty((count, 2 * CELL**2 + 1), np.float32)
     memory = batch.images, on_device(batch).usable, mosaics, cupy.empty((count, length), np.float32)
     shared = *sides(batch), arguments.struct(np.int64, *map(arguments.address, memory), length)
-    launch("mosaic.cu", "measure_mosaic", count, *shared)
-    launch("mosaic.cu", "even_mosaic", blocks_by_row(batch), *shared)
+    launch("adaptive/mosaic.cu", "measure_mosaic", count, *shared)
+    launch("adaptive/mosaic.cu", "even_mosaic", blocks_by_row(batch), *shared)
     return batch

@@ -27,7 +27,7 @@ def normal_scores(batch: Prepared, engine: Engine) -> Prepared:
     shared = grids.struct, arguments.addresses(*memory)
 
     def run(kernel: str, blocks: int, *own: Any) -> None:
-        launch("normal_scores.cu", kernel, blocks, *shared, *own)
+        launch("adaptive/normal_scores.cu", kernel, blocks, *shared, *own)
 
     step = detail_step(grids.blocks)
     columns = THREADS + 1 - DETAIL_TAPS.shape[1]

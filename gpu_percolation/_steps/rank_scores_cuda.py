@@ -17,7 +17,7 @@ def rank_scores(batch: Batch, cuts: Ranked) -> tuple[Array, Array | None]:
     scores = cupy.empty(batch.images.shape, np.int8)
     unusable = cupy.empty(scores.shape, bool) if can_have_gaps(batch) else None
     launch(
-        "scores.cu",
+        "exact/scores.cu",
         "rank_scores",
         count * blocks,
         arguments.unthresholded(batch),

@@ -32,6 +32,6 @@ def split_ties(batch: Prepared, engine: Engine) -> Prepared:
         *sides(batch),
         arguments.struct(np.int64, *map(arguments.address, memory), room),
     )
-    launch("ties.cu", "measure_rounding", count, *shared, pixel=dtype)
-    launch("ties.cu", "add_dither", blocks_by_row(batch), *shared, pixel=dtype)
+    launch("adaptive/ties.cu", "measure_rounding", count, *shared, pixel=dtype)
+    launch("adaptive/ties.cu", "add_dither", blocks_by_row(batch), *shared, pixel=dtype)
     return replace(batch, images=images, residual=images, usable=usable, posterised=posterised)

@@ -29,9 +29,12 @@ def whiten(batch: Prepared, engine: Engine) -> Prepared:
     memory = batch.images, *masks, cupy.empty((count, _FILTER_WORDS)), new_images(batch), white
     shared = *sides(batch), arguments.addresses(*memory)
     taps = float_struct(gaussian_taps(FILL_WIDTH))
-    launch("whiten.cu", "fill_holes", blocks_by_row(batch), *shared, taps)
-    launch("whiten.cu", "fit_filter", count, *shared)
+    launch("adaptive/whiten.cu", "fill_holes", blocks_by_row(batch), *shared, taps)
+    launch("adaptive/whiten.cu", "fit_filter", count, *shared)
     launch(
-        "whiten.cu", "apply_filter", blocks_by_tile(batch, columns=THREADS - 2 * RADIUS), *shared
+        "adaptive/whiten.cu",
+        "apply_filter",
+        blocks_by_tile(batch, columns=THREADS - 2 * RADIUS),
+        *shared,
     )
     return replace(batch, images=white)

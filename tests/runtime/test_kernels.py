@@ -9,6 +9,7 @@ import pytest
 
 import gpu_percolation as gp
 from tests.emulator.launch import ORDERS
+from tests.helpers import ROOT
 
 # Architecture: (threads, blocks, shared KiB) that one multiprocessor holds, from the CUDA guide.
 LIMITS = {
@@ -30,14 +31,26 @@ def loader(cupy):
     return loader
 
 
+def test_a_kernel_includes_only_from_its_folder_and_the_shared_ones():
+    files = list(ROOT.glob("kernels/*/*"))
+    assert files
+    for path in files:
+        for header in re.findall(r'#include "(.+)"', path.read_text()):
+            included = (path.parent / header).resolve(strict=True)
+            shared = {"common"} if path.parent.name == "common" else {"common", "labelling"}
+            assert included.parent.name in {path.parent.name, *shared}, path
+
+
 @pytest.mark.parametrize("architecture", LIMITS)
 @pytest.mark.slow
 def test_no_spills_and_half_occupancy(loader, architecture):
     from cupy_backends.cuda.libs import nvrtc
 
     most_threads, most_blocks, shared_kib = LIMITS[architecture]
-    for path in loader.KERNELS.glob("*.cu"):
-        source = loader.source_of(path.name)
+    files = list(loader.KERNELS.glob("*/*.cu"))
+    assert {path.parent for path in files} == set(loader.KERNELS.iterdir())
+    for path in files:
+        source = loader.source_of(path.relative_to(loader.KERNELS))
         # Kernels that add pixels are long, and differ only in whether they add floats or doubles.
         pixels = map(np.dtype, ["f4", "f8"]) if "using Real" in source else (1, 2, 4, 8)
         for pixel in pixels if "PIXEL_BYTES" in source and path.name not in BYTES_ONLY else [1]:
@@ -81,7 +94,7 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_broken_kernel_is_caught(cupy, machine, loader, fault, monkeypatch, rng):
     good, bad = FAULTS[fault]
-    source = loader.source_of("largest.cu")
+    source = loader.source_of("labelling/largest.cu")
     assert source.count(good) == 1
     module = cupy.RawModule(code=source.replace(good, bad), options=loader.options_for(4))
     monkeypatch.setattr(loader, "_kernel", lambda file, name, *_: module.get_function(name))

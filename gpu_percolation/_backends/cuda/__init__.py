@@ -23,7 +23,7 @@ def _measure(
     kernel: str, source: tuple[Any, ...], grid: Array, tiles: int, out: Array, size: int
 ) -> None:
     """Run one of the two tile kernels, then merge across the tiles if an image has several."""
-    run = functools.partial(launch, "largest.cu", pixel=size)
+    run = functools.partial(launch, "labelling/largest.cu", pixel=size)
     total = tiles * len(out)
     exporting = tiles * len(out) if tiles > 1 else 0
     scratch = cupy.empty(exporting * (_RIM_BYTES + 8 * BORDER_CLUSTERS), np.uint8)
@@ -64,7 +64,7 @@ def label(batch: Batch, connectivity: int) -> Array:
     shape = batch.images.shape[1:]
     grid = arguments.grid(shape, connectivity)
     tiles = arguments.tiles_in(shape)
-    run = functools.partial(launch, "label.cu", pixel=batch.images.itemsize)
+    run = functools.partial(launch, "labelling/label.cu", pixel=batch.images.itemsize)
     blocks = blocks_for(shape[0] * shape[1])
     extent = np.uint32(shape[0] * shape[1]), np.uint32(blocks)
 

@@ -68,7 +68,7 @@ def _rules_on_device(batch: Batch) -> Array:
     rules = cupy.empty((count, 4), np.int64)
     where = (thresholds, np.int64(thresholds.strides[0]))
     settings = (everything, np.int32(batch.dark), np.int32(count))
-    launch("rules.cu", "make_rules", blocks_for(count), *where, *types, *settings, rules)
+    launch("common/rules.cu", "make_rules", blocks_for(count), *where, *types, *settings, rules)
     return rules
 
 

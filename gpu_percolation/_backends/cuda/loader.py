@@ -4,6 +4,7 @@ import functools
 import pkgutil
 import re
 import threading
+from os.path import normpath
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -35,16 +36,16 @@ def source_of(file: str) -> str:
 
     So a constant has one home, in Python, and CuPy's cache notices a change in it or in a header.
     """
-    seen: set[str] = set()
+    seen: set[Path] = set()
 
-    def expand(name: str) -> str:
-        if name in seen:
+    def expand(path: Path) -> str:
+        if path in seen:
             return ""
-        seen.add(name)
-        text = (KERNELS / name).read_text(encoding="utf-8").replace("#pragma once\n", "")
-        return _INCLUDE.sub(lambda match: expand(match[1]), text)
+        seen.add(path)
+        text = path.read_text(encoding="utf-8").replace("#pragma once\n", "")
+        return _INCLUDE.sub(lambda match: expand(Path(normpath(path.parent / match[1]))), text)
 
-    source = _CONSTANT.sub(lambda match: _value_of(match[1]), expand(file))
+    source = _CONSTANT.sub(lambda match: _value_of(match[1]), expand(KERNELS / file))
     # CuPy saves the source in the locale's encoding.
     return source.encode("ascii", "replace").decode()
 

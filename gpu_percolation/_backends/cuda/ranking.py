@@ -45,7 +45,15 @@ def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ran
             settings = (*digit, len(shares), batch.dark, white_only, blocks)
             own = arguments.struct(np.int32, *settings), progress, results
             total = len(part.images) * blocks
-            launch("rank.cu", "count_digits", total, source, *shared, *own, pixel=dtype.itemsize)
+            launch(
+                "labelling/rank.cu",
+                "count_digits",
+                total,
+                source,
+                *shared,
+                *own,
+                pixel=dtype.itemsize,
+            )
 
     with device_of(batch.images):
         shape = (count, len(shares))

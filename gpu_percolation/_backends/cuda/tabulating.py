@@ -25,7 +25,7 @@ def _tabulate_chunk(batch: Batch, connectivity: int, min_size: int, first_image:
     forest = arguments.addresses(words, parent, size, before, before[-1])
 
     def run(kernel: str, blocks: int, *own: object) -> None:
-        launch("clusters.cu", kernel, blocks, *own, pixel=dtype)
+        launch("labelling/clusters.cu", kernel, blocks, *own, pixel=dtype)
 
     run("find_runs", count * tiles, source, grid, forest)
     run("join_runs", count * tiles, grid, forest)

@@ -25,7 +25,7 @@ def largest_clusters(image: Array, threshold: int, connectivity: int) -> Array:
     forest = arguments.addresses(words, parent, size, None, counters[0])
     roots = arguments.addresses(nodes, counters[1])
     table = cupy.empty(MOST_CLUSTERS * ROW.itemsize, np.uint8)
-    run = functools.partial(launch, "largest_clusters.cu")
+    run = functools.partial(launch, "video/largest_clusters.cu")
     run("find_marks", tiles, source, grid, forest, roots)
     run("join_runs", tiles, grid, forest)
     run("choose_largest", blocks_for(words.size), grid, forest, roots, table)

@@ -20,7 +20,7 @@ def compare(
 ) -> None:
     wanted = residual or Residual(0, (0, 0), black=None, counts=None, values=None)
     launch(
-        "scene.cu",
+        "video/scene.cu",
         "compare",
         *by_column(frame, scene),
         light,

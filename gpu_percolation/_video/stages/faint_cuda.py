@@ -21,5 +21,5 @@ def find_peaks(errors: Array, patches: Patches, rates: Rates, boxes: Array) -> A
         arguments.struct(np.float32, *rates),
         boxes_struct(boxes),
     )
-    launch("faint.cu", "find_peaks", blocks_for(scores.size), *given, scores, table)
+    launch("video/faint.cu", "find_peaks", blocks_for(scores.size), *given, scores, table)
     return table

@@ -15,7 +15,7 @@ def learn(
     frame: Array, scene: Scene, light: Array, scale: Scale, compared: Comparison, lesson: Lesson
 ) -> None:
     launch(
-        "scene.cu",
+        "video/scene.cu",
         "learn",
         *by_column(frame, scene),
         light,

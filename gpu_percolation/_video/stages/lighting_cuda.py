@@ -21,5 +21,5 @@ def measure_light(
     points = arguments.struct(np.int64, *map(arguments.address, (*sample, room)), sample.last.size)
     given = frame_struct(frame), arguments.addresses(*scene), points
     numbers = np.float64(contrast), np.float64(last_gain), np.int32(flat)
-    launch("lighting.cu", "measure_light", 1, *given, *numbers, light)
+    launch("video/lighting.cu", "measure_light", 1, *given, *numbers, light)
     return light

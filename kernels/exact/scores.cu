@@ -1,6 +1,6 @@
 // Rank scores and their box sums, as _steps/rank_scores.py and _noise/ranks.py define them.
-#include "rows.cuh"
-#include "tile.cuh"
+#include "../common/rows.cuh"
+#include "../labelling/tile.cuh"
 
 constexpr int CUTS = PY(_steps.rank_scores.CUTS);
 constexpr int LEAST_SCORE = PY(_steps.rank_scores.SCORES[0]);

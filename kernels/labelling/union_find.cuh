@@ -4,7 +4,7 @@
 // a root. So no cycle can form and no link is lost. Any value that a node's entry ever held is an
 // ancestor of that node, which makes stale reads and racing shortcuts harmless.
 #pragma once
-#include "basics.cuh"
+#include "../common/basics.cuh"
 
 // Finds the root, and halves the path to it on the way.
 DEVICE int find_and_shorten(volatile int* parent, int node) {

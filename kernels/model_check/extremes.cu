@@ -1,5 +1,5 @@
 // The signs of _noise/extremes.py: constant regions, and spots too small for a cluster.
-#include "rows.cuh"
+#include "../common/rows.cuh"
 #include "sample.cuh"
 
 constexpr int LINE_SAMPLES = PY(_noise.extremes.LINE_SAMPLES);

@@ -1,6 +1,6 @@
 // The scene of a fixed camera and its grid of cells, as in _video/stages/scene.py.
 #pragma once
-#include "basics.cuh"
+#include "../common/basics.cuh"
 
 constexpr float UNWATCHED = PY(_video.stages.scene.UNWATCHED);
 constexpr int LEVELS = PY(_video.stages.comparing.LEVELS);

@@ -1,6 +1,6 @@
 // From order statistics to thresholds, and from cluster sizes to verdicts. A thread owns an image,
 // and touches no other's results. _noise/ranks.py and _detection/verdicts.py define both.
-#include "pixels.cuh"
+#include "../common/pixels.cuh"
 
 // `all` accepts every value but NaN.
 KERNEL own_thresholds(const Bits* values, const i64* beyond, const i64* reached, const i64* usable,

@@ -1,7 +1,7 @@
 // Masks with a bit for each pixel, and what one block can do to a mask that it owns. As in
 // block.cuh, every thread makes each call. _noise/windows.py defines the filters.
 #pragma once
-#include "block.cuh"
+#include "../common/block.cuh"
 
 // Each row has whole words, lowest bit first. The bits beyond the width are 0.
 struct Mask {

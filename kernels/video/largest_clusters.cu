@@ -1,7 +1,7 @@
 // `largest_clusters` of _video/stages/clusters.py. Its table has a fixed length, so nothing waits.
 // Launches: find_marks, join_runs, choose_largest, describe_largest.
-#include "block.cuh"
-#include "forest.cuh"
+#include "../common/block.cuh"
+#include "../labelling/forest.cuh"
 
 constexpr int MOST_CLUSTERS = PY(_video.stages.clusters.MOST_CLUSTERS);
 

@@ -1,6 +1,6 @@
 // `measure_light` of _video/stages/lighting.py, by one block. Sums are in doubles, so their order
 // hardly ever changes the float32 result.
-#include "block.cuh"
+#include "../common/block.cuh"
 #include "cells.cuh"
 
 constexpr double MAD_TO_SIGMA = PY(_noise.robust.MAD_TO_SIGMA);

@@ -1,6 +1,6 @@
 // Black bits from a counter-based generator. _backends/oracle.py defines the numbering.
 #pragma once
-#include "basics.cuh"
+#include "../common/basics.cuh"
 
 // Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011).
 DEVICE uint4 philox(uint4 counter, u64 key) {

@@ -1,7 +1,7 @@
 // Pixels as continuous floats, as _steps/ties.py defines them, whose constants these are.
 // Launches: measure_rounding, add_dither.
+#include "../common/values.cuh"
 #include "robust.cuh"
-#include "values.cuh"
 
 struct Rounding {
   u64 centre;  // a pixel's bits

@@ -1,9 +1,9 @@
 // The table of clusters, with no label image.
 // Launches: find_runs, join_runs, sum_runs, count_roots, then start_rows, add_runs, finish_rows.
-#include "block.cuh"
+#include "../common/block.cuh"
+#include "../common/rows.cuh"
+#include "../common/values.cuh"
 #include "forest.cuh"
-#include "rows.cuh"
-#include "values.cuh"
 
 struct Table {
   i64 *image, *label, *size;

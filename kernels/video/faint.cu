@@ -1,6 +1,6 @@
 // `find_peaks` of _video/stages/faint.py. A thread scores one cell, and the last block to finish
 // finds the peaks. Scores and contrasts are volatile, since that block reads those of all others.
-#include "block.cuh"
+#include "../common/block.cuh"
 #include "cells.cuh"
 
 constexpr int PATCH = PY(_video.stages.faint.PATCH);

@@ -1,6 +1,6 @@
 // Order statistics of each image by radix selection: one launch for each digit of the key, from the
 // top, which serves all the cuts at once. A pixel's offset from the least key orders it.
-#include "rows.cuh"
+#include "../common/rows.cuh"
 
 constexpr int BINS =
     1 << PY(_backends.cuda.ranking.BIN_BITS);  // shared among the cuts after the first digit

@@ -1,7 +1,7 @@
 // The blocks and the surfaces of _steps/mesh.py.
 #pragma once
-#include "block.cuh"
-#include "values.cuh"
+#include "../common/block.cuh"
+#include "../common/values.cuh"
 
 constexpr int SAMPLES = PY(_steps.mesh.SAMPLES);
 constexpr int SAMPLE_STRIDE = PY(_steps.mesh.SAMPLE_STRIDE);

@@ -1,6 +1,6 @@
 // The null tables of _detection/mass_nulls.py, whose constants these are.
 #pragma once
-#include "basics.cuh"
+#include "../common/basics.cuh"
 
 constexpr int MOST_CHANNELS = 6;
 constexpr double MASS_UNIT = 0x1p-20;  // Masses are whole numbers of these, so they add exactly.

@@ -4,7 +4,7 @@
 // or right half, as bits. Each run of black bits in a word is a node, and nodes are numbered in
 // raster order, so a root is its cluster's first run.
 #pragma once
-#include "pixels.cuh"
+#include "../common/pixels.cuh"
 #include "union_find.cuh"
 
 constexpr int TILE = PY(_backends.cuda.arguments.TILE);

@@ -1,7 +1,7 @@
 // Missing data, as _noise/gaps.py and _noise/constants.py define it, whose constants these are.
 // Launches: compare_neighbours, find_gaps. Only the first reads every pixel of an image that has
 // no constant region.
-#include "pixels.cuh"
+#include "../common/pixels.cuh"
 #include "robust.cuh"
 
 constexpr int TILE = 8, LEAST_SQUARE = 3, LEAST_LINE = 16;

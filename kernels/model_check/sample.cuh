@@ -1,7 +1,7 @@
 // Where the model check's tiles of 8×8 pixels lie, as in _noise/tiles.py.
 #pragma once
-#include "block.cuh"
-#include "values.cuh"
+#include "../common/block.cuh"
+#include "../common/values.cuh"
 
 constexpr int SIDE = PY(_noise.tiles.SIDE);
 
