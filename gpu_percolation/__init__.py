@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 __version__ = "1.1.0"
 
 if TYPE_CHECKING:
-    from ._backends import BackendUnavailableError
     from ._calibration import Calibration, CriticalSize, calibrate, calibrate_sweep
-    from ._clusters import Clusters, clusters, label, largest_cluster
-    from ._detection import Detection, Detector, Power, detect, power, smallest_square, square
+    from ._detector import Detection, Detector, Power, detect, power, smallest_square, square
+    from ._exact.thresholds import choose_threshold, feasible_interval
     from ._files import read
-    from ._noise.thresholds import choose_threshold, feasible_interval
+    from ._labelling import Clusters, clusters, label, largest_cluster
+    from ._labelling.backends import BackendUnavailableError
     from ._support.archive import SavedFileError
     from ._support.misfit import ModelWarning
     from ._support.threads import thread_limit
@@ -27,8 +27,8 @@ __all__ = [
 
 # Imported on first use, lightest first, so that `--help` need not wait even for NumPy.
 _HOMES = (
-    "_support.misfit", "_support.threads", "_support.archive", "_files", "_backends", "_clusters",
-    "_calibration", "_noise.thresholds", "_detection", "_video",
+    "_support.misfit", "_support.threads", "_support.archive", "_files", "_labelling.backends",
+    "_labelling", "_calibration", "_exact.thresholds", "_detector", "_video",
 )  # fmt: skip
 
 

@@ -17,7 +17,7 @@ from pathlib import Path
 from benchmarks import timing
 
 import gpu_percolation as gp
-from gpu_percolation import _backends
+from gpu_percolation._labelling import backends
 from gpu_percolation._support import threads
 
 SECTIONS = {
@@ -64,7 +64,7 @@ def main() -> None:
         name
         for name in SECTIONS
         if not name.endswith(("counts", "triton"))
-        and not (name == "cuda" and _backends.cuda_problem())
+        and not (name == "cuda" and backends.cuda_problem())
     ]
     sys.path.append(str(Path(__file__).resolve().parent.parent))  # for the tests' scenes and shapes
     print(describe_machine())

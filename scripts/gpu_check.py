@@ -21,7 +21,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import gpu_percolation as gp
-from gpu_percolation import _backends
+from gpu_percolation._labelling import backends
 
 ROOT = Path(__file__).resolve().parent.parent
 EMULATED = "tests.emulator" in sys.modules
@@ -154,7 +154,7 @@ STEPS = {step.__name__: step for step in (answers, streams, races, pytorch, sani
 def describe_machine() -> list[str]:
     import cupy
 
-    from gpu_percolation._backends.cuda import describe
+    from gpu_percolation._labelling.cuda import describe
 
     def version(number: int) -> str:
         return f"{number // 1000}.{number % 1000 // 10}"
@@ -213,7 +213,7 @@ def main() -> None:
         parser.error(f"no step {unknown.pop()!r}; choose from {', '.join(STEPS)}")
     if not shutil.which(options.torch_from):
         parser.error(f"--torch-from needs a Python program, and {options.torch_from!r} is none")
-    if problem := _backends.cuda_problem():
+    if problem := backends.cuda_problem():
         sys.exit(f"gpu-check: nothing was checked, because {problem}")
     options.logs.mkdir(parents=True, exist_ok=True)
     machine = describe_machine()

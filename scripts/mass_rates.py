@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_percolation._clusters.engine import Engine
-from gpu_percolation._detection import mass_nulls
-from gpu_percolation._detection.modes.adaptive import CALIBRATED_SCALES, SCALES
-from gpu_percolation._steps import Prepared
-from gpu_percolation._steps.normal_scores import MOST_SCORE
+from gpu_percolation._adaptive import mass_nulls
+from gpu_percolation._adaptive.modes import CALIBRATED_SCALES, SCALES
+from gpu_percolation._adaptive.normal_scores import MOST_SCORE
+from gpu_percolation._inference.step import Prepared
+from gpu_percolation._labelling.engine import Engine
 from gpu_percolation._support.trials import run_trials
 
 ALL_SCALES = sorted({*SCALES, *CALIBRATED_SCALES}, key=lambda scale: scale.width)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from gpu_percolation import _backends
+from gpu_percolation._labelling import backends
 from tests import emulator
 from tests.emulator.launch import ORDERS
 from tests.helpers import unavailable
@@ -29,7 +29,7 @@ REAL_GPU = _has_real_gpu()
 _NO_EMULATOR = None if REAL_GPU else emulator.missing_requirement()
 if not REAL_GPU and not _NO_EMULATOR:
     emulator.install()  # Now, because collecting the tests imports Dask, which imports CuPy.
-_resolve = _backends.resolve
+_resolve = backends.resolve
 
 
 def pytest_configure():
@@ -62,13 +62,13 @@ def _isolated(monkeypatch, tmp_path_factory):
         on_host = images is None or isinstance(images, np.ndarray)
         return _resolve("cpu" if name == "auto" and on_host else name, images)
 
-    monkeypatch.setattr(_backends, "resolve", resolve)
+    monkeypatch.setattr(backends, "resolve", resolve)
 
 
 @pytest.fixture
 def true_auto(_isolated, cupy, monkeypatch):
     """Let "auto" choose as it does for a user with a GPU."""
-    monkeypatch.setattr(_backends, "resolve", _resolve)
+    monkeypatch.setattr(backends, "resolve", _resolve)
 
 
 @pytest.fixture
@@ -81,7 +81,7 @@ def large(request):
 def cupy(request):
     if _NO_EMULATOR:
         unavailable(_NO_EMULATOR)
-    assert _backends.cuda_problem() is None
+    assert backends.cuda_problem() is None
     import cupy
 
     if request.config.getoption("--unpooled"):  # A pool hides overruns from a memory checker.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import Lattice
+from .._labelling.lattice import Lattice
 from .._support import archive, cache, checks
 from .._support.arrays import Array, to_host
 from .tail import SMALLEST_ALPHA, tail_bound

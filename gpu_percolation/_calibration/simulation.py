@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _backends
-from .._backends import Lattice, oracle
+from .._labelling import backends, oracle
+from .._labelling.lattice import Lattice
 from .._support import archive, checks, progress, sharing, threads
 from .._support.arrays import Array
 from .._support.cache import fetch
@@ -35,8 +35,8 @@ def _draw(
 ) -> Array:
     level = math.ceil(p * 2**32)
     if count is None:
-        return oracle.simulate.on(_backends.resolve(backend))(lattice, level, seed, trials)
-    from .._backends import cpu
+        return oracle.simulate.on(backends.resolve(backend))(lattice, level, seed, trials)
+    from .._labelling import cpu
 
     return cpu.simulate(lattice, level, seed, trials, count)
 
@@ -60,7 +60,7 @@ def simulate(
     sizes, numbers = np.empty(trials, np.int32), range(trials)
     with progress.bar("calibrating", trials, "trials") as report:
         if executor is None:
-            for span in threads.spans(trials, _STEP_PIXELS[_backends.resolve(backend)] // pixels):
+            for span in threads.spans(trials, _STEP_PIXELS[backends.resolve(backend)] // pixels):
                 sizes[span] = _draw(*job, numbers[span], backend)
                 report(span.stop - span.start)
             return sizes
@@ -138,7 +138,7 @@ def calibrate(
     """
     lattice = Lattice.checked(shape, connectivity, exclude)
     p, seed = checks.probability(p, "p", closed=True), checks.seed(seed)
-    job = (lattice, p, None, checked_trials(trials, lattice), seed, _backends.check_name(backend))
+    job = (lattice, p, None, checked_trials(trials, lattice), seed, backends.check_name(backend))
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
             "executor must be a concurrent.futures executor or a distributed.Client, not "

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Lattice
+from .._labelling.lattice import Lattice
 from .._support import checks
 from .._support.trials import run_trials
 from .result import Calibration
@@ -39,7 +39,7 @@ def calibrate_sweep(
     >>> [int(c.sizes.max()) for c in calibrate_sweep((2, 2), black_counts=range(5), trials=50)]
     [0, 1, 2, 3, 4]
     """
-    from .._backends.cpu.filling import largest_by_count
+    from .cpu.filling import largest_by_count
 
     lattice, seed = Lattice.checked(shape, connectivity, exclude), checks.seed(seed)
     trials = checked_trials(trials, lattice, 2e8)

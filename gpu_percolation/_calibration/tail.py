@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from .._backends import Lattice
+from .._labelling.lattice import Lattice
 from .._support import progress, threads
 from .._support.arrays import Array
 
@@ -33,7 +33,7 @@ class _Run:
         self.tours, self.pilot_tours = 0, 0
 
     def grow(self, tours: int, usable: Array | None, stop: Array) -> None:
-        from .._backends.cpu.growth import grow_clusters
+        from .cpu.growth import grow_clusters
 
         lattice, most = self.lattice, len(self.reached) - 1
         origins = self.rng.integers(lattice.sites, size=tours)

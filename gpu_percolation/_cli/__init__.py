@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         output.discard(sys.stdout)
         return 0
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
-        from .._backends import BackendUnavailableError
+        from .._labelling.backends import BackendUnavailableError
 
         name = getattr(error, "filename", None)  # Python's own wording starts with a number.
         output.say(f"error: {name}: {error.args[-1]}" if name else f"error: {error}")

@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from .._calibration import Calibration, calibrate, calibrate_sweep
-from .._noise.thresholds import Contrast
+from .._exact.thresholds import Contrast
 from . import common, outputs, scheduler
 from .output import Rows, say
 

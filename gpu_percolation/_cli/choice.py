@@ -6,11 +6,11 @@ import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from .._clusters.engine import Engine
-from .._clusters.stack import Stack
-from .._detection import Detector
-from .._detection.model_check import MISSED_SPOT, ModelCheck
-from .._noise.thresholds import Contrast
+from .._detector import Detector
+from .._exact.thresholds import Contrast
+from .._labelling.engine import Engine
+from .._labelling.stack import Stack
+from .._model_check.model_check import MISSED_SPOT, ModelCheck
 from .._support import checks
 from .._support.arrays import Array
 from .._support.misfit import Misfit, by_message, warn

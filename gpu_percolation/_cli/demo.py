@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import numpy as np
 
-from .._detection import Detector
+from .._detector import Detector
 from .._plots.figures import save_stages
 from .._support import checks
 from .._support.arrays import Array

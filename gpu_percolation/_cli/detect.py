@@ -8,9 +8,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .. import _backends, _files
-from .._detection import Detector
-from .._noise.thresholds import Contrast
+from .. import _files
+from .._detector import Detector
+from .._exact.thresholds import Contrast
+from .._labelling import backends
 from .._support import checks, progress
 from .._support.misfit import kind_of
 from . import cluster, common, empties, outputs, scheduler
@@ -150,7 +151,7 @@ def run(options: Namespace) -> int:
     common.check_options(options)
     _check_combination(options)
     if not options.scheduler:
-        _backends.resolve(options.backend)
+        backends.resolve(options.backend)
     _check_levels(options)
     files = common.files_of(options.files)
     outputs.check(options, [*files, *_files.expand(options.empty or [])])

@@ -4,7 +4,7 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
-from .._detection import Detector
+from .._detector import Detector
 from .._triton import repository
 from . import common, outputs
 from .output import say

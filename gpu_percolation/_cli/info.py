@@ -3,15 +3,15 @@
 import importlib.metadata
 from argparse import Namespace
 
-from .. import _backends
+from .._labelling import backends
 from .._support import threads
 from .output import Rows
 
 
 def run(options: Namespace) -> int:
-    version, problem = importlib.metadata.version, _backends.cuda_problem()
+    version, problem = importlib.metadata.version, backends.cuda_problem()
     if problem is None:
-        from .._backends.cuda import describe
+        from .._labelling.cuda import describe
     details = {
         "cuda": problem or describe(),
         "cpu": f"{threads.available()} threads, Numba {version('numba')}",
@@ -20,6 +20,6 @@ def run(options: Namespace) -> int:
     rows = Rows(options.format, {"backend": 0, "available": 0, "default": 0, "detail": 0})
     for name, detail in details.items():
         rows.write(
-            name, name != "cuda" or problem is None, name == _backends.resolve("auto"), detail
+            name, name != "cuda" or problem is None, name == backends.resolve("auto"), detail
         )
     return 0

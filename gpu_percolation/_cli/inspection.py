@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import _files
-from .._detection import Detector
-from .._detection.modes.adaptive import ADAPTIVE
+from .._adaptive.modes import ADAPTIVE
+from .._detector import Detector
 from .._support import archive, misfit, threads
 from .._support.arrays import Array
 from .choice import Detectors

@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from .. import _files
-from .._detection import Detector, Power, power, smallest_square, square
+from .._detector import Detector, Power, power, smallest_square, square
 from .._support.arrays import Array
 from . import common, outputs
 from .output import Rows, say

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._support import checks
 from .._support.arrays import Array
+from .._support.checks import is_path
 from .._support.colour import PAIRS, ends_in_pairs
 from . import formats
 from .chunks import CHUNK_PIXELS, Chunk, Item
@@ -122,12 +123,6 @@ def read_frames(names: list[str], select: str | None = None) -> Array:
                 )
             stacks.append(stack)
     return np.concatenate(stacks)
-
-
-def is_path(value: Any) -> bool:
-    """Tell whether this is a path, or a list of them."""
-    first = value[0] if isinstance(value, list | tuple) and value else value
-    return isinstance(first, str | os.PathLike)
 
 
 def read(path: Any, *, select: str | int | None = None) -> Array:

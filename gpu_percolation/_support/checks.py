@@ -1,6 +1,7 @@
 """Checks of the arguments that many functions share. Each error names the argument and the cure."""
 
 import numbers
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -131,3 +132,9 @@ def positive_number(value: Any, name: str) -> float:
 
 def optional(check: Callable[[Any, str], Any], value: Any, name: str) -> Any:
     return None if value is None else check(value, name)
+
+
+def is_path(value: Any) -> bool:
+    """Tell whether this is a path, or a list of them."""
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    return isinstance(first, str | os.PathLike)

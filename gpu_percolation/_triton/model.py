@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _backends
-from .._detection import Detector
+from .._detector import Detector
+from .._labelling import backends
 from .._support.adoption import adopt
 from .._support.arrays import Array, beside, device_of, namespace, wait_for
 from .._support.misfit import Misfit, kind_of
@@ -69,7 +69,7 @@ class TritonPythonModel:
         self.like: Array = np.empty(0)  # lies where batches are judged
         backend = "cpu"
         if arguments["model_instance_kind"] == "GPU":
-            backend = _backends.resolve("cuda")
+            backend = backends.resolve("cuda")
             cupy = importlib.import_module("cupy")
             with cupy.cuda.Device(int(arguments["model_instance_device_id"])):
                 self.like = cupy.empty(1)

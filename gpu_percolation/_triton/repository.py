@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._detection import Detector
+from .._detector import Detector
 from .._support import archive, checks
 
 DETECTOR_FILE = "detector.npz"

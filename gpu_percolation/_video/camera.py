@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._clusters.engine import Engine
+from .._labelling.engine import Engine
 from .._support.arrays import Array, device_of, to_host
 from .frames import UNJUDGED, Frame, Judged, Verdict
 from .settings import Settings

@@ -1,6 +1,6 @@
 """Judge every frame with a detector that the caller calibrated."""
 
-from .._detection import Detector
+from .._detector import Detector
 from .._support.arrays import device_of, to_host
 from .frames import ALPHA, Frame, Judged, Verdict, VideoError
 

@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterable
 from typing import Any
 
-from .. import _backends
-from .._detection import Detector
+from .._detector import Detector
+from .._labelling import backends
 from .._support import archive, checks
 from . import sources
 from .camera import Camera, host_copy
@@ -69,7 +69,7 @@ class Screener:
             regions=list(regions),
             absorb_after=checks.seconds(absorb_after, "absorb_after"),
             connectivity=checks.connectivity(connectivity),
-            backend=_backends.check_usable(backend),
+            backend=backends.check_usable(backend),
             cache=cache,
         )
         own_settings = (min_size, min_contrast, exclude, empty, self._settings.regions or None)

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Generator, Iterable
 from typing import Any
 
-from .._detection import Detector
+from .._detector import Detector
 from .._support import archive, progress, threads
 from . import hindsight, sources
 from .camera import Camera

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import Batch
-from .._clusters.engine import Engine
+from .._labelling.engine import Engine
+from .._runtime.batch import Batch
 from .._support.arrays import Array, copy_into, device_of, to_host, to_host_together, wait_for
 from .frames import ALPHA, SIZE_FLOOR, Moment, Verdict
 from .settings import Settings

@@ -1,6 +1,6 @@
-// The memory for the background and the plain objects of _steps/background.py, whose constants
-// these are. _steps/background_cuda.py lists the launches. The rough fit and the search for bands
-// run twice, the second time only for banded images.
+// The memory for the background and the plain objects of _adaptive/background.py, whose constants
+// these are. _adaptive/background_cuda.py lists the launches. The rough fit and the search for
+// bands run twice, the second time only for banded images.
 #pragma once
 #include "bands.cuh"
 #include "objects.cuh"
@@ -11,7 +11,7 @@
 enum Plane { BRIGHT, DARK, GAUGE, CLEAR, OUTLIERS, BLATANT, SPARE, PLANES = SPARE + 4 };
 constexpr int OBJECT_RIM = 3;
 constexpr float CLIP = 3;
-constexpr float OUTLIER_SIGMAS = 5, MOST_PULL = 10;  // of _steps/plain_objects.py
+constexpr float OUTLIER_SIGMAS = 5, MOST_PULL = 10;  // of _adaptive/plain_objects.py
 
 struct State {
   int in_round;  // Both rounds start with this set, and keep it if they find bands.

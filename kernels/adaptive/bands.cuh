@@ -1,4 +1,4 @@
-// The bands of _steps/bands.py, whose constants these are. One block makes every call.
+// The bands of _adaptive/bands.py, whose constants these are. One block makes every call.
 #pragma once
 #include "robust.cuh"
 

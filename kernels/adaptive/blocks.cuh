@@ -1,4 +1,4 @@
-// The grid of _steps/blocks.py, and the memory in which one thread block fits surfaces to it.
+// The grid of _adaptive/blocks.py, and the memory in which one thread block fits surfaces to it.
 #pragma once
 #include "robust.cuh"
 
@@ -79,7 +79,7 @@ struct Work {
   float pool[BLOCKS];
   Few::Room few;
 };
-static_assert(sizeof(Work) == 213912, "Change _WORK_BYTES in _steps/blocks_cuda.py too.");
+static_assert(sizeof(Work) == 213912, "Change _WORK_BYTES in _adaptive/blocks_cuda.py too.");
 
 constexpr int PROFILES = FACTORS + MOST_A_SIDE;
 

@@ -1,4 +1,4 @@
-// The smoothed fields of _detection/fields.py, whose constants these are, at all scales at once.
+// The smoothed fields of _adaptive/fields.py, whose constants these are, at all scales at once.
 // Launches: smooth_scores, measure_fields, rescale_fields. Fields are numbered [scale][image].
 #include "robust.cuh"
 #include "smoothing.cuh"

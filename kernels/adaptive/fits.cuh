@@ -1,9 +1,9 @@
-// The least squares of _steps/fits.py, whose constants these are, by one thread block.
+// The least squares of _adaptive/fits.py, whose constants these are, by one thread block.
 #pragma once
 #include "blocks.cuh"
 
 // Fills the lower triangle for the terms before `end`, with the right side in the last row. The
-// sums along each row of blocks come first, as in _steps/fits_cpu.py.
+// sums along each row of blocks come first, as in _adaptive/fits_cpu.py.
 ROUTINE void normal_equations(const double* values, const double* weights, int end) {
   const int factors =
       1 + reduce<Greatest, int>(end, 0, [](int term) { return grid.layout.j[term]; });

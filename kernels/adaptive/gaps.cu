@@ -1,6 +1,6 @@
-// Missing data, as _noise/gaps.py and _noise/constants.py define it, whose constants these are.
-// Launches: compare_neighbours, find_gaps. Only the first reads every pixel of an image that has
-// no constant region.
+// Missing data, as _adaptive/noise/gaps.py and _adaptive/noise/constants.py define it, whose
+// constants these are. Launches: compare_neighbours, find_gaps. Only the first reads every pixel of
+// an image that has no constant region.
 #include "../common/pixels.cuh"
 #include "robust.cuh"
 

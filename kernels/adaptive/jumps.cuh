@@ -1,5 +1,5 @@
-// The seams and rims of _steps/jumps.py, whose constants these are. The blocks' weights are always
-// those in the grid's `Work`.
+// The seams and rims of _adaptive/jumps.py, whose constants these are. The blocks' weights are
+// always those in the grid's `Work`.
 #pragma once
 #include "blocks.cuh"
 

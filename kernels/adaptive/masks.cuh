@@ -1,5 +1,5 @@
 // Masks with a bit for each pixel, and what one block can do to a mask that it owns. As in
-// block.cuh, every thread makes each call. _noise/windows.py defines the filters.
+// block.cuh, every thread makes each call. _adaptive/noise/windows.py defines the filters.
 #pragma once
 #include "../common/block.cuh"
 
@@ -139,7 +139,7 @@ DEVICE void reach_edge(Mask out, Mask mask) {
   flood(out, mask.words);
 }
 
-// As in _noise/gaps.py.
+// As in _adaptive/noise/gaps.py.
 DEVICE bool is_sparse(Mask marked) {
   constexpr double LEAST_LONE = 0.3;
   constexpr int MANY_LONE = 30;

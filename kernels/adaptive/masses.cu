@@ -1,5 +1,5 @@
 // The heaviest cluster of each of the adaptive test's channels, and the verdicts that follow, as
-// _detection/mass.py, mass_nulls.py and verdicts.py define them. Fields are numbered
+// _adaptive/mass.py, mass_nulls.py and verdicts.py define them. Fields are numbered
 // [channel][image]. Launches: find_runs, join_runs, weigh_runs, find_heaviest, judge.
 #include "../common/block.cuh"
 #include "../labelling/forest.cuh"

@@ -1,4 +1,4 @@
-// A raw sensor's colours, evened out as _steps/mosaic.py defines it, whose constants these are.
+// A raw sensor's colours, evened out as _adaptive/mosaic.py defines it, whose constants these are.
 // Launches: measure_mosaic, even_mosaic.
 #include "robust.cuh"
 

@@ -1,4 +1,4 @@
-// Normal scores, as _steps/normal_scores.py defines them, whose constants these are.
+// Normal scores, as _adaptive/normal_scores.py defines them, whose constants these are.
 //
 // `fit` works on samples and sums, with a block for each image. Between its four launches, the
 // other kernels pass over the pixels. Their threads meet only in the histogram's atomics.

@@ -1,4 +1,4 @@
-// The skew and the blatant objects of _steps/plain_objects.py, whose constants these are.
+// The skew and the blatant objects of _adaptive/plain_objects.py, whose constants these are.
 #pragma once
 #include "robust.cuh"
 

@@ -1,5 +1,5 @@
-// The fits of _steps/fits.py that leave objects out, whose constants these are. The blocks' weights
-// are always those in the grid's `Work`.
+// The fits of _adaptive/fits.py that leave objects out, whose constants these are. The blocks'
+// weights are always those in the grid's `Work`.
 #pragma once
 #include "fits.cuh"
 #include "jumps.cuh"

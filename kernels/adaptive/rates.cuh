@@ -1,4 +1,4 @@
-// The null tables of _detection/mass_nulls.py, whose constants these are.
+// The null tables of _adaptive/mass_nulls.py, whose constants these are.
 #pragma once
 #include "../common/basics.cuh"
 

@@ -1,4 +1,4 @@
-// The samples, centres and spreads of _noise/robust.py, found by one block as in block.cuh.
+// The samples, centres and spreads of _numerics/robust.py, found by one block as in block.cuh.
 #pragma once
 #include "masks.cuh"
 

@@ -1,4 +1,4 @@
-// The surfaces and spreads of _steps/surface.py, whose constants these are.
+// The surfaces and spreads of _adaptive/surface.py, whose constants these are.
 #pragma once
 #include "fits.cuh"
 

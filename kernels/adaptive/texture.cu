@@ -1,4 +1,4 @@
-// The doubts of _detection/texture.py, whose constants these are.
+// The doubts of _adaptive/texture.py, whose constants these are.
 #include "objects.cuh"
 
 enum Doubt { NONE, MOSTLY_GAPS, POSTERISED, SPECKLE, TEXTURE, BRIGHTER, DARKER, SPECKS, CROWDED };

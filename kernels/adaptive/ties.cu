@@ -1,4 +1,4 @@
-// Pixels as continuous floats, as _steps/ties.py defines them, whose constants these are.
+// Pixels as continuous floats, as _adaptive/ties.py defines them, whose constants these are.
 // Launches: measure_rounding, add_dither.
 #include "../common/values.cuh"
 #include "robust.cuh"

@@ -1,4 +1,4 @@
-// Whitening, as _steps/whiten.py defines it, whose constants these are.
+// Whitening, as _adaptive/whiten.py defines it, whose constants these are.
 // Launches: fill_holes, fit_filter, apply_filter.
 #include "robust.cuh"
 

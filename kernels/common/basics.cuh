@@ -7,7 +7,7 @@ using u64 = unsigned long long;
 using i64 = long long;
 
 constexpr u32 FULL_WARP = 0xffffffffu;
-constexpr int THREADS = PY(_backends.cuda.loader.THREADS);  // in a block, for every kernel
+constexpr int THREADS = PY(_runtime.cuda.loader.THREADS);  // in a block, for every kernel
 constexpr int WARPS = THREADS / 32;
 
 // Eight blocks leave each thread 64 registers: enough never to spill, and at least half occupancy.
@@ -38,10 +38,10 @@ DEVICE u32 through(int bit) { return FULL_WARP >> (31 - bit); }
 
 DEVICE int ceil_div(int dividend, int divisor) { return (dividend + divisor - 1) / divisor; }
 
-// The hash of _noise/dither.py.
+// The hash of _numerics/dither.py.
 DEVICE u32 scrambled(u32 number) {
-  number = (number ^ (number >> 16)) * u32(PY(_noise.dither.FACTORS[0]));
-  number = (number ^ (number >> 13)) * u32(PY(_noise.dither.FACTORS[1]));
+  number = (number ^ (number >> 16)) * u32(PY(_numerics.dither.FACTORS[0]));
+  number = (number ^ (number >> 13)) * u32(PY(_numerics.dither.FACTORS[1]));
   return number ^ (number >> 16);
 }
 

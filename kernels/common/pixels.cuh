@@ -1,5 +1,5 @@
-// Reads a batch in place, with any strides, and applies the rules of _backends/rule.py.
-// The structs mirror the dtypes in _backends/cuda/arguments.py.
+// Reads a batch in place, with any strides, and applies the rules of _runtime/rule.py.
+// The structs mirror the dtypes in _runtime/cuda/arguments.py.
 #pragma once
 #include "basics.cuh"
 

@@ -1,4 +1,4 @@
-// Turns thresholds that lie on the device into rules, as _backends/rule.py does on the host.
+// Turns thresholds that lie on the device into rules, as _runtime/rule.py does on the host.
 #include "pixels.cuh"
 
 struct Type {

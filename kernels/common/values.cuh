@@ -1,4 +1,4 @@
-// Reads pixels as numbers, as `as_floats` of _noise/pixels.py does.
+// Reads pixels as numbers, as `as_floats` of _numerics/pixels.py does.
 #pragma once
 #include "pixels.cuh"
 

@@ -1,15 +1,15 @@
-// `flatten`, as _steps/flatten.py defines it.
+// `flatten`, as _exact/flatten.py defines it.
 //
 // `fit` does all that needs only samples or sums, with a block for each image. Between its four
 // launches, the other kernels pass over the pixels. None of those writes what another thread reads.
 #include "mesh.cuh"
 
 enum Stage { START, AFTER_ROWS, AFTER_COLUMNS, FINISH };
-constexpr int LEAST_BAND = PY(_steps.flatten.LEAST_BAND);
-constexpr int CHANCE_BITS = PY(_noise.dither.CHANCE_BITS);
-constexpr int REACH = PY(_steps.flatten.REACH);
-constexpr i64 BLOCK_ARRAYS = PY(_steps.flatten_cuda.BLOCK_ARRAYS);
-constexpr i64 LINE_ARRAYS = PY(_steps.flatten_cuda.LINE_ARRAYS);
+constexpr int LEAST_BAND = PY(_exact.flatten.LEAST_BAND);
+constexpr int CHANCE_BITS = PY(_numerics.dither.CHANCE_BITS);
+constexpr int REACH = PY(_exact.flatten.REACH);
+constexpr i64 BLOCK_ARRAYS = PY(_exact.cuda.BLOCK_ARRAYS);
+constexpr i64 LINE_ARRAYS = PY(_exact.cuda.LINE_ARRAYS);
 constexpr int LOADS_IN_FLIGHT = 8 / sizeof(Real);  // Doubles take twice the registers.
 
 struct State {
@@ -107,8 +107,8 @@ DEVICE Real pooled_median(const Image& image, Real*& pool, int& count, Read read
 }
 
 DEVICE void start(const Image& image) {
-  constexpr int PIXELS_FOR_A_TIE = PY(_steps.flatten.PIXELS_FOR_A_TIE);
-  constexpr int SALT_FACTOR = PY(_steps.flatten.SALT_FACTOR);
+  constexpr int PIXELS_FOR_A_TIE = PY(_exact.flatten.PIXELS_FOR_A_TIE);
+  constexpr int SALT_FACTOR = PY(_exact.flatten.SALT_FACTOR);
   const Mesh& mesh = image.mesh;
   const auto read = [&](int y, int x) { return value_at(image.batch, image.number, y, x); };
   Real* pool;
@@ -137,10 +137,10 @@ DEVICE void start(const Image& image) {
 
 // Adopts the new offsets of the rows or of the columns, if those are banded.
 DEVICE bool adopt_bands(const Image& image, bool columns) {
-  constexpr int NEAR_LAG = PY(_steps.flatten.BAND_LAGS[0]);
-  constexpr int FAR_LAG = PY(_steps.flatten.BAND_LAGS[1]);
-  constexpr float BAND_ERRORS = PY(_steps.flatten.BAND_ERRORS);
-  constexpr float DEAD_LINE = PY(_steps.flatten.DEAD_LINE);
+  constexpr int NEAR_LAG = PY(_exact.flatten.BAND_LAGS[0]);
+  constexpr int FAR_LAG = PY(_exact.flatten.BAND_LAGS[1]);
+  constexpr float BAND_ERRORS = PY(_exact.flatten.BAND_ERRORS);
+  constexpr float DEAD_LINE = PY(_exact.flatten.DEAD_LINE);
   const Mesh& mesh = image.mesh;
   const int lines = columns ? mesh.width : mesh.height, first = columns ? mesh.height : 0;
   if ((columns ? mesh.height : mesh.width) < LEAST_BAND || lines < LEAST_BAND / 2) return false;
@@ -166,7 +166,7 @@ DEVICE bool adopt_bands(const Image& image, bool columns) {
 
 // A block owns an image. Barriers order all its accesses.
 KERNEL fit(Batch batch, Mesh mesh, MeshTables tables, Memory memory, Stage stage) {
-  constexpr double MOST_LOG_GAIN = PY(_steps.flatten.MOST_LOG_GAIN);
+  constexpr double MOST_LOG_GAIN = PY(_exact.flatten.MOST_LOG_GAIN);
   const Image image = {batch, mesh, tables, memory, int(blockIdx.x)};
   const int count = mesh.blocks();
   if (stage == START) start(image);
@@ -299,7 +299,7 @@ KERNEL measure_columns(Batch batch, Mesh mesh, MeshTables tables, Memory memory)
 
 // A warp owns one block of the mesh.
 KERNEL measure_blocks(Batch batch, Mesh mesh, MeshTables tables, Memory memory) {
-  constexpr float SPREAD_CLIP = PY(_steps.flatten.SPREAD_CLIP);
+  constexpr float SPREAD_CLIP = PY(_exact.flatten.SPREAD_CLIP);
   const int2 item = warps_item(mesh.blocks());
   const Image image = {batch, mesh, tables, memory, item.y};
   const int block = item.x;
@@ -332,7 +332,7 @@ KERNEL measure_blocks(Batch batch, Mesh mesh, MeshTables tables, Memory memory) 
   usable = warp_sum(usable);
   if (lane()) return;
   const int pixels = mesh.tall * mesh.wide;
-  const bool enough = usable >= max(LEAST_SAMPLES, pixels / PY(_steps.flatten.PIXELS_FOR_A_USABLE));
+  const bool enough = usable >= max(LEAST_SAMPLES, pixels / PY(_exact.flatten.PIXELS_FOR_A_USABLE));
   image.by_block(1)[block] = enough ? mean.of(pixels) : not_a_number();
   image.by_block(2)[block] = enough ? sizes / usable : not_a_number();
 }

@@ -1,13 +1,13 @@
-// The blocks and the surfaces of _steps/mesh.py.
+// The blocks and the surfaces of _exact/mesh.py.
 #pragma once
 #include "../common/block.cuh"
 #include "../common/values.cuh"
 
-constexpr int SAMPLES = PY(_steps.mesh.SAMPLES);
-constexpr int SAMPLE_STRIDE = PY(_steps.mesh.SAMPLE_STRIDE);
-constexpr int TAPS = PY(_steps.mesh.TAPS);
-constexpr int LEAST_SAMPLES = PY(_steps.flatten.LEAST_SAMPLES);
-constexpr int MOST_DEGREE = PY(_steps.mesh.MOST_DEGREE);
+constexpr int SAMPLES = PY(_exact.mesh.SAMPLES);
+constexpr int SAMPLE_STRIDE = PY(_exact.mesh.SAMPLE_STRIDE);
+constexpr int TAPS = PY(_exact.mesh.TAPS);
+constexpr int LEAST_SAMPLES = PY(_exact.flatten.LEAST_SAMPLES);
+constexpr int MOST_DEGREE = PY(_exact.mesh.MOST_DEGREE);
 constexpr int MOST_TERMS = (MOST_DEGREE + 1) * (MOST_DEGREE + 2) / 2;
 
 // The weights of a row's four nearest rows of blocks, or those rows' values in one column.
@@ -60,11 +60,11 @@ DEVICE Real warp_median(Real value) {
 // Fits a polynomial, and leaves its errors, scaled down for outliers, at the start of `spare`.
 DEVICE void robust_fit(const Mesh& mesh, const double* terms, int used, bool stiff,
                        const double* values, double* surface, double* spare) {
-  constexpr int ROUNDS = PY(_steps.mesh.ROUNDS);
-  constexpr int SUPPLE_REACH = PY(_steps.mesh.SUPPLE_REACH);
-  constexpr float LEAST_WEIGHT = PY(_steps.mesh.LEAST_WEIGHT);
-  constexpr double OUTLIER = PY(_steps.mesh.OUTLIER);
-  constexpr double RIDGE = PY(_steps.mesh.RIDGE);
+  constexpr int ROUNDS = PY(_exact.mesh.ROUNDS);
+  constexpr int SUPPLE_REACH = PY(_exact.mesh.SUPPLE_REACH);
+  constexpr float LEAST_WEIGHT = PY(_exact.mesh.LEAST_WEIGHT);
+  constexpr double OUTLIER = PY(_exact.mesh.OUTLIER);
+  constexpr double RIDGE = PY(_exact.mesh.RIDGE);
   const int count = mesh.blocks();
   double *errors = spare, *known = spare + count, *weights = spare + 2 * count;
   const int numbers = sum_of<int>(count, [&](int block) {
@@ -94,7 +94,7 @@ DEVICE void robust_fit(const Mesh& mesh, const double* terms, int used, bool sti
 // Writes the stiffest surface that fits. `spare` has three values for each block.
 DEVICE void smooth(const Mesh& mesh, const double* terms, int most_terms, bool local,
                    const double* values, double* surface, double* spare) {
-  constexpr double MOST_CORRELATION = PY(_steps.mesh.MOST_CORRELATION);
+  constexpr double MOST_CORRELATION = PY(_exact.mesh.MOST_CORRELATION);
   const int count = mesh.blocks(), across = mesh.across;
 #pragma unroll 1
   for (int attempt = 0; attempt < 3; ++attempt) {

@@ -1,11 +1,11 @@
-// Rank scores and their box sums, as _steps/rank_scores.py and _noise/ranks.py define them.
+// Rank scores and their box sums, as _exact/rank_scores.py and _exact/size_channel.py define them.
 #include "../common/rows.cuh"
 #include "../labelling/tile.cuh"
 
-constexpr int CUTS = PY(_steps.rank_scores.CUTS);
-constexpr int LEAST_SCORE = PY(_steps.rank_scores.SCORES[0]);
-constexpr int CHANCE_BITS = PY(_noise.dither.CHANCE_BITS);
-constexpr int PIXELS_FOR_A_TIE = PY(_steps.rank_scores.PIXELS_FOR_A_TIE);
+constexpr int CUTS = PY(_exact.rank_scores.CUTS);
+constexpr int LEAST_SCORE = PY(_exact.rank_scores.SCORES[0]);
+constexpr int CHANCE_BITS = PY(_numerics.dither.CHANCE_BITS);
+constexpr int PIXELS_FOR_A_TIE = PY(_exact.rank_scores.PIXELS_FOR_A_TIE);
 
 struct Shares {
   double of_cut[CUTS];
@@ -63,8 +63,8 @@ KERNEL rank_scores(Batch batch, int height, int width, int blocks_per_image, Rul
   });
 }
 
-constexpr int MOST_RIM = PY(_detection.boxes_cuda.MOST_BOX_WIDTH) / 2;
-constexpr int MOST_CHANNELS = PY(_detection.boxes_cuda.MOST_CHANNELS);
+constexpr int MOST_RIM = PY(_exact.cuda.MOST_BOX_WIDTH) / 2;
+constexpr int MOST_CHANNELS = PY(_exact.cuda.MOST_CHANNELS);
 constexpr int TABLE = TILE + 2 * MOST_RIM + 1;  // Its first row and column are zero.
 
 // A pixel is black where the sum of its box is at least `least`, or for a dark channel below it.

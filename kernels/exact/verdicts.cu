@@ -1,11 +1,11 @@
 // From order statistics to thresholds, and from cluster sizes to verdicts. A thread owns an image,
-// and touches no other's results. _noise/ranks.py and _detection/verdicts.py define both.
+// and touches no other's results. _exact/size_channel.py and _inference/verdicts.py define both.
 #include "../common/pixels.cuh"
 
 // `all` accepts every value but NaN.
 KERNEL own_thresholds(const Bits* values, const i64* beyond, const i64* reached, const i64* usable,
                       double share, int dark, Rule all, int images, Bits* thresholds, i64* black) {
-  constexpr int SURPLUS_HARM = PY(_detection.size_channel.SURPLUS_HARM);
+  constexpr int SURPLUS_HARM = PY(_exact.size_channel.SURPLUS_HARM);
   const int image = blockIdx.x * THREADS + threadIdx.x;
   if (image >= images) return;
   const i64 wanted = max(1ll, i64(__dadd_rn(__dmul_rn(share, double(usable[image])), 0.5)));

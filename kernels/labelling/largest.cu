@@ -5,9 +5,9 @@
 #include "tile.cuh"
 
 enum Side { TOP, BOTTOM, LEFT, RIGHT, SIDES };
-constexpr int BORDER_CLUSTERS = PY(_backends.cuda.BORDER_CLUSTERS);
+constexpr int BORDER_CLUSTERS = PY(_labelling.cuda.BORDER_CLUSTERS);
 constexpr int EXPORTED = 0x8000;
-constexpr int NO_STOP = PY(_backends.protocol.NO_STOP);
+constexpr int NO_STOP = PY(_runtime.batch.NO_STOP);
 
 // What the tiles leave for the later launches. Cluster 0 of a tile is unused: its size is the
 // count.

@@ -1,4 +1,4 @@
-// Black bits from a counter-based generator. _backends/oracle.py defines the numbering.
+// Black bits from a counter-based generator. _labelling/oracle.py defines the numbering.
 #pragma once
 #include "../common/basics.cuh"
 

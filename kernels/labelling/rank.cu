@@ -3,8 +3,8 @@
 #include "../common/rows.cuh"
 
 constexpr int BINS =
-    1 << PY(_backends.cuda.ranking.BIN_BITS);  // shared among the cuts after the first digit
-constexpr int MOST_CUTS = PY(_backends.cuda.ranking.MOST_CUTS);
+    1 << PY(_labelling.cuda.BIN_BITS);  // shared among the cuts after the first digit
+constexpr int MOST_CUTS = PY(_labelling.cuda.MOST_CUTS);
 
 struct Cuts {
   double shares[MOST_CUTS];

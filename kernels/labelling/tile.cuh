@@ -7,7 +7,7 @@
 #include "../common/pixels.cuh"
 #include "union_find.cuh"
 
-constexpr int TILE = PY(_backends.cuda.arguments.TILE);
+constexpr int TILE = PY(_runtime.cuda.arguments.TILE);
 constexpr int NODES_PER_WORD = 17;   // A word has at most 16 runs; an odd stride spreads the banks.
 constexpr int PARENT_BITS = 0x7fff;  // After the unions, a root's upper bits are free for data.
 

@@ -1,9 +1,9 @@
-// The scores of _noise/tiles.py and the signs of _noise/dependence.py.
+// The scores of _model_check/tiles.py and the signs of _model_check/dependence.py.
 #pragma once
 #include "sample.cuh"
 
-constexpr float ERRORS = PY(_noise.dependence.ERRORS);
-constexpr int LEAST_TILES = PY(_noise.dependence.LEAST_TILES);
+constexpr float ERRORS = PY(_model_check.dependence.ERRORS);
+constexpr int LEAST_TILES = PY(_model_check.dependence.LEAST_TILES);
 constexpr u64 FIRST_COLUMN = 0x0101010101010101ull;
 
 // A bit for each of a tile's pixels. A pixel's score is the number of cuts that it has passed.
@@ -55,7 +55,7 @@ struct Tiles {
       const int usable = __popcll(own.usable), total = own.total(~0ull);
       int squares = 0;
       for (int cut = 0; cut < 4; ++cut) squares += (2 * cut + 1) * __popcll(own.passed[cut]);
-      const bool enough = usable >= PY(_noise.tiles.LEAST_USABLE);
+      const bool enough = usable >= PY(_model_check.tiles.LEAST_USABLE);
       count()[tile] = enough ? usable : 0;
       mean()[tile] = float(total) / max(usable, 1);
       variance()[tile] =
@@ -79,12 +79,12 @@ struct Tiles {
 };
 
 DEVICE void correlation(const Tiles& tiles, float* signs) {
-  constexpr float EDGE_TILE = PY(_noise.dependence.EDGE_TILE);
-  constexpr float STRONG = PY(_noise.dependence.STRONG);
-  constexpr float FAINT_EDGES = PY(_noise.dependence.FAINT_EDGES);
-  constexpr float ONE_PAIR = PY(_noise.dependence.ONE_PAIR);
-  constexpr float LEAST_CORRELATION = PY(_noise.dependence.LEAST_CORRELATION);
-  constexpr float LEAST_ALTERNATION = PY(_noise.dependence.LEAST_ALTERNATION);
+  constexpr float EDGE_TILE = PY(_model_check.dependence.EDGE_TILE);
+  constexpr float STRONG = PY(_model_check.dependence.STRONG);
+  constexpr float FAINT_EDGES = PY(_model_check.dependence.FAINT_EDGES);
+  constexpr float ONE_PAIR = PY(_model_check.dependence.ONE_PAIR);
+  constexpr float LEAST_CORRELATION = PY(_model_check.dependence.LEAST_CORRELATION);
+  constexpr float LEAST_ALTERNATION = PY(_model_check.dependence.LEAST_ALTERNATION);
   const float* variance = tiles.variance();
   float *own = tiles.spare(0), *excess = tiles.spare(1), *squares = tiles.spare(2);
   float excesses = 0, least_excess = infinity(), square_errors = 0, most_typical = -infinity();
@@ -122,11 +122,11 @@ DEVICE void correlation(const Tiles& tiles, float* signs) {
 
 // The steps that are not known are NaN.
 DEVICE float overdispersion(const float* steps, int count) {
-  constexpr float CORRELATED_STEPS = PY(_noise.dependence.CORRELATED_STEPS);
-  constexpr float LEAST_EXCESS = PY(_noise.dependence.LEAST_EXCESS);
-  constexpr float CLIP = PY(_noise.dependence.CLIP);
-  constexpr float CLIPPED_MEAN = PY(_noise.dependence.CLIPPED_MEAN);
-  constexpr float CLIPPED_SPREAD = PY(_noise.dependence.CLIPPED_SPREAD);
+  constexpr float CORRELATED_STEPS = PY(_model_check.dependence.CORRELATED_STEPS);
+  constexpr float LEAST_EXCESS = PY(_model_check.dependence.LEAST_EXCESS);
+  constexpr float CLIP = PY(_model_check.dependence.CLIP);
+  constexpr float CLIPPED_MEAN = PY(_model_check.dependence.CLIPPED_MEAN);
+  constexpr float CLIPPED_SPREAD = PY(_model_check.dependence.CLIPPED_SPREAD);
   const int known = max(1, count_numbers(steps, count));
   const float squares = sum_of(count, [&](int i) {
     return steps[i] == steps[i] ? fmin(steps[i] * steps[i], CLIP * CLIP) : 0;
@@ -136,8 +136,8 @@ DEVICE float overdispersion(const float* steps, int count) {
 }
 
 DEVICE float bands(const Tiles& tiles) {
-  constexpr int LEAST_ROWS = PY(_noise.dependence.LEAST_ROWS);
-  constexpr int LEAST_ROW_LENGTH = PY(_noise.dependence.LEAST_ROW_LENGTH);
+  constexpr int LEAST_ROWS = PY(_model_check.dependence.LEAST_ROWS);
+  constexpr int LEAST_ROW_LENGTH = PY(_model_check.dependence.LEAST_ROW_LENGTH);
   if (min(tiles.down, tiles.across) * SIDE < LEAST_ROWS) return 0;
   float *steps = tiles.spare(0), strength = 0;
 #pragma unroll 1
@@ -166,7 +166,7 @@ DEVICE float bands(const Tiles& tiles) {
 }
 
 DEVICE float blotches(const Tiles& tiles) {
-  constexpr float RAGGED_OBJECTS = PY(_noise.dependence.RAGGED_OBJECTS);
+  constexpr float RAGGED_OBJECTS = PY(_model_check.dependence.RAGGED_OBJECTS);
   float* steps = tiles.spare(0);
   for_each(2 * tiles.all, [&](int i) { steps[i] = tiles.step(i / 2, i % 2, 1); });
   return overdispersion(steps, 2 * tiles.all) / RAGGED_OBJECTS;

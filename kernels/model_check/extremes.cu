@@ -1,14 +1,14 @@
-// The signs of _noise/extremes.py: constant regions, and spots too small for a cluster.
+// The signs of _model_check/extremes.py: constant regions, and spots too small for a cluster.
 #include "../common/rows.cuh"
 #include "sample.cuh"
 
-constexpr int LINE_SAMPLES = PY(_noise.extremes.LINE_SAMPLES);
-constexpr int LEAST_RUN = PY(_noise.extremes.LEAST_RUN);
-constexpr int TILES_FOR_A_NOISY = PY(_noise.extremes.TILES_FOR_A_NOISY);
-constexpr int SHOWN = PY(_noise.signs.SHOWN);
-constexpr float CHANCE = PY(_noise.extremes.CHANCE);
-constexpr float LEAST_TIES = PY(_noise.extremes.LEAST_TIES);
-constexpr float MOST_TIES = PY(_noise.extremes.MOST_TIES);
+constexpr int LINE_SAMPLES = PY(_model_check.extremes.LINE_SAMPLES);
+constexpr int LEAST_RUN = PY(_model_check.extremes.LEAST_RUN);
+constexpr int TILES_FOR_A_NOISY = PY(_model_check.extremes.TILES_FOR_A_NOISY);
+constexpr int SHOWN = PY(_model_check.diagnostics.SHOWN);
+constexpr float CHANCE = PY(_model_check.extremes.CHANCE);
+constexpr float LEAST_TIES = PY(_model_check.extremes.LEAST_TIES);
+constexpr float MOST_TIES = PY(_model_check.extremes.MOST_TIES);
 
 // The number of usable values if all of them are equal, and otherwise 0.
 template <class Read>

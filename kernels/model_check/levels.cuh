@@ -1,10 +1,10 @@
-// The signs of _noise/levels.py.
+// The signs of _model_check/levels.py.
 #pragma once
 #include "dependence.cuh"
 
-constexpr float APART = PY(_noise.levels.APART);
-constexpr double RIDGE = PY(_noise.levels.RIDGE);
-constexpr int ROUNDS = PY(_noise.levels.ROUNDS);
+constexpr float APART = PY(_model_check.levels.APART);
+constexpr double RIDGE = PY(_model_check.levels.RIDGE);
+constexpr int ROUNDS = PY(_model_check.levels.ROUNDS);
 constexpr int MOST_TERMS = 6;
 
 // An image's commonest level, and how its tiles stand to it. It takes all the tiles' spare arrays.
@@ -81,11 +81,11 @@ struct Level {
 };
 
 ROUTINE float unevenness(Level level) {
-  constexpr float CURVED_CHI_SQUARE = PY(_noise.levels.CURVED_CHI_SQUARE);
-  constexpr float NEARLY_ALL = PY(_noise.levels.NEARLY_ALL);
-  constexpr float CLEARLY_MORE = PY(_noise.levels.CLEARLY_MORE);
-  constexpr float MOST_OBJECT = PY(_noise.levels.MOST_OBJECT);
-  constexpr float MOST_WITH_RIM = PY(_noise.levels.MOST_WITH_RIM);
+  constexpr float CURVED_CHI_SQUARE = PY(_model_check.levels.CURVED_CHI_SQUARE);
+  constexpr float NEARLY_ALL = PY(_model_check.levels.NEARLY_ALL);
+  constexpr float CLEARLY_MORE = PY(_model_check.levels.CLEARLY_MORE);
+  constexpr float MOST_OBJECT = PY(_model_check.levels.MOST_OBJECT);
+  constexpr float MOST_WITH_RIM = PY(_model_check.levels.MOST_WITH_RIM);
   const int all = level.tiles.all, across = level.tiles.across;
   const float *offsets = level.offsets(), *fit = level.fit();
   for_each(all, [&](int tile) {
@@ -111,9 +111,9 @@ ROUTINE float unevenness(Level level) {
 }
 
 DEVICE float opposite_region(const Level& level, bool dark) {
-  constexpr float PLAIN = PY(_noise.levels.PLAIN);
-  constexpr float OBJECTS_MAKE_UP = PY(_noise.levels.OBJECTS_MAKE_UP);
-  constexpr float LEAST_SHIFT = PY(_noise.levels.LEAST_SHIFT);
+  constexpr float PLAIN = PY(_model_check.levels.PLAIN);
+  constexpr float OBJECTS_MAKE_UP = PY(_model_check.levels.OBJECTS_MAKE_UP);
+  constexpr float LEAST_SHIFT = PY(_model_check.levels.LEAST_SHIFT);
   const float sign = dark ? -1 : 1;
   float* significance = level.spare();
   const float plain = max_of(level.tiles.all, [&](int tile) {
@@ -131,8 +131,8 @@ DEVICE float opposite_region(const Level& level, bool dark) {
 
 // A thread takes one line of steps at a time, from one edge to the middle.
 DEVICE float straight_step(const Tiles& tiles) {
-  constexpr float STEP_ERRORS = PY(_noise.levels.STEP_ERRORS);
-  constexpr int LEAST_HALF = PY(_noise.levels.LEAST_HALF);
+  constexpr float STEP_ERRORS = PY(_model_check.levels.STEP_ERRORS);
+  constexpr int LEAST_HALF = PY(_model_check.levels.LEAST_HALF);
   const float strongest = max_of(2 * (tiles.down + tiles.across), [&](int i) {
     const bool backwards = i % 2, downwards = i / 2 < tiles.down;
     const int line = i / 2 - (downwards ? 0 : tiles.down);

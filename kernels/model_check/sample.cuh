@@ -1,11 +1,11 @@
-// Where the model check's tiles of 8×8 pixels lie, as in _noise/tiles.py.
+// Where the model check's tiles of 8×8 pixels lie, as in _model_check/tiles.py.
 #pragma once
 #include "../common/block.cuh"
 #include "../common/values.cuh"
 
-constexpr int SIDE = PY(_noise.tiles.SIDE);
+constexpr int SIDE = PY(_model_check.tiles.SIDE);
 
-// The columns of the table of signs, as `SIGNS` lists them in _noise/signs.py.
+// The columns of the table of signs, as `SIGNS` lists them in _model_check/diagnostics.py.
 enum Sign {
   ALTERNATING,
   BANDS,

@@ -1,15 +1,15 @@
-// The model check's signs, as _noise/signs.py defines them. In each kernel a block owns an image,
-// with that image's working memory and its row of signs, which starts at zero. Barriers order all
-// its accesses. Launches: score_tiles, read_signs, and those of extremes.cu.
+// The model check's signs, as _model_check/diagnostics.py defines them. In each kernel a block owns
+// an image, with that image's working memory and its row of signs, which starts at zero. Barriers
+// order all its accesses. Launches: score_tiles, read_signs, and those of extremes.cu.
 #include "levels.cuh"
 
 // Of a float for each tile. The last has its number of black pixels.
-constexpr int ARRAYS = PY(_noise.signs_cuda.ARRAYS);
+constexpr int ARRAYS = PY(_model_check.cuda.ARRAYS);
 
 struct Survey {
   // For `score_tiles`. NaN means that the limit or the comparison is not wanted.
   double rare_share, spot_height, bright, dark;
-  // What known noise implies, as in _noise/expectation.py.
+  // What known noise implies, as in _model_check/expectation.py.
   double threshold, black_is_dark, black_share, spread;
 };
 
@@ -23,11 +23,11 @@ struct Memory {
 
 // How much wider the noise is than stated, or NaN where it agrees. A warp takes a tile at a time.
 DEVICE float spread_ratio(const Batch& batch, const Sample& sample, double spread, Real* widths) {
-  constexpr float SPREAD_MARGIN = PY(_noise.expectation.SPREAD_MARGIN);
-  constexpr float SPREAD_ERRORS = PY(_noise.expectation.SPREAD_ERRORS);
-  constexpr int LOW_QUARTILE = PY(_noise.expectation.QUARTILES[0]);
-  constexpr int HIGH_QUARTILE = PY(_noise.expectation.QUARTILES[1]);
-  constexpr int MOST_TILES = PY(_noise.expectation.MOST_TILES);
+  constexpr float SPREAD_MARGIN = PY(_model_check.expectation.SPREAD_MARGIN);
+  constexpr float SPREAD_ERRORS = PY(_model_check.expectation.SPREAD_ERRORS);
+  constexpr int LOW_QUARTILE = PY(_model_check.expectation.QUARTILES[0]);
+  constexpr int HIGH_QUARTILE = PY(_model_check.expectation.QUARTILES[1]);
+  constexpr int MOST_TILES = PY(_model_check.expectation.MOST_TILES);
   constexpr int PIXELS = SIDE * SIDE;
   const int step = 1 + sample.tiles() / MOST_TILES, count = ceil_div(sample.tiles(), step);
   int known = 0;
@@ -50,7 +50,7 @@ DEVICE float spread_ratio(const Batch& batch, const Sample& sample, double sprea
                            under_other <= index ? fmax(other, lowest) : lowest));
     };
     const Real width = quartile(HIGH_QUARTILE + 1) - quartile(LOW_QUARTILE + 1);
-    const bool enough = usable >= PY(_noise.expectation.LEAST_FOR_QUARTILES);
+    const bool enough = usable >= PY(_model_check.expectation.LEAST_FOR_QUARTILES);
     if (lane() == 0) widths[i] = enough ? width : not_a_number();
     known += lane() == 0 && enough;
   }
@@ -72,10 +72,10 @@ KERNEL score_tiles(Batch batch, Sample sample, int step, Survey survey, Memory m
 #pragma unroll 1
   for (int cut = 0; cut < 6; ++cut) {
     const double rare = by_height ? 0.5 : survey.rare_share;
-    const double share = cut == 0   ? PY(_noise.tiles.LOW_SHARES[0])
-                         : cut == 1 ? PY(_noise.tiles.LOW_SHARES[1])
-                         : cut == 2 ? PY(_noise.tiles.HIGH_SHARES[0])
-                         : cut == 3 ? PY(_noise.tiles.HIGH_SHARES[1])
+    const double share = cut == 0   ? PY(_model_check.tiles.LOW_SHARES[0])
+                         : cut == 1 ? PY(_model_check.tiles.LOW_SHARES[1])
+                         : cut == 2 ? PY(_model_check.tiles.HIGH_SHARES[0])
+                         : cut == 3 ? PY(_model_check.tiles.HIGH_SHARES[1])
                          : cut == 4 ? 1 - rare
                                     : rare;
     const bool wanted = usable && (cut < 4 || (cut == 4 ? survey.bright : survey.dark) > 0);
@@ -113,8 +113,8 @@ KERNEL score_tiles(Batch batch, Sample sample, int step, Survey survey, Memory m
 
 // The black share of the background, or NaN where it is as stated.
 DEVICE float wrong_share(const Level& level, const float* black, float stated) {
-  constexpr float MORE_BLACK = PY(_noise.expectation.MORE_BLACK);
-  constexpr float LESS_BLACK = PY(_noise.expectation.LESS_BLACK);
+  constexpr float MORE_BLACK = PY(_model_check.expectation.MORE_BLACK);
+  constexpr float LESS_BLACK = PY(_model_check.expectation.LESS_BLACK);
   const auto total = [&](const float* counts) {
     return sum_of(level.tiles.all,
                   [&](int i) { return level.background()[i] > 0 ? counts[i] : 0; });
@@ -127,7 +127,7 @@ DEVICE float wrong_share(const Level& level, const float* black, float stated) {
 
 // The variance of a tile's mean, over what independent pixels would give.
 DEVICE float noisier(const Tiles& tiles) {
-  constexpr float GAUSSIAN_MEDIAN_SQUARE = PY(_noise.dependence.GAUSSIAN_MEDIAN_SQUARE);
+  constexpr float GAUSSIAN_MEDIAN_SQUARE = PY(_model_check.dependence.GAUSSIAN_MEDIAN_SQUARE);
   float* squares = tiles.spare(0);
   for_each(tiles.all, [&](int tile) {
     const float step = tiles.step(tile, tiles.down > 1, 1);

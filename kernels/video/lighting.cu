@@ -3,7 +3,7 @@
 #include "../common/block.cuh"
 #include "cells.cuh"
 
-constexpr double MAD_TO_SIGMA = PY(_noise.robust.MAD_TO_SIGMA);
+constexpr double MAD_TO_SIGMA = PY(_numerics.robust.MAD_TO_SIGMA);
 constexpr double SPREADS = PY(_video.stages.lighting.SPREADS);
 constexpr double LEAST_TEXTURE = PY(_video.stages.lighting.LEAST_TEXTURE);
 constexpr double INLIER_REACH = PY(_video.stages.lighting.INLIER_REACH);

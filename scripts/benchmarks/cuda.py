@@ -11,7 +11,7 @@ from unittest import mock
 import numpy as np
 
 import gpu_percolation as gp
-from gpu_percolation import _backends
+from gpu_percolation._labelling import backends
 
 from .timing import Work, header, medians, require_agreement, row
 
@@ -30,7 +30,7 @@ def emulator(required_by: str = "") -> Any:
 @contextlib.contextmanager
 def _device() -> Iterator[Any]:
     """Yield CuPy. The emulator cannot run Thrust, so there CuPy's sort is done on the host."""
-    _backends.resolve("cuda")
+    backends.resolve("cuda")
     import cupy
 
     def sort_on_host(labels: Any) -> Any:
@@ -70,7 +70,7 @@ def _cases(options: Namespace, pixels: float) -> Iterator[tuple[str, np.ndarray]
 
 def cuda(options: Namespace) -> None:
     with _device() as cupy:
-        from gpu_percolation._backends.cuda import describe
+        from gpu_percolation._labelling.cuda import describe
 
         print(describe())
         if emulator():

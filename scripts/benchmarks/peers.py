@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 from skimage import measure
 
-from gpu_percolation._backends.oracle import NEIGHBOURS
+from gpu_percolation._labelling.oracle import NEIGHBOURS
 
 OnMask = Callable[[np.ndarray], np.ndarray | int]
 _OPENCV = {"SAUF": cv2.CCL_SAUF, "BBDT": cv2.CCL_BBDT, "Spaghetti": cv2.CCL_SPAGHETTI}

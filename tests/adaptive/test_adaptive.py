@@ -7,11 +7,11 @@ import pytest
 from scipy import ndimage, stats
 
 import gpu_percolation as gp
-from gpu_percolation._backends import Batch
-from gpu_percolation._detection import nulls
-from gpu_percolation._detection.channels import BlackPixels
-from gpu_percolation._detection.mass_nulls import RateTable
-from gpu_percolation._detection.modes.adaptive import CALIBRATED_SCALES, SCALES
+from gpu_percolation._adaptive.mass_nulls import RateTable
+from gpu_percolation._adaptive.modes import CALIBRATED_SCALES, SCALES
+from gpu_percolation._exact import nulls
+from gpu_percolation._inference.channels import BlackPixels
+from gpu_percolation._runtime.batch import Batch
 from tests import cameras
 from tests.helpers import assert_rate_at_least, assert_rate_at_most, with_warnings
 

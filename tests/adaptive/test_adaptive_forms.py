@@ -7,9 +7,9 @@ import pytest
 from scipy import ndimage
 
 import gpu_percolation as gp
-from gpu_percolation._backends import Batch
-from gpu_percolation._clusters.engine import Engine
-from gpu_percolation._detection.texture import Doubt
+from gpu_percolation._adaptive.texture import Doubt
+from gpu_percolation._labelling.engine import Engine
+from gpu_percolation._runtime.batch import Batch
 from gpu_percolation._support.arrays import to_host
 from tests import cameras
 

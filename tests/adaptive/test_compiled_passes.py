@@ -4,20 +4,22 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from gpu_percolation._clusters.engine import Engine
-from gpu_percolation._detection import fields, mass
-from gpu_percolation._noise import constants, robust, sums, windows
-from gpu_percolation._steps import (
+from gpu_percolation._adaptive import (
     bands,
     blocks,
+    fields,
     fits,
+    mass,
     mosaic,
     normal_scores,
     plain_objects,
     ties,
     whiten,
 )
-from gpu_percolation._steps.surface import Spread, Surface, standardised
+from gpu_percolation._adaptive.noise import constants, sums, windows
+from gpu_percolation._adaptive.surface import Spread, Surface, standardised
+from gpu_percolation._labelling.engine import Engine
+from gpu_percolation._numerics import robust
 
 CPU = Engine("cpu", 4)
 SHAPES = [(1, 1), (1, 70), (300, 2), (5, 33), (67, 131)]

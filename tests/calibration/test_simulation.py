@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import gpu_percolation as gp
-from gpu_percolation import _backends
-from gpu_percolation._backends import Lattice, cpu, oracle
 from gpu_percolation._calibration import simulation
+from gpu_percolation._labelling import cpu, oracle
+from gpu_percolation._labelling.lattice import Lattice
 from tests.helpers import all_images, assert_rate_at_least, assert_rate_at_most
 
 # Random123's known answers for Philox4x32-10: counter, key, result.
@@ -59,8 +59,8 @@ def test_every_backend_draws_the_same_images(backend, shape, p, connectivity, rn
 
 def test_trials_keep_their_numbers_across_chunks_and_past_32_bits(backend, monkeypatch):
     if backend == "cuda":
-        monkeypatch.setattr("gpu_percolation._backends.cuda.chunks.MOST_TILES", 3)
-    job = _backends.Lattice((20, 30)), 2**31, 5, range(2**32 - 4, 2**32 + 4)
+        monkeypatch.setattr("gpu_percolation._runtime.cuda.chunks.MOST_TILES", 3)
+    job = Lattice((20, 30)), 2**31, 5, range(2**32 - 4, 2**32 + 4)
     np.testing.assert_array_equal(oracle.simulate.on(backend)(*job), oracle.simulate(*job))
 
 

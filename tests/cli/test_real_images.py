@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import gpu_percolation as gp
 from gpu_percolation._cli import main
-from gpu_percolation._detection import nulls
+from gpu_percolation._exact import nulls
 from tests.helpers import cli
 
 SHAPE = (80, 90)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpu_percolation as gp
-from gpu_percolation import _backends
+from gpu_percolation._labelling import backends
 from gpu_percolation._runtime import forms
 from tests.device.helpers import PYTHON, SHAPE
 from tests.helpers import cli
@@ -16,7 +16,7 @@ from tests.helpers import cli
 @pytest.fixture
 def loaded(true_auto, monkeypatch):
     """The names of the backends that have been used."""
-    monkeypatch.setattr(_backends, "CPU_PIXELS", 500)  # The emulator needs small images.
+    monkeypatch.setattr(backends, "CPU_PIXELS", 500)  # The emulator needs small images.
     names, form = set(), forms._form
     monkeypatch.setattr(forms, "_form", lambda one, name: names.add(name) or form(one, name))
     return names
@@ -87,10 +87,10 @@ def test_the_command(loaded, images, tmp_path, capsys):
 _FORKING = """
 import multiprocessing, sys
 import gpu_percolation as gp
-from gpu_percolation import _backends
+from gpu_percolation._labelling import backends
 
 def work(results):
-    results.put((int(gp.largest_cluster([[1, 1, 0]], 1)), _backends.resolve("auto")))
+    results.put((int(gp.largest_cluster([[1, 1, 0]], 1)), backends.resolve("auto")))
     results.put(int(detector.detect([[9.0] * 8] * 8).size) if detector else 64)
     try:
         results.put(int(gp.largest_cluster([[1]], 1, backend="cuda")))
@@ -100,7 +100,7 @@ def work(results):
 detector = None
 if sys.argv[1] == "ours":
     detector = gp.Detector((8, 8), noise=1.0, trials=100, check=False)
-    assert _backends.resolve("auto") == "cuda" and detector.detect([[9.0] * 8] * 8).size == 64
+    assert backends.resolve("auto") == "cuda" and detector.detect([[9.0] * 8] * 8).size == 64
 elif sys.argv[1] == "another library's":
     import cupy
     cupy.zeros(1).get()

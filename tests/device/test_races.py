@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 
 import gpu_percolation as gp
-from gpu_percolation._backends import CRITICAL_P, Batch, oracle
-from gpu_percolation._clusters.engine import Engine
+from gpu_percolation._labelling import oracle
+from gpu_percolation._labelling.engine import Engine
+from gpu_percolation._labelling.lattice import CRITICAL_P
+from gpu_percolation._runtime.batch import Batch
 from gpu_percolation._support.arrays import to_host
 from gpu_percolation._video.stages.clusters import largest_clusters
 from tests import cameras, emulator
@@ -163,7 +165,7 @@ def test_streams_that_run_at_once(cupy, load, rng):
 
 
 def test_host_batches_through_pinned_buffers(cupy, load, rng, monkeypatch):
-    from gpu_percolation._backends.cuda import chunks
+    from gpu_percolation._runtime.cuda import chunks
 
     host = rng.random((2 * load.images + 1, *load.shape), np.float32)
     monkeypatch.setattr(chunks, "MOST_HOST_BYTES", host[0].nbytes + 8)

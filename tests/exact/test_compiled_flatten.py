@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import gpu_percolation as gp
-from gpu_percolation._backends import Batch
-from gpu_percolation._clusters.engine import Engine
-from gpu_percolation._steps.flatten import flatten
-from gpu_percolation._steps.mesh import mesh_for
+from gpu_percolation._exact.flatten import flatten
+from gpu_percolation._exact.mesh import mesh_for
+from gpu_percolation._labelling.engine import Engine
+from gpu_percolation._runtime.batch import Batch
 from gpu_percolation._support.arrays import to_host
 
 

@@ -5,12 +5,12 @@ import pytest
 from scipy import ndimage, stats
 
 import gpu_percolation as gp
-from gpu_percolation._backends import Batch
-from gpu_percolation._clusters.engine import Engine
-from gpu_percolation._detection.channels import SizeChannel
-from gpu_percolation._detection.measuring import largest_measures
-from gpu_percolation._steps import RankScores, prepare
-from gpu_percolation._steps.rank_scores import SCORE_CHANCES, SCORE_SHARES
+from gpu_percolation._exact.rank_scores import SCORE_CHANCES, SCORE_SHARES, RankScores
+from gpu_percolation._inference.channels import SizeChannel
+from gpu_percolation._inference.measuring import largest_measures
+from gpu_percolation._inference.step import prepare
+from gpu_percolation._labelling.engine import Engine
+from gpu_percolation._runtime.batch import Batch
 from gpu_percolation._support.arrays import to_host
 from tests.labelling.test_agreement import DTYPES, extremes
 

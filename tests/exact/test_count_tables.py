@@ -9,9 +9,9 @@ import pytest
 from scipy import ndimage
 
 import gpu_percolation as gp
-from gpu_percolation._backends.oracle import NEIGHBOURS
 from gpu_percolation._calibration import simulation
-from gpu_percolation._detection import count_tables
+from gpu_percolation._exact import count_tables
+from gpu_percolation._labelling.oracle import NEIGHBOURS
 from gpu_percolation._support import cache
 from tests.helpers import assert_rate_at_least, assert_rate_at_most
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import gpu_percolation as gp
-from gpu_percolation._detection.size_channel import box_sums
+from gpu_percolation._exact.size_channel import box_sums
 from tests.helpers import assert_rate_at_least, assert_rate_at_most, with_warnings
 
 SHAPE = (128, 128)

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import gpu_percolation as gp
-from gpu_percolation._noise.model import noise_model
+from gpu_percolation._exact.known_noise import noise_model
 
 
 def test_step_0_at_the_papers_setting():

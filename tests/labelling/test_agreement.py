@@ -8,7 +8,7 @@ from hypothesis.extra import numpy as arrays
 from scipy import ndimage
 
 import gpu_percolation as gp
-from gpu_percolation._backends.oracle import NEIGHBOURS
+from gpu_percolation._labelling.oracle import NEIGHBOURS
 from tests.helpers import all_images, depth_first_labels, largest_in
 from tests.shapes import PATTERNS
 

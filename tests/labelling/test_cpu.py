@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import gpu_percolation as gp
-from gpu_percolation._backends.cpu import strips
-from gpu_percolation._backends.cpu.scratch import temporary
+from gpu_percolation._labelling.cpu import strips
+from gpu_percolation._runtime.cpu.scratch import temporary
 from gpu_percolation._support import threads
 from tests.labelling.test_agreement import check, connectivities
 from tests.shapes import PATTERNS

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from gpu_percolation._backends import Batch, Ranked, load
+from gpu_percolation._labelling.backends import load
+from gpu_percolation._labelling.oracle import Ranked
+from gpu_percolation._runtime.batch import Batch
 from gpu_percolation._support.arrays import to_host
 from tests.labelling.test_agreement import DTYPES, extremes
 

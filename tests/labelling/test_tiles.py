@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpu_percolation as gp
-from gpu_percolation._backends import Batch
+from gpu_percolation._runtime.batch import Batch
 from tests.labelling.test_agreement import check, connectivities
 from tests.labelling.test_order_statistics import check as check_ranks
 

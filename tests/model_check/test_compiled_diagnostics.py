@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from gpu_percolation._backends import Batch
-from gpu_percolation._clusters.engine import Engine
-from gpu_percolation._noise.expectation import Expectation
-from gpu_percolation._noise.signs import SIGNS, Survey, read_signs
-from gpu_percolation._noise.tiles import tile_grid
+from gpu_percolation._labelling.engine import Engine
+from gpu_percolation._model_check.diagnostics import SIGNS, Survey, read_signs
+from gpu_percolation._model_check.expectation import Expectation
+from gpu_percolation._model_check.tiles import tile_grid
+from gpu_percolation._runtime.batch import Batch
 from gpu_percolation._support.arrays import to_host
 
 

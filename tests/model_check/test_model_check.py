@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage, stats
 
 import gpu_percolation as gp
-from gpu_percolation._backends import Batch
-from gpu_percolation._clusters.engine import Engine
-from gpu_percolation._detection.model_check import ModelCheck
+from gpu_percolation._labelling.engine import Engine
+from gpu_percolation._model_check.model_check import ModelCheck
+from gpu_percolation._runtime.batch import Batch
 from tests import cameras
 from tests.helpers import assert_rate_at_least, assert_rate_at_most, with_warnings
 

@@ -13,7 +13,7 @@ import pytest
 
 import gpu_percolation as gp
 from gpu_percolation._calibration import simulation
-from gpu_percolation._clusters.lazy import map_images
+from gpu_percolation._labelling.lazy import map_images
 from gpu_percolation._support import threads
 from tests.helpers import cli
 

@@ -28,7 +28,7 @@ def test_compiled_code_is_kept_wherever_that_can_be_done(tmp_path):
     package, cache = tmp_path / "package", tmp_path / "cache"
     package.mkdir()
     source = (
-        "from gpu_percolation._backends.cpu.jit import compiled\ndouble = compiled(lambda x: 2 * x)"
+        "from gpu_percolation._runtime.cpu.jit import compiled\ndouble = compiled(lambda x: 2 * x)"
     )
     (package / "small.py").write_text(source)
     places = {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}", "GPU_PERCOLATION_CACHE": str(cache)}
@@ -47,7 +47,7 @@ def test_compiled_code_is_kept_wherever_that_can_be_done(tmp_path):
 def test_an_upgrade_compiles_what_another_file_has_changed(tmp_path):
     package = tmp_path / "gpu_percolation"
     shutil.copytree(ROOT / package.name, package, ignore=shutil.ignore_patterns("__pycache__"))
-    header = "from gpu_percolation._backends.cpu.jit import compiled, helper\n"
+    header = "from gpu_percolation._runtime.cpu.jit import compiled, helper\n"
     (package / "caller.py").write_text(
         f"{header}from .callee import scaled\nentry = compiled(lambda x: scaled(x))"
     )

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from gpu_percolation._noise import dependence
+from gpu_percolation._model_check import dependence
 
 
 @pytest.fixture
 def loader(cupy):
-    from gpu_percolation._backends.cuda import loader
+    from gpu_percolation._runtime.cuda import loader
 
     return loader
 

@@ -26,7 +26,7 @@ BYTES_ONLY = {"largest_clusters.cu"}  # It is launched for no other pixels.
 
 @pytest.fixture
 def loader(cupy):
-    from gpu_percolation._backends.cuda import loader
+    from gpu_percolation._runtime.cuda import loader
 
     return loader
 
@@ -112,7 +112,7 @@ def test_a_broken_kernel_is_caught(cupy, machine, loader, fault, monkeypatch, rn
 
 
 def test_chunks_bound_the_scratch_memory(cupy, monkeypatch, rng):
-    from gpu_percolation._backends.cuda import chunks
+    from gpu_percolation._runtime.cuda import chunks
 
     monkeypatch.setattr(chunks, "MOST_TILES", 9)
     images, thresholds = rng.random((11, 66, 70), np.float32), rng.random(11)

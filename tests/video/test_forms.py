@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import gpu_percolation as gp
-from gpu_percolation._clusters.engine import Engine
+from gpu_percolation._labelling.engine import Engine
 from gpu_percolation._support.arrays import to_host
 from gpu_percolation._video.stages import clusters, faint, first_scene, learning, lighting
 from gpu_percolation._video.stages.comparing import Comparison, Residual, compare

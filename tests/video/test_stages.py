@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpu_percolation._clusters.engine import Engine
+from gpu_percolation._labelling.engine import Engine
 from gpu_percolation._video.frames import Moment
 from gpu_percolation._video.stages import lighting
 from gpu_percolation._video.stages.background import Background

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._clusters.engine import Engine
+from ..._labelling.engine import Engine
 from ..._support.arrays import Array, beside, namespace
 from .comparing import Comparison, Residual, compare
 from .learning import ROW_STEP, Lesson, learn

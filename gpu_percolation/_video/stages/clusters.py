@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import Batch, oracle
-from ..._backends.protocol import Table
+from ..._labelling import oracle
+from ..._labelling.oracle import Table
+from ..._runtime.batch import Batch
 from ..._runtime.forms import forms
 from ..._support.arrays import Array
 from ..frames import Box
@@ -38,7 +39,7 @@ def rows_of(table: Table, threshold: int) -> Array:
     return rows.view(np.uint8)
 
 
-@forms(cpu=".clusters_cpu", cuda=".clusters_cuda")
+@forms(cpu=".cpu.clusters", cuda=".cuda")
 def largest_clusters(image: Array, threshold: int, connectivity: int) -> Array:
     """Return the bytes of `MOST_CLUSTERS` rows, beside the image. Unused rows have size 0.
 

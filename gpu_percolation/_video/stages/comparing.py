@@ -80,7 +80,7 @@ def _write_residual(error: Array, spread: Array, step: float, out: Residual) -> 
         out.values[:] = error / spread
 
 
-@forms(cpu=".comparing_cpu", cuda=".comparing_cuda")
+@forms(cpu=".cpu.comparing", cuda=".cuda")
 def compare(
     frame: Array,
     scene: Scene,

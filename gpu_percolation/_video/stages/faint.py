@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._clusters.engine import Engine
+from ..._labelling.engine import Engine
 from ..._runtime.forms import forms
 from ..._support.arrays import Array, namespace
 from ..frames import Box, Moment
@@ -75,7 +75,7 @@ def window_sums(cells: Array, reach: int) -> Array:
     return running[:, :, side:] - running[:, :, :-side]
 
 
-@forms(cpu=".faint_cpu", cuda=None)
+@forms(cpu=".cpu.faint", cuda=None)
 def contrasts(errors: Array) -> Array:
     inner = window_sums(errors, PATCH)
     outer = window_sums(errors, SURROUNDINGS) - inner
@@ -119,7 +119,7 @@ def peaks_of(scores: Array, contrast: Array) -> Array:
     return table
 
 
-@forms(cpu=".faint_cpu", cuda=".faint_cuda")
+@forms(cpu=".cpu.faint", cuda=".cuda")
 def find_peaks(errors: Array, patches: Patches, rates: Rates, boxes: Array) -> Array:
     """Take the `errors` of a `Comparison`, and boxes as in a `Lesson`."""
     return peaks_of(scores_of(errors, patches, rates, boxes), patches.contrast)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._clusters.engine import Engine
+from ..._labelling.engine import Engine
 from ..._runtime.forms import forms
 from ..._support import threads
 from ..._support.arrays import Array
@@ -45,7 +45,7 @@ def third_of(number: int, count: int) -> int:
     return 3 * number // count if count >= LEAST_FOR_THIRDS else 0
 
 
-@forms(cpu=".first_scene_cpu", cuda=None)
+@forms(cpu=".cpu.first_scene", cuda=None)
 def commonest(
     frames: Array, exposures: Array, weights: Array, least_reach: float, out: Array
 ) -> None:

@@ -76,7 +76,7 @@ def learn_envelope(scene: Scene, compared: Comparison, rules: Array, contrast: f
     excursion[:] = np.where(over | ~learning, np.float32(0), np.where(solid, -peak, peak))
 
 
-@forms(cpu=".learning_cpu", cuda=".learning_cuda")
+@forms(cpu=".cpu.learning", cuda=".cuda")
 def learn(
     frame: Array, scene: Scene, light: Array, scale: Scale, compared: Comparison, lesson: Lesson
 ) -> None:

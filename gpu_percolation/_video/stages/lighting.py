@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._clusters.engine import Engine
-from ..._noise.robust import MAD_TO_SIGMA
+from ..._labelling.engine import Engine
+from ..._numerics.robust import MAD_TO_SIGMA
 from ..._runtime.forms import forms
 from ..._support.arrays import Array, beside
 from .scene import UNWATCHED, Scale, Scene
@@ -215,7 +215,7 @@ def light_of(summary: Summary | None, contrast: float, flat: bool) -> Array:
     return np.array(light, np.float32)
 
 
-@forms(cpu=".lighting_cpu", cuda=".lighting_cuda")
+@forms(cpu=".cpu.lighting", cuda=".cuda")
 def measure_light(
     frame: Array, scene: Scene, sample: Sample, contrast: float, last_gain: float, flat: bool
 ) -> Array:

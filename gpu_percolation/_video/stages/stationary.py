@@ -5,13 +5,14 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ..._backends import Batch, Lattice
 from ..._calibration.simulation import checked_trials
-from ..._clusters.engine import Engine
-from ..._detection.count_tables import CountTables
-from ..._detection.model_check import shows_independent_noise, spatial_signs
-from ..._detection.modes.independent import count_tables, usual_share
-from ..._detection.nulls import Simulator
+from ..._exact.count_tables import CountTables
+from ..._exact.independent import count_tables, usual_share
+from ..._exact.nulls import Simulator
+from ..._labelling.engine import Engine
+from ..._labelling.lattice import Lattice
+from ..._model_check.model_check import shows_independent_noise, spatial_signs
+from ..._runtime.batch import Batch
 from ..._support.arrays import Array, namespace, to_host
 from ..settings import Settings
 from .clusters import Cluster, largest_clusters, read_clusters

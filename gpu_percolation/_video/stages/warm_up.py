@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._clusters.engine import Engine
+from ..._labelling.engine import Engine
 from ..._support.arrays import Array
 from ..frames import Frame
 from . import lighting

@@ -1,0 +1,1 @@
+"""`AdaptiveTest`: the test for real images."""

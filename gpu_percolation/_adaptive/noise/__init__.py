@@ -1,0 +1,1 @@
+"""Filters and sums over one host image, for the adaptive test's steps."""

@@ -1,0 +1,1 @@
+"""The simulations that only the CPU runs."""

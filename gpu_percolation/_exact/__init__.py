@@ -1,0 +1,1 @@
+"""`SizeTest`: the paper's test, which is exact for independent, identical noise."""

@@ -1,0 +1,1 @@
+"""The size test's steps, compiled for the CPU."""

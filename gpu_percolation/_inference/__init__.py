@@ -1,0 +1,1 @@
+"""What both tests share: steps, channels, and the rule that decides."""

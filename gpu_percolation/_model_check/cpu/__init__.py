@@ -1,0 +1,1 @@
+"""The diagnostics, compiled for the CPU."""

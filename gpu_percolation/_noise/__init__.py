@@ -1,1 +1,0 @@
-"""Models of the noise, and thresholds that suit it."""

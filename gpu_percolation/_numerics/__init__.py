@@ -1,0 +1,1 @@
+"""Medians, dither and least squares, for every feature."""

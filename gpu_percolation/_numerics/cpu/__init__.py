@@ -1,0 +1,1 @@
+"""The numerics, for compiled code."""

@@ -1,0 +1,1 @@
+"""Compile for the CPU with Numba, and hand pixels to that code."""

@@ -1,0 +1,1 @@
+"""Compile the kernels with NVRTC, and launch them through CuPy."""

@@ -1,0 +1,1 @@
+"""The stages' work on pixels, compiled for the CPU."""
