@@ -28,7 +28,7 @@ EMULATED = "tests.emulator" in sys.modules
 RACES, PYTORCH = "tests/device/test_races.py", "tests/device/test_pytorch.py"
 # Not racecheck: the union-find shortens paths by racing stores, on purpose.
 SANITIZER_TOOLS = ["memcheck", "synccheck", "initcheck"]
-MOST_DETAILS = 5  # lines of the report for each step
+MAX_DETAILS = 5  # lines of the report for each step
 # Runs pytest with another environment's packages after our own. Its folder is the first argument.
 PYTEST_WITH_FOLDER = (
     "import site, sys, pytest; site.addsitedir(sys.argv.pop(1)); sys.exit(pytest.main())"
@@ -178,8 +178,8 @@ def report(machine: list[str], outcomes: list[Outcome]) -> str:
     lines = [*machine, ""]
     for outcome in outcomes:
         lines.append(f"{outcome.step:10}{outcome.verdict:9}{outcome.summary}")
-        lines += [f"    {detail[:160]}" for detail in outcome.details[:MOST_DETAILS]]
-        if len(outcome.details) > MOST_DETAILS:
+        lines += [f"    {detail[:160]}" for detail in outcome.details[:MAX_DETAILS]]
+        if len(outcome.details) > MAX_DETAILS:
             lines.append(f"    … and more in {outcome.step}.log")
     lines.append("")
     for verdict in ("FAILED", "passed", "not run"):

@@ -12,14 +12,14 @@ import numpy as np
 
 from gpu_percolation._adaptive import mass_nulls
 from gpu_percolation._adaptive.modes import CALIBRATED_SCALES, SCALES
-from gpu_percolation._adaptive.normal_scores import MOST_SCORE
+from gpu_percolation._adaptive.normal_scores import MAX_SCORE
 from gpu_percolation._inference.step import Prepared
 from gpu_percolation._labelling.engine import Engine
 from gpu_percolation._support.trials import run_trials
 
 ALL_SCALES = sorted({*SCALES, *CALIBRATED_SCALES}, key=lambda scale: scale.width)
 SHAPE = (1, 1024, 1024)
-ROWS_A_DECADE, LEAST_CLUSTERS = 4, 10
+ROWS_A_DECADE, MIN_CLUSTERS = 4, 10
 
 
 def cluster_masses(images: int, seed: int) -> list[np.ndarray]:
@@ -31,7 +31,7 @@ def cluster_masses(images: int, seed: int) -> list[np.ndarray]:
     found: list[list[np.ndarray]] = [[] for _ in ALL_SCALES]
 
     def work(_trial: int, rng: np.random.Generator) -> None:
-        scores = rng.standard_normal(SHAPE, np.float32).clip(-MOST_SCORE, MOST_SCORE)
+        scores = rng.standard_normal(SHAPE, np.float32).clip(-MAX_SCORE, MAX_SCORE)
         batch = Prepared(
             scores,
             exclude=nowhere,
@@ -62,8 +62,8 @@ def main() -> None:
     pixels, lines = 2 * options.images * int(np.prod(SHAPE)), []
     found = cluster_masses(options.images, options.seed)
     for scale, masses in zip(ALL_SCALES, found, strict=True):
-        rows = round(ROWS_A_DECADE * np.log10(len(masses) / LEAST_CLUSTERS))
-        counts = np.geomspace(len(masses), LEAST_CLUSTERS, rows).astype(int)
+        rows = round(ROWS_A_DECADE * np.log10(len(masses) / MIN_CLUSTERS))
+        counts = np.geomspace(len(masses), MIN_CLUSTERS, rows).astype(int)
         row = {
             "width": scale.width,
             "threshold": scale.threshold,

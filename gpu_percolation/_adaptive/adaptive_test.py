@@ -8,7 +8,7 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from .._inference.channels import Channel, darkness_of
+from .._inference.channels import Channel, polarities_of
 from .._inference.found import Found, evidence_in
 from .._inference.measuring import Measures, measure_channels
 from .._inference.pattern import SubtractPattern, pattern_in
@@ -26,7 +26,7 @@ from .._support.arrays import Array
 from .._support.misfit import Misfit
 from . import saving
 from .background import FitBackground
-from .fields import MOST_SCALES, MOST_WIDTH
+from .fields import MAX_SCALES, MAX_WIDTH
 from .gaps import FindGaps
 from .mass import MassChannel
 from .mass_nulls import SampleTable
@@ -38,7 +38,7 @@ from .ties import SplitTies
 from .whiten import Whiten
 
 # An image's fits take half a megabyte on a device, however small it is.
-_MOST_FITTED_IMAGES = 1024
+_MAX_FITTED_IMAGES = 1024
 
 
 def adaptive_steps(pattern: SubtractPattern | None = None) -> list[Step]:
@@ -78,7 +78,7 @@ class AdaptiveTest:
             return find_doubts.on(engine.backend_for(batch.images))(result, engine)
         if self.drift is None:
             return None
-        return self.drift.signs(batch, result.prepared.residual_batch, engine)
+        return self.drift.diagnose(batch, result.prepared.residual_batch, engine)
 
     def misfits(self, diagnostics: Array, detected: Array) -> list[Misfit]:
         if self.drift is None:
@@ -108,7 +108,7 @@ class AdaptiveTest:
     def _fits_the_kernels(self) -> bool:
         """Only an edited file has other scales."""
         scales = {one.smoothing for one in self.rule.channels}
-        fits = len(scales) <= MOST_SCALES and all(one.width <= MOST_WIDTH for one in scales)
+        fits = len(scales) <= MAX_SCALES and all(one.width <= MAX_WIDTH for one in scales)
         return fits and len(self.rule.channels) <= 2 * len(scales) and not self.rule.min_size
 
     def runs_on_device(self, outlines: bool) -> bool:
@@ -117,7 +117,7 @@ class AdaptiveTest:
     def chunk_pixels(self, engine: Engine, check: bool) -> int:
         if engine.name != "cuda":  # The steps take host images one at a time.
             return threads.JOB_PIXELS
-        return min(_MOST_FITTED_IMAGES * math.prod(self.lattice.shape), DEVICE_CHUNK_PIXELS)
+        return min(_MAX_FITTED_IMAGES * math.prod(self.lattice.shape), DEVICE_CHUNK_PIXELS)
 
     def warm_up(self, on_host: bool) -> None:
         """Prepare an image that needs the CPU's passes which plain noise leaves out."""
@@ -152,7 +152,7 @@ class AdaptiveTest:
         steps = adaptive_steps(None if header.pattern is None else SubtractPattern(header.pattern))
         drift = None
         if "empties" in arrays:
-            drift = DriftCheck.loaded(fields.get("drift"), darkness_of(channels), header.pattern)
+            drift = DriftCheck.loaded(fields.get("drift"), polarities_of(channels), header.pattern)
         return cls(header.lattice, tuple(steps), rule, drift, header.method, header.approximate)
 
 

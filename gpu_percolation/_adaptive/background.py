@@ -20,9 +20,9 @@ from .surface import Spread, Surface, standardised
 
 _CLIP = 3.0  # in σ, for means that outliers must not pull
 _OBJECT_RIM = 3  # pixels
-_MOST_BLATANT = 10.0  # in σ
+_MAX_BLATANT = 10.0  # in σ
 _GAP_REACH = 8  # Blur and compression smear a gap's edge so far.
-_FAR, _MOST_FAR = 7.0, 0.2  # in median deviations, and the share of a block that may be so far
+_FAR, _MAX_FAR = 7.0, 0.2  # in median deviations, and the share of a block that may be so far
 _MOSTLY_QUIET = 0.7
 
 
@@ -53,7 +53,7 @@ def _rough_spread(blocks: Blocks, residual: Array, usable: Array, weights: Array
     deviations = np.abs(samples - robust.medians(samples)[..., None])
     spreads = robust.medians(deviations)
     # A block that an object's edge cuts has two levels, and would overstate the noise.
-    one_level = _shares(deviations > _FAR * spreads[..., None]) < _MOST_FAR
+    one_level = _shares(deviations > _FAR * spreads[..., None]) < _MAX_FAR
     trusted = weights * one_level if one_level.mean() > 1 / 2 else weights
     return Spread.fitted(blocks, spreads, trusted, rounds=1)
 
@@ -153,7 +153,7 @@ def _one_image(image: Array, exclude: Array, gaps: Array) -> _Result:
     has_blatant = (False, False)
     if blatant.any():
         scores = np.zeros(image.shape, np.float32)
-        scores[blatant] = heights = even[blatant].clip(-_MOST_BLATANT, _MOST_BLATANT)
+        scores[blatant] = heights = even[blatant].clip(-_MAX_BLATANT, _MAX_BLATANT)
         has_blatant = heights.max() > 0, heights.min() < 0
         if (rest := background & ~widened(blatant, _OBJECT_RIM)).any():
             background = rest

@@ -8,14 +8,14 @@ from .._support.arrays import Array
 from .noise.sums import piece_sums, row_counts, row_samples
 from .noise.windows import widened
 
-_LEAST_LENGTH, LEAST_ROWS = 24, 8  # A shorter row's offset would take too much of an object.
+_MIN_LENGTH, MIN_ROWS = 24, 8  # A shorter row's offset would take too much of an object.
 SCALES = (1, 4, 16)  # rows that a band may span
 _CLIP = 3.0  # in σ
 _SPREAD_ROWS = 256  # Their samples give that σ.
 _STRIP_SHARE = 0.92  # An "object" that covers so much of a row is a band.
 _PIECES, _NEIGHBOURS = 8, 11  # of a row, and rows
 _LINE_SIGMAS, _UNEVEN = 4.0, 2.0  # times what is typical among the rows
-ERRORS, LEAST_SHARE = 3.5, 0.5
+ERRORS, MIN_SHARE = 3.5, 0.5
 
 
 @has_cpu_form(".bands_cpu")
@@ -23,7 +23,7 @@ def thirds_agree(thirds: Array) -> bool:
     """Tell whether the rows' three thirds share offsets. An object lies in only one or two."""
     for scale in SCALES:
         count = len(thirds) // scale
-        if count < LEAST_ROWS / 2:
+        if count < MIN_ROWS / 2:
             break
         left, middle, right = thirds[: count * scale].reshape(count, scale, 3).mean(axis=1).T
         products = np.array([left @ middle, middle @ right, left @ right])
@@ -31,7 +31,7 @@ def thirds_agree(thirds: Array) -> bool:
         own = np.array([(left - right) / 2**0.5, (left + right - 2 * middle) / 6**0.5])
         covariances = [(own[:, lag:] * own[:, : count - lag]).mean() for lag in range(4)]
         error = np.sqrt(count * np.dot(np.square(covariances), [1, 2, 2, 2]))
-        alike = products.min() > LEAST_SHARE * products.mean()
+        alike = products.min() > MIN_SHARE * products.mean()
         if alike and products.sum() > ERRORS * 3**0.5 * error:
             return True
     return False
@@ -78,10 +78,10 @@ def row_offsets(residual: Array, usable: Array, clear: Array) -> Array | None:
     Removing bands takes part of any faint object too, so it is done only where there are some.
     """
     height, width = residual.shape
-    if width < _LEAST_LENGTH or height < LEAST_ROWS:
+    if width < _MIN_LENGTH or height < MIN_ROWS:
         return None
     lengths = row_counts(clear)
-    lengths[lengths < _LEAST_LENGTH // 2] = 0
+    lengths[lengths < _MIN_LENGTH // 2] = 0
     samples = row_samples(residual, clear, lengths)
     middles = np.nan_to_num(robust.medians(samples))
     step = 1 + height // _SPREAD_ROWS

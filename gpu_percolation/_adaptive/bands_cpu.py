@@ -8,7 +8,7 @@ from .._numerics.cpu.fitting import dot
 from .._runtime.cpu.jit import advance, compiled
 from .._runtime.cpu.values import floats, line
 from .._support.arrays import Array
-from .bands import ERRORS, LEAST_ROWS, LEAST_SHARE, SCALES
+from .bands import ERRORS, MIN_ROWS, MIN_SHARE, SCALES
 
 
 @compiled
@@ -33,11 +33,11 @@ def _agree(thirds: Array, scale: int, work: Array) -> bool:
             total += dot(advance(line(work, own), lag), line(work, own), count - lag)
         variance += (2 if lag else 1) * (total / (2 * (count - lag))) ** 2
     a, b, c = dot(left, middle, count), dot(middle, right, count), dot(left, right, count)
-    alike = min(a, b, c) > LEAST_SHARE * (a + b + c) / 3
+    alike = min(a, b, c) > MIN_SHARE * (a + b + c) / 3
     return alike and a + b + c > ERRORS * math.sqrt(3 * count * variance)
 
 
 def thirds_agree(thirds: Array) -> bool:
     thirds, work = floats(thirds, np.float64), np.empty((5, len(thirds)))
-    scales = (scale for scale in SCALES if len(thirds) // scale >= LEAST_ROWS / 2)
+    scales = (scale for scale in SCALES if len(thirds) // scale >= MIN_ROWS / 2)
     return any(_agree(thirds, scale, work) for scale in scales)

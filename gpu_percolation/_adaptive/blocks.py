@@ -11,7 +11,7 @@ from .noise.sums import piece_sums
 
 DEGREES = (0, 1, 2, 4, 6, 8)
 STEPS = 3  # terms that give each quadrant an offset of its own
-_LEAST_BLOCK, _MOST_BLOCKS_A_SIDE = 8, 32
+_MIN_BLOCK, _MAX_BLOCKS_A_SIDE = 8, 32
 _SAMPLES_A_SIDE = 8  # of a block, for its median
 _LOCAL_WIDTH = 1.5  # blocks
 
@@ -20,7 +20,7 @@ class Axis:
     """The blocks along one side of an image. Their number is even, so two meet in the middle."""
 
     def __init__(self, length: int) -> None:
-        self.blocks = max(1, min(length // _LEAST_BLOCK, _MOST_BLOCKS_A_SIDE) // 2 * 2)
+        self.blocks = max(1, min(length // _MIN_BLOCK, _MAX_BLOCKS_A_SIDE) // 2 * 2)
         edges = np.arange(self.blocks + 1) * length // self.blocks
         self.starts, self.sizes = edges[:-1], np.diff(edges)
         count = min(_SAMPLES_A_SIDE, self.sizes.min())

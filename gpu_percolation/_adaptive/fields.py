@@ -15,12 +15,12 @@ from .._support.arrays import Array
 from .noise.sums import row_counts
 from .noise.windows import gaussian_taps, smoothed
 
-MOST_SCALES, MOST_WIDTH = 3, 4  # that fields.cu can take
-LEAST_SUPPORT = 0.25  # of the typical share of usable pixels nearby, for a pixel to be judged
-LEAST_WIDTHS = 8  # Along a shorter side, a field's roughness cannot be measured.
+MAX_SCALES, MAX_WIDTH = 3, 4  # that fields.cu can take
+MIN_SUPPORT = 0.25  # of the typical share of usable pixels nearby, for a pixel to be judged
+MIN_WIDTHS = 8  # Along a shorter side, a field's roughness cannot be measured.
 _TAIL_SHARE, _TAIL_REACH = 0.005, 2.65  # A Gaussian has 2.58, and this allows for sampling error.
 _SUPPORT_SAMPLES = 2048
-_LEAST_SIGMA = 0.98  # Whitening overshoots a little in blurred noise.
+_MIN_SIGMA = 0.98  # Whitening overshoots a little in blurred noise.
 
 
 class Fields(NamedTuple):
@@ -104,7 +104,7 @@ def rescaled(
     field = field * np.where(field > 0, *map(np.float32, gains))
     field = field if added is None else field + added
     shares = support.image()
-    judged = shares > LEAST_SUPPORT * support.typical
+    judged = shares > MIN_SUPPORT * support.typical
     return field * judged / np.sqrt(np.maximum(shares, support.typical)), int(judged.sum())
 
 
@@ -138,19 +138,19 @@ class GaussianField:
         slopes = [
             robust.spread(one) / (self.white * white_slope(self.width))
             for one, length in zip(steps, field.shape, strict=True)
-            if length >= LEAST_WIDTHS * self.width
+            if length >= MIN_WIDTHS * self.width
         ]
         slope = math.prod(slopes) ** (1 / len(slopes)) if slopes else 0.0
         # Whitening is never perfect, so σ is measured. A low estimate is mostly bad luck, and
         # would cause false alarms, so the slopes raise it, and it is never far below white noise's.
         spread = robust.spread(values) / self.white
-        sigma = max(spread, math.sqrt(spread * slope), _LEAST_SIGMA)
+        sigma = max(spread, math.sqrt(spread * slope), _MIN_SIGMA)
         unit = sigma * self.white
         bright, dark = _tail_gains(values, unit) if self.draws_in_tails else (1, 1)
         # Blatant scores were never whitened, so they take no share in that σ.
         added = self._blatant_field(blatant) if has_blatant.any() else None
         field, area = rescaled(field, (bright / unit, dark / unit), added, support)
-        return field, area, (max(slope, _LEAST_SIGMA) / sigma) ** 2
+        return field, area, (max(slope, _MIN_SIGMA) / sigma) ** 2
 
     def __call__(self, batch: Prepared, engine: Engine) -> Fields:
         arrays = batch.images, batch.exclude, batch.background, batch.blatant, batch.has_blatant

@@ -10,7 +10,7 @@ from .._numerics.cpu.robust import step_through
 from .._runtime.cpu.jit import compiled, inlined, raw
 from .._runtime.cpu.values import flags, floats, line
 from .._support.arrays import Array
-from .fields import LEAST_SUPPORT, Support
+from .fields import MIN_SUPPORT, Support
 
 _real = np.float32
 
@@ -69,7 +69,7 @@ def _rescale(
         for x in range(width if added.size else 0):
             row[x] += line(added, y)[x] * gain
         for x in range(width if shares.size else 0):
-            judged = own[x] > _real(LEAST_SUPPORT) * typical
+            judged = own[x] > _real(MIN_SUPPORT) * typical
             ratio = _real(math.sqrt(typical / (own[x] if own[x] > typical else typical)))
             row[x] *= ratio if judged else _real(0)
             area += judged

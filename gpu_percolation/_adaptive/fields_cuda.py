@@ -10,7 +10,7 @@ from .._inference.step import Prepared
 from .._runtime.cuda import arguments
 from .._runtime.cuda.loader import launch
 from .._support.arrays import Array
-from .fields import MOST_SCALES, Fields, GaussianField, white_slope
+from .fields import MAX_SCALES, Fields, GaussianField, white_slope
 from .step_cuda import (
     blocks_by_row,
     blocks_by_tile,
@@ -37,7 +37,7 @@ def smooth(batch: Prepared, scales: Sequence[GaussianField]) -> list[Fields]:
         *(fields, supports, added, room),
         *(cupy.empty((each, count, 3), np.float32), areas, roughness),
     )
-    table = float_struct(*(_scale_fields(scales[n % each]) for n in range(MOST_SCALES)))
+    table = float_struct(*(_scale_fields(scales[n % each]) for n in range(MAX_SCALES)))
     shared = *sides(batch), np.int32(count), table, arguments.addresses(*memory)
     launch("adaptive/fields.cu", "smooth_scores", each * blocks_by_tile(batch), *shared)
     launch("adaptive/fields.cu", "measure_fields", each * count, *shared)

@@ -9,16 +9,16 @@ from .._support.arrays import Array
 from .noise.windows import widened
 
 _SEAM_ERRORS, _RIM_ERRORS = 4.0, 3.5
-_LEAST_ENCLOSED = 0.02  # of the blocks. A smaller object hardly bends a surface.
-_LEAST_SEAM_BLOCKS = 6
+_MIN_ENCLOSED = 0.02  # of the blocks. A smaller object hardly bends a surface.
+_MIN_SEAM_BLOCKS = 6
 _MARGIN_SHARES = (0.2, 0.7)  # Less is a border. With more, an ordinary fit finds the background.
-_MOST_OF_EDGE, _MOSTLY_SHARP = 0.65, 0.9
+_MAX_OF_EDGE, _MOSTLY_SHARP = 0.65, 0.9
 
 
 def quadrant_offsets(values: Array, known: Array) -> Array:
     """Return rough offsets of the four quadrants, if they meet in steps as amplifiers' do."""
     offsets, jumps, significant = np.zeros(values.shape), [], 0
-    if min(values.shape) < _LEAST_SEAM_BLOCKS:
+    if min(values.shape) < _MIN_SEAM_BLOCKS:
         return offsets
     marked = np.where(known, values, np.nan)
     for grid in (marked, marked.T):
@@ -52,7 +52,7 @@ def _slope_windows(shape: tuple[int, int]) -> Array:
 def sharp_rims(values: Array, known: Array) -> Array:
     """Return the blocks in which the slope is far from that of the blocks before and after."""
     rims = np.zeros(known.shape, bool)
-    if min(known.shape) < _LEAST_SEAM_BLOCKS:
+    if min(known.shape) < _MIN_SEAM_BLOCKS:
         return rims
     for grid, usable, rim in ((values, known, rims), (values.T, known.T, rims.T)):
         # An edge within a block is split between two steps, so steps span two blocks.
@@ -80,11 +80,11 @@ def margin_round_an_object(values: Array, errors: Array, known: Array, rims: Arr
     steps = np.diff(values, axis=1)[known[:, 1:] & known[:, :-1]]
     noise = robust.inlier_spread(steps - robust.median(steps)) / 2**0.5
     margin = known & (np.abs(errors) <= _SEAM_ERRORS * noise)
-    share, beside = margin.sum() / known.sum(), widened(margin, 1) & known & ~margin
-    if not _MARGIN_SHARES[0] < share < _MARGIN_SHARES[1] or not beside.any():
+    share, to_device_of = margin.sum() / known.sum(), widened(margin, 1) & known & ~margin
+    if not _MARGIN_SHARES[0] < share < _MARGIN_SHARES[1] or not to_device_of.any():
         return None
-    surrounds = margin[edge_blocks(known)].mean() > _MOST_OF_EDGE
-    return margin if surrounds and widened(rims, 1)[beside].mean() > _MOSTLY_SHARP else None
+    surrounds = margin[edge_blocks(known)].mean() > _MAX_OF_EDGE
+    return margin if surrounds and widened(rims, 1)[to_device_of].mean() > _MOSTLY_SHARP else None
 
 
 def outside_sharp_rims(rims: Array, known: Array) -> Array:
@@ -96,6 +96,6 @@ def outside_sharp_rims(rims: Array, known: Array) -> Array:
 
     areas = ndimage.label(~rims)[0]
     sizes = np.bincount(areas[known], minlength=2)[1:]
-    if sizes.sum() - sizes.max() < _LEAST_ENCLOSED * known.sum() or sizes.max() < known.sum() / 4:
+    if sizes.sum() - sizes.max() < _MIN_ENCLOSED * known.sum() or sizes.max() < known.sum() / 4:
         return np.ones(known.shape, bool)
     return areas == 1 + sizes.argmax()

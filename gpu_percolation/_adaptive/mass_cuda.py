@@ -17,11 +17,11 @@ from .._runtime.cuda.loader import blocks_for, launch
 from .._support.arithmetic import ceil_div
 from .._support.arrays import Array
 from . import fields_cuda
-from .fields import MOST_SCALES
+from .fields import MAX_SCALES
 from .mass import MassChannel
 from .mass_nulls import RateTable, SampleTable
 
-_MOST_CHANNELS, _RECORD_WORDS = 2 * MOST_SCALES, 5  # As in rates.cuh and masses.cu.
+_MAX_CHANNELS, _RECORD_WORDS = 2 * MAX_SCALES, 5  # As in rates.cuh and masses.cu.
 _PIXEL_BYTES = 4
 
 
@@ -35,7 +35,7 @@ class Heaviest(NamedTuple):
 
 def _records(rows: list[tuple[Sequence[int], Sequence[float]]]) -> Array:
     """Return an array of structs, each of three whole numbers and two doubles."""
-    words = np.zeros((_MOST_CHANNELS, _RECORD_WORDS), np.int64)
+    words = np.zeros((_MAX_CHANNELS, _RECORD_WORDS), np.int64)
     for record, (whole, real) in zip(words, rows, strict=False):
         record[:] = *whole, *np.array(real, np.float64).view(np.int64)
     return arguments.struct(np.int64, *words.ravel())
@@ -52,7 +52,7 @@ def _channel_records(channels: Sequence[Channel], black: Sequence[BlackPixels]) 
 def _table_records(tables: Sequence[NullTable], like: Array) -> tuple[Array, list[Array]]:
     """Return the struct, and the arrays that it points to. Keep those until the launch."""
     rates = [one.rates if isinstance(one, SampleTable) else cast(RateTable, one) for one in tables]
-    curves = [one.resident.beside(like) for one in rates]
+    curves = [one.resident.to_device_of(like) for one in rates]
     rows: list[tuple[Sequence[int], Sequence[float]]] = [
         ([*map(arguments.address, curve), curve.shape[1]], [one.tail_slope, one.share])
         for one, curve in zip(rates, curves, strict=True)
@@ -100,7 +100,7 @@ def judge_masses(rule: DecisionRule, measures: Measures) -> Decisions:
     channels, count = measures.size.shape
     first = rule.tables[0]
     rates, _curves = _table_records(rule.tables, measures.size)
-    empties = first.resident.beside(measures.size) if isinstance(first, SampleTable) else None
+    empties = first.resident.to_device_of(measures.size) if isinstance(first, SampleTable) else None
     outputs = Outputs.empty(channels, count)
     launch(
         "adaptive/masses.cu",

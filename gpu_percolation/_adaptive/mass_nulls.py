@@ -13,7 +13,7 @@ from .._support.resident import Resident
 from .mass import MassChannel
 
 TABLE_FILE = "mass_rates.json"
-LEAST_P_VALUE = 1e-300
+MIN_P_VALUE = 1e-300
 _NO_CLUSTER = 20.0  # as a logarithm, more clusters than any image has
 _TAIL_ROWS = 8  # two powers of ten, whose slope continues the table
 _TAIL_POWER = 2  # Only ranks what is beyond all empty images. It is not a measured law.
@@ -60,7 +60,7 @@ class RateTable:
 
     def p_values(self, measure: Array, black: BlackPixels) -> Array:
         expected = 10.0 ** self.log_expected(measure, black)
-        return np.maximum(-np.expm1(-expected), LEAST_P_VALUE)
+        return np.maximum(-np.expm1(-expected), MIN_P_VALUE)
 
     def is_blind(self, black: BlackPixels) -> bool:
         return False

@@ -8,7 +8,7 @@ import numpy as np
 from .._inference.channels import BlackPixels
 from .._inference.empties import (
     EMPTY_FRAMES,
-    LEAST_PATTERN_FRAMES,
+    MIN_PATTERN_FRAMES,
     chunks_of,
     pattern_frames,
     trials_needed,
@@ -50,7 +50,7 @@ _WIDE = Scale(width=4.0, threshold=2.0, share=0.3)
 SCALES = (_SPOTS, _RAGGED, _WIDE)
 # Fine lines are told from noise that is not quite white only by the user's own empty images.
 CALIBRATED_SCALES = (_FINE_LINES, _RAGGED, _WIDE)
-_TRIAL_FRAMES, _MOST_CHECKED_CHUNKS = 8, 8
+_TRIAL_FRAMES, _MAX_CHECKED_CHUNKS = 8, 8
 _PATTERN_GAIN = 0.98  # A pattern must leave less than this share of the frames' detail,
 _PATTERN_DECADES = 2  # or take away a cluster that is rare by so many powers of ten.
 
@@ -59,9 +59,9 @@ def _channels_and_rates(
     options: Options, scales: tuple[Scale, ...]
 ) -> tuple[list[MassChannel], list[RateTable]]:
     channels, rates = [], []
-    for scale, dark in itertools.product(scales, options.darkness):
+    for scale, dark in itertools.product(scales, options.polarities):
         channels.append(scale.channel(dark))
-        rates.append(RateTable.built_in(channels[-1], scale.share / len(options.darkness)))
+        rates.append(RateTable.built_in(channels[-1], scale.share / len(options.polarities)))
     return channels, rates
 
 
@@ -134,7 +134,7 @@ def adaptive_from_empty_frames(options: Options, frames: Batch) -> AdaptiveTest:
         misfit.warn(
             f"there are too few empty images ({len(frames.images):,}) to calibrate the adaptive "
             f"test at alpha={options.alpha:g}, so it keeps its own table, which does not know your "
-            f"texture; give at least {needed + LEAST_PATTERN_FRAMES:,}"
+            f"texture; give at least {needed + MIN_PATTERN_FRAMES:,}"
         )
         return for_real_images(options, pattern)
     steps = adaptive_steps(pattern)
@@ -143,12 +143,12 @@ def adaptive_from_empty_frames(options: Options, frames: Batch) -> AdaptiveTest:
     for chunk in chunks_of(samples):
         batch = prepare(chunk, steps, engine)
         rarest.append(statistic.of(batch))
-        if pattern and len(residuals) < _MOST_CHECKED_CHUNKS:
+        if pattern and len(residuals) < _MAX_CHECKED_CHUNKS:
             residuals.append((chunk, batch.residual_batch))
     check = None
     if pattern:  # Only a scene that is subtracted can drift: the rest is fitted in each image.
         check = DriftCheck.fitted(
-            residuals, pattern.pattern, options.darkness, spots=False, engine=engine
+            residuals, pattern.pattern, options.polarities, spots=False, engine=engine
         )
     empties = np.sort(np.concatenate(rarest))
     return AdaptiveTest(

@@ -12,9 +12,9 @@ from .._support.arrays import Array
 
 PERIODS = (2, 4, 6)  # Bayer, quad Bayer and X-Trans
 CELL = 12  # a multiple of each
-MOST_CELLS_A_SIDE, _LEAST_CELLS = 24, 24
+MAX_CELLS_A_SIDE, _MIN_CELLS = 24, 24
 _ERRORS = 6  # Without a mosaic, places in the cell differ by fewer standard errors than this.
-_MOST_GAIN = 30.0
+_MAX_GAIN = 30.0
 
 
 @has_cpu_form(".mosaic_cpu")
@@ -34,13 +34,13 @@ def cell_samples(image: Array, exclude: Array, period: int, steps: tuple[int, in
 def _levels_and_gains(image: Array, exclude: Array, period: int) -> tuple[Array, Array] | None:
     """Return the level and the spread of each place in the cell, or None where all agree."""
     down, across = image.shape[0] // period, image.shape[1] // period
-    if across < 2 or down * (across - 1) < _LEAST_CELLS:
+    if across < 2 or down * (across - 1) < _MIN_CELLS:
         return None
-    steps = 1 + down // MOST_CELLS_A_SIDE, 1 + across // MOST_CELLS_A_SIDE
-    here, beside = cell_samples(image, exclude, period, steps)
-    if here.shape[1] < _LEAST_CELLS:
+    steps = 1 + down // MAX_CELLS_A_SIDE, 1 + across // MAX_CELLS_A_SIDE
+    here, to_device_of = cell_samples(image, exclude, period, steps)
+    if here.shape[1] < _MIN_CELLS:
         return None
-    spreads = robust.medians(np.abs(here - beside))
+    spreads = robust.medians(np.abs(here - to_device_of))
     error = _ERRORS * 1.2 / np.sqrt(here.shape[1])  # A median errs by 1.2 σ / √count.
     offsets = robust.medians(here - robust.medians(here.T))
     if not spreads.all() or np.abs(offsets).max() <= error * spreads.mean():
@@ -48,7 +48,7 @@ def _levels_and_gains(image: Array, exclude: Array, period: int) -> tuple[Array,
     logs = np.log(spreads) - np.log(spreads).mean()
     gains = np.ones(period**2, np.float32)
     if np.abs(logs).max() > error / 2:
-        gains = np.exp(logs).clip(1 / _MOST_GAIN, _MOST_GAIN)
+        gains = np.exp(logs).clip(1 / _MAX_GAIN, _MAX_GAIN)
     levels = robust.medians(here - here.mean(axis=0))
     return levels.reshape(period, period), gains.reshape(period, period)
 

@@ -15,7 +15,7 @@ from .noise.windows import gaussian_taps, smoothed, widened
 from .plain_objects import SOFT_EDGE
 from .surface import Spread, standardised
 
-MOST_SCORE = 3.0  # Bounds what one hot pixel can add to a cluster.
+MAX_SCORE = 3.0  # Bounds what one hot pixel can add to a cluster.
 BINS, REACH = 1024, 8.0  # The histogram spans so many σ to each side.
 DETAIL_WIDTHS = (0.8, 1.6)  # Objects have little between these two smoothings.
 _FINE, _COARSE = map(gaussian_taps, DETAIL_WIDTHS)
@@ -32,7 +32,7 @@ def detail_step(blocks: Blocks) -> int:
 @has_cpu_form(".normal_scores_cpu")
 def detail(image: Array, background: Array, row_step: int) -> Array:
     """Return the size of the background's fine structure, in some of the rows."""
-    clipped = image.clip(-MOST_SCORE, MOST_SCORE) * background
+    clipped = image.clip(-MAX_SCORE, MAX_SCORE) * background
     finer, coarser = (smoothed(clipped, width)[::row_step] for width in DETAIL_WIDTHS)
     return np.abs(finer - coarser)
 
@@ -43,7 +43,7 @@ def _evened(image: Array, usable: Array, background: Array) -> Array:
     blocks = blocks_of(image.shape)
     if not sigma:
         return np.zeros_like(image)
-    squares, share = blocks.means(image, background, MOST_SCORE * sigma, squared=True)
+    squares, share = blocks.means(image, background, MAX_SCORE * sigma, squared=True)
     weights = share * (share >= 0.25)
     spread = Spread.fitted(blocks, np.sqrt(squares) / sigma, weights, rounds=0)
     image = standardised(image, usable, spread=replace(spread, factor=spread.factor * sigma))
@@ -63,7 +63,7 @@ def score_table(counts: Array) -> Array:
     from scipy.special import ndtri
 
     below = (np.cumsum(counts) - counts / 2 + 0.5) / (counts.sum() + 1)
-    return ndtri(below).clip(-MOST_SCORE, MOST_SCORE).astype(np.float32)
+    return ndtri(below).clip(-MAX_SCORE, MAX_SCORE).astype(np.float32)
 
 
 @has_cpu_form(".normal_scores_cpu")

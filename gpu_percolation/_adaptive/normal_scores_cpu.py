@@ -19,7 +19,7 @@ from .._support.arithmetic import ceil_div
 from .._support.arrays import Array
 from .noise.windows import gaussian_taps
 from .noise.windows_cpu import LANES, padded_taps, row_buffers, smooth_across
-from .normal_scores import BINS, DETAIL_TAPS, DETAIL_WIDTHS, MOST_SCORE, REACH, score_table
+from .normal_scores import BINS, DETAIL_TAPS, DETAIL_WIDTHS, MAX_SCORE, REACH, score_table
 
 _FINE_RADIUS, _RADIUS = (len(gaussian_taps(width)) // 2 for width in DETAIL_WIDTHS)
 
@@ -30,7 +30,7 @@ def _smooth_down(image: Array, background: Array, y: int, fine: Pointer, coarse:
     for x in range(0, width, LANES):
         finer = coarser = zeros_like(lanes_at(fine, 0, LANES))
         for row in range(max(0, y - _RADIUS), min(height, y + _RADIUS + 1)):
-            pixels = clipped(lanes_before(line(image, row), x, LANES, width), MOST_SCORE)
+            pixels = clipped(lanes_before(line(image, row), x, LANES, width), MAX_SCORE)
             pixels *= converted(lanes_before(line(background, row), x, LANES, width), np.float32)
             finer += pixels * DETAIL_TAPS[0, row - y + _RADIUS]
             coarser += pixels * DETAIL_TAPS[1, row - y + _RADIUS]

@@ -25,12 +25,12 @@ from .noise.windows import padded, smoothed, widened
 _HEIGHT_SHARE = 0.55  # of an object's mean, which is near half the height of a blurred edge
 _PLAIN_WIDTHS = (0, 1, 2)  # smoothings to try, in pixels
 _PLAIN_FLOOR = 3.0  # the lowest cut, in σ
-_LEVEL_RATIO, _MOST_LEVELS = 1.15, 48
+_LEVEL_RATIO, _MAX_LEVELS = 1.15, 48
 _PROMINENCE = 1.2  # A part of a cluster whose mean is less than this times the cut is a ripple.
 _ZONE = 2  # pixels round an outline that belong to the same object
 _HALO_HEIGHT = 0.4  # What touches an object, and is dimmer than this share of it, is its halo,
 _BODY_LIGHT = 3.0  # unless it holds so many times its light.
-_LEAST_PIECE = 0.15  # of a faint cluster's largest piece
+_MIN_PIECE = 0.15  # of a faint cluster's largest piece
 _FLANK, _RIPPLE_LIGHT = 10, 0.02  # pixels, and the share of a neighbour's light
 _CLIP = 4.0  # in σ, so that a hot pixel does not shape a faint object
 
@@ -57,7 +57,7 @@ def _cut_at_half_height(
     active = (_sums(labels, seeds) > 0)[labels]
     objects, level = np.zeros(field.shape, bool), floor
     top = float(field.max(where=active, initial=floor))
-    ratio = max(_LEVEL_RATIO, (top / floor) ** (1 / _MOST_LEVELS))
+    ratio = max(_LEVEL_RATIO, (top / floor) ** (1 / _MAX_LEVELS))
     while active.any():
         labels = _labels(active, engine)
         means = _sums(labels, field) / np.maximum(_sums(labels), 1)
@@ -187,7 +187,7 @@ class _Drawing:
             sizes = _sums(pieces)[pieces]
             largest = np.zeros(len(light), np.int64)
             np.maximum.at(largest, regions[pieces > 0], sizes[pieces > 0])
-            objects = (sizes > _LEAST_PIECE * largest[regions]) & inside
+            objects = (sizes > _MIN_PIECE * largest[regions]) & inside
             # Whitening can find what the residual hardly shows. Then the cluster is the outline.
             unseen = chosen & (_sums(regions, objects) == 0) & (explained == 0)
             objects |= unseen[regions] & (one.p_value_image() < NOT_FOUND)

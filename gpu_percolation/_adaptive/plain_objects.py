@@ -12,7 +12,7 @@ from .._runtime.forms import has_cpu_form
 from .._support.arrays import Array
 from .noise.windows import despeckled, opened, padded, smoothed, widened
 
-_MOST_PULL = 10.0  # what one pixel may add to the evidence of an object
+_MAX_PULL = 10.0  # what one pixel may add to the evidence of an object
 SUSPECT_WIDTH, _ERRORS = 1.5, 5.5
 _WIDE_SIDE, _WIDE_SIGMAS = 4, 4.0
 SOFT_EDGE = 8  # pixels round a blatant patch in which the rest of its object is blatant too,
@@ -22,7 +22,7 @@ _HAIR_LENGTH, _HAIR_TURNS = 7, 3  # pixels, and the ways in which a line can go 
 _CHANCE = 2e-3  # that lone outliers fill a small square anywhere in an image
 _OUTLIER_SIGMAS, _MANY_OUTLIERS, _OUTLIER_MARGIN = 5.0, 8, 4.0
 SKEW_SCORE, _SKEW_SHARES = 1.5, (0.0668, 0.5, 0.9332)
-_LEAST_BEND, _MOST_BEND = 0.1, 0.4  # An exponential distribution has 0.35, and a Gaussian 0.
+_MIN_BEND, _MAX_BEND = 0.1, 0.4  # An exponential distribution has 0.35, and a Gaussian 0.
 
 
 class Skew(NamedTuple):
@@ -38,11 +38,11 @@ class Skew(NamedTuple):
             return cls(middle=0, span=0, bend=0)
         low, middle, high = (robust.nth(values, int(share * len(values))) for share in _SKEW_SHARES)
         bend = (high + low - 2 * middle) / (SKEW_SCORE * (high - low)) if high > low else 0
-        return cls(middle, high - low, min(max(bend, -_MOST_BEND), _MOST_BEND))
+        return cls(middle, high - low, min(max(bend, -_MAX_BEND), _MAX_BEND))
 
     @property
     def matters(self) -> bool:
-        return abs(self.bend) >= _LEAST_BEND
+        return abs(self.bend) >= _MIN_BEND
 
 
 @has_cpu_form(".plain_objects_cpu")
@@ -65,7 +65,7 @@ def beyond(image: Array, limit: float) -> Array:
 
 def suspects(image: Array, sigma: float, mostly_noise: Array) -> Array:
     """Return 1 or -1 where an image whose noise has this σ is too strong for it, or else 0."""
-    field = smoothed(despeckled(image, _MOST_PULL * sigma), SUSPECT_WIDTH)
+    field = smoothed(despeckled(image, _MAX_PULL * sigma), SUSPECT_WIDTH)
     return beyond(field, _ERRORS * robust.inlier_spread(robust.sample(field, mostly_noise)))
 
 

@@ -13,8 +13,8 @@ from .mass import MassChannel
 from .mass_nulls import RateTable, SampleTable
 
 # Of a smoothing, in pixels. Others show that the file is damaged.
-_LEAST_WIDTH = 0.1
-_MOST_WIDTH = 64
+_MIN_WIDTH = 0.1
+_MAX_WIDTH = 64
 
 
 def saved_channel(channel: MassChannel) -> Fields:
@@ -27,7 +27,7 @@ def saved_channel(channel: MassChannel) -> Fields:
 
 
 def loaded_channel(fields: Fields) -> MassChannel:
-    if not (_LEAST_WIDTH <= fields["width"] <= _MOST_WIDTH and 0 < fields["threshold"] < np.inf):
+    if not (_MIN_WIDTH <= fields["width"] <= _MAX_WIDTH and 0 < fields["threshold"] < np.inf):
         raise ValueError("a channel's width or threshold is out of range")
     return MassChannel(
         dark=archive.flag(fields["dark"], "dark"),

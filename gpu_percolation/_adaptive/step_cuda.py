@@ -14,7 +14,7 @@ from .._support.arithmetic import ceil_div
 from .._support.arrays import Array
 from .noise.windows import gaussian_taps
 
-MOST_RADIUS = 12  # These three are as in smoothing.cuh.
+MAX_RADIUS = 12  # These three are as in smoothing.cuh.
 TILE_ROWS, TILE_COLUMNS = 16, 96
 
 
@@ -75,7 +75,7 @@ def blocks_by_tile(batch: Batch, rows: int = TILE_ROWS, columns: int = TILE_COLU
 def half_taps(width: float) -> Array:
     """Return the fields of `Taps` in smoothing.cuh."""
     taps = gaussian_taps(width)
-    return np.pad(taps[len(taps) // 2 :], (0, MOST_RADIUS - len(taps) // 2))
+    return np.pad(taps[len(taps) // 2 :], (0, MAX_RADIUS - len(taps) // 2))
 
 
 def float_struct(*arrays: Array) -> Array:

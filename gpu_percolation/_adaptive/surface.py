@@ -11,17 +11,17 @@ from .._support.arrays import Array
 from .blocks import Blocks
 from .fits import Fit, plain_fit, refined
 
-MOST_LOG_RATIO = 3.0
-_LEAST_SPREAD = 1e-9  # An exact fit leaves less, and dividing by that could overflow.
-_MOST_CORRELATION = 0.4  # between neighbouring blocks' errors, where a polynomial is enough
-_LEAST_WEIGHT = 0.05  # Far from every fitted block, this draws a local correction to 0.
+MAX_LOG_RATIO = 3.0
+_MIN_SPREAD = 1e-9  # An exact fit leaves less, and dividing by that could overflow.
+_MAX_CORRELATION = 0.4  # between neighbouring blocks' errors, where a polynomial is enough
+_MIN_WEIGHT = 0.05  # Far from every fitted block, this draws a local correction to 0.
 
 
 def _errors_are_smooth(fit: Fit) -> bool:
     errors = fit.errors * np.sqrt(fit.weights)
     products = np.vdot(errors[1:], errors[:-1]) + np.vdot(errors[:, 1:], errors[:, :-1])
     correlation = products / (2 * np.vdot(errors, errors) + 1e-300)
-    return bool(correlation > _MOST_CORRELATION + 2 / np.sqrt(errors.size))
+    return bool(correlation > _MAX_CORRELATION + 2 / np.sqrt(errors.size))
 
 
 class Surface(NamedTuple):
@@ -43,7 +43,7 @@ class Surface(NamedTuple):
         at_blocks = rows.at_blocks @ grid @ columns.at_blocks.T
         if _errors_are_smooth(fit):
             local = blocks.nearby(fit.weights * fit.errors)
-            local /= blocks.nearby(fit.weights) + _LEAST_WEIGHT
+            local /= blocks.nearby(fit.weights) + _MIN_WEIGHT
             weights = np.hstack([weights, rows.between_blocks])
             profiles = np.vstack([profiles, local @ columns.between_blocks.T])
             at_blocks += local
@@ -59,22 +59,20 @@ class Spread:
 
     logs: Surface
     factor: float
-    least_log: float = -MOST_LOG_RATIO
+    least_log: float = -MAX_LOG_RATIO
 
     @classmethod
     def fitted(cls, blocks: Blocks, spreads: Array, weights: Array, rounds: int) -> "Spread":
         """Take an estimate for each block, and reject outliers among them in so many rounds."""
         weights = weights * (spreads > 0)
-        logs = np.log(
-            np.where(weights > 0, np.maximum(spreads, _LEAST_SPREAD), 1), dtype=np.float64
-        )
+        logs = np.log(np.where(weights > 0, np.maximum(spreads, _MIN_SPREAD), 1), dtype=np.float64)
         typical = robust.median(logs[weights > 0])
-        logs = (logs - typical).clip(-MOST_LOG_RATIO, MOST_LOG_RATIO)
+        logs = (logs - typical).clip(-MAX_LOG_RATIO, MAX_LOG_RATIO)
         fit = refined(blocks, logs, weights, plain_fit(blocks, logs, weights), rounds)
         return cls(Surface.of(blocks, fit), float(np.exp(typical)))
 
     def _from_logs(self, logs: Array) -> Array:
-        return self.factor * np.exp(logs.clip(self.least_log, MOST_LOG_RATIO))
+        return self.factor * np.exp(logs.clip(self.least_log, MAX_LOG_RATIO))
 
     def at_blocks(self) -> Array:
         return self._from_logs(self.logs.at_blocks)

@@ -8,7 +8,7 @@ from .._runtime.cpu.jit import Pointer, clear_bytes, compiled, inlined, summing
 from .._runtime.cpu.scratch import temporary
 from .._runtime.cpu.values import flags, floats, line
 from .._support.arrays import Array
-from .surface import MOST_LOG_RATIO, Spread, Surface
+from .surface import MAX_LOG_RATIO, Spread, Surface
 
 _NO_SURFACE = np.empty((0, 0), np.float32), np.empty((0, 0), np.float32)
 _real = np.float32
@@ -42,9 +42,7 @@ def _exponential(power: Any) -> Any:
 def _to_gains(logs: Pointer, width: int, least_log: Any, gain: Any) -> None:
     for x in range(width):
         log = logs[x] if logs[x] > least_log else least_log
-        logs[x] = gain * _exponential(
-            -log if log < _real(MOST_LOG_RATIO) else _real(-MOST_LOG_RATIO)
-        )
+        logs[x] = gain * _exponential(-log if log < _real(MAX_LOG_RATIO) else _real(-MAX_LOG_RATIO))
 
 
 @compiled

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from .._inference.channels import darkness_of
+from .._inference.channels import polarities_of
 from .._inference.step import Prepared
 from .._inference.verdicts import ChannelResult, ChunkResult
 from .._labelling.engine import Engine
@@ -26,7 +26,7 @@ _WIDE_OBJECT_P = 1e-5
 _PLAIN_P = 1e-12  # Patches of rounding and grains of speckle do not reach this; plain objects do.
 _SPECKLE_BEND, _SPECKLE_CORRELATION = 0.15, 0.4
 _CROWD_BEND, _CROWD_CORRELATION = 0.1, 0.25
-_MOST_GAPS = 2 / 3
+_MAX_GAPS = 2 / 3
 _CURE = "calibrate on empty images with Detector.from_empty(frames, adaptive=True) (--empty)"
 
 
@@ -128,22 +128,22 @@ def _correlated_bend(
 
 
 def _doubt_of_a_miss(
-    given: Batch, batch: Prepared, index: int, darkness: tuple[bool, ...]
+    given: Batch, batch: Prepared, index: int, polarities: tuple[bool, ...]
 ) -> Doubt:
     assert batch.exclude is not None
     masked = 0 if given.exclude is None else np.count_nonzero(given.exclude[index])
     missing = np.count_nonzero(batch.exclude[index]) - masked
-    if missing > _MOST_GAPS * (batch.exclude[index].size - masked):
+    if missing > _MAX_GAPS * (batch.exclude[index].size - masked):
         return Doubt.MOSTLY_GAPS
     bend = _correlated_bend(batch, index, _CROWD_BEND, _CROWD_CORRELATION)
-    return Doubt.CROWDED if bend and (bend < 0) in darkness else Doubt.NONE
+    return Doubt.CROWDED if bend and (bend < 0) in polarities else Doubt.NONE
 
 
 def _doubt(given: Batch, batch: Prepared, judged: ChunkResult, index: int, engine: Engine) -> Doubt:
     assert batch.posterised is not None and batch.has_blatant is not None
-    darkness = darkness_of(one.channel for one in judged.channels)
+    polarities = polarities_of(one.channel for one in judged.channels)
     if not judged.detected[index]:
-        return _doubt_of_a_miss(given, batch, index, darkness)
+        return _doubt_of_a_miss(given, batch, index, polarities)
     if judged.p_value[index] > _PLAIN_P:
         if batch.posterised[index]:
             return Doubt.POSTERISED
@@ -152,7 +152,7 @@ def _doubt(given: Batch, batch: Prepared, judged: ChunkResult, index: int, engin
     counts, heaviest = _both_polarities(judged, index, engine)
     if counts.min() >= _MANY_CLUSTERS and heaviest.max() < _COMPARABLE * heaviest.min():
         return Doubt.TEXTURE
-    dark, *other = darkness
+    dark, *other = polarities
     is_plain = batch.has_blatant[index, int(dark)]
     if not (other or is_plain) and heaviest[int(not dark)] > _OUTWEIGHS * heaviest[int(dark)]:
         return Doubt.BRIGHTER if dark else Doubt.DARKER

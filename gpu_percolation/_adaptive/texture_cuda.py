@@ -6,7 +6,7 @@ from typing import cast
 import cupy
 import numpy as np
 
-from .._inference.channels import darkness_of
+from .._inference.channels import polarities_of
 from .._inference.verdicts import ChunkResult
 from .._labelling.engine import Engine
 from .._runtime.cuda import arguments
@@ -40,7 +40,7 @@ def find_doubts(judged: ChunkResult, engine: Engine) -> Array:
         *(judged.detected, judged.p_value, widest_of(judged).p_value, found.rare, found.mass),
         *(new_masks(batch), new_images(batch), doubts),
     )
-    dark, *other = darkness_of(one.channel for one in judged.channels)
+    dark, *other = polarities_of(one.channel for one in judged.channels)
     settings = *sides(batch), np.int32(len(scales)), np.int32(-1 if other else dark)
     masked = arguments.struct(np.int64, *arguments.strided(given.exclude))
     launch(

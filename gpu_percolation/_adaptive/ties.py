@@ -21,11 +21,11 @@ from .noise.gaps import is_sparse
 LIMIT = 1e6  # typical differences of neighbours. Sums of squares then stay finite in float32.
 _PRECISION = 1e-4  # of an image's range: finer detail would drown in the rounding of the fits
 _SAMPLES = 2048
-_LEAST_UNEQUAL = 256  # With fewer such pairs in the sample, every pixel is looked at.
+_MIN_UNEQUAL = 256  # With fewer such pairs in the sample, every pixel is looked at.
 # Neighbours across, and pixels two apart, which have one colour on a sensor's mosaic.
 _PAIRS = ((0, 1), (0, 2), (2, 0))
 _FLAT_TIES = 0.6
-_LEAST_GREY = 8  # steps from black
+_MIN_GREY = 8  # steps from black
 _POSTERISED_DITHER = 6  # steps: about the noise that compression removes without a trace
 _DRAWING_DITHER = 1 / 16  # of its least contrast, which leaves every stroke plain
 
@@ -62,7 +62,7 @@ def _differences(image: Array, usable: Array, places: Array, centre: Any) -> Arr
 def _is_posterised(image: Array, usable: Array, centre: Any, step: float) -> bool:
     """Tell a picture whose noise was rounded away, as by JPEG, from a drawing that had none."""
     is_inner = (usable & (image < centre)).any() and (usable & (image > centre)).any()
-    return bool((step == 1 or is_inner) and abs(float(centre)) >= _LEAST_GREY * step)
+    return bool((step == 1 or is_inner) and abs(float(centre)) >= _MIN_GREY * step)
 
 
 def _rounding(image: Array, usable: Array) -> Rounding:
@@ -71,7 +71,7 @@ def _rounding(image: Array, usable: Array) -> Rounding:
     values = np.sort(values[np.isfinite(values)])
     centre = values[len(values) // 2] if len(values) else image.dtype.type(0)
     steps = _differences(image, usable, places, centre)
-    if np.count_nonzero(np.abs(steps) > 0) < _LEAST_UNEQUAL:
+    if np.count_nonzero(np.abs(steps) > 0) < _MIN_UNEQUAL:
         places = np.flatnonzero(usable)
         steps = _differences(image, usable, places, centre)
     sizes = np.abs(steps)

@@ -13,14 +13,14 @@ from .._runtime.rule import rule_for_all
 from .step_cuda import blocks_by_row, new_images, new_masks, on_device, sides
 
 _ROUNDING_WORDS = 3
-_MOST_SAMPLED_STEPS = 3 << 13
+_MAX_SAMPLED_STEPS = 3 << 13
 
 
 def split_ties(batch: Prepared, engine: Engine) -> Prepared:
     batch = on_device(batch)
     (count, height, width), dtype = batch.images.shape, batch.images.dtype
     # Every pixel is looked at only where few of the steps are other than 0.
-    room = max(height * width // 2, min(3 * height * width, _MOST_SAMPLED_STEPS))
+    room = max(height * width // 2, min(3 * height * width, _MAX_SAMPLED_STEPS))
     usable = new_masks(batch)
     images = new_images(batch)
     posterised = cupy.empty(count, bool)

@@ -12,7 +12,7 @@ from .._support.arrays import Array
 from .noise.windows import padded, smoothed, widened
 
 RADIUS = 3
-_MOST_PATCHES, _PATCHES_A_TERM = 6000, 8
+_MAX_PATCHES, _PATCHES_A_TERM = 6000, 8
 OUTLIER = 4.0  # in σ
 SPIKE_RATIO = 2.5  # to the greatest of its neighbours
 FILL_WIDTH = 0.8
@@ -57,7 +57,7 @@ def _kernel(image: Array, exclude: Array, background: Array) -> Array | None:
     """
     rows, columns, down, across = _earlier_neighbours(image.shape)
     width = image.shape[1]
-    places = robust.places(background, _MOST_PATCHES)
+    places = robust.places(background, _MAX_PATCHES)
     fits = (places >= down * width) & ((places + across) % width >= 2 * across)
     offsets = np.append(0, rows * width + columns)
     # Scattered holes are well filled, and leaving them all out might leave nothing.

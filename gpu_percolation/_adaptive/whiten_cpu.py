@@ -25,13 +25,13 @@ def _mark_spikes(image: Array, filled: Array, spikes: Array) -> int:
         while outliers:
             place = first + trailing_zeros(outliers)
             outliers &= outliers - 1
-            y, x, beside = place // width, place % width, 0.0
+            y, x, to_device_of = place // width, place % width, 0.0
             for row in range(max(0, y - 1), min(height, y + 2)):
                 for column in range(max(0, x - 1), min(width, x + 2)):
                     if row != y or column != x:
-                        beside = max(beside, abs(line(image, row)[column]))
+                        to_device_of = max(to_device_of, abs(line(image, row)[column]))
             spikes[count] = place
-            count += min(abs(raw(image)[place]), LIMIT) > SPIKE_RATIO * beside
+            count += min(abs(raw(image)[place]), LIMIT) > SPIKE_RATIO * to_device_of
     return count
 
 

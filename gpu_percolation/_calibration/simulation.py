@@ -14,10 +14,10 @@ from .._support.arrays import Array
 from .._support.cache import fetch
 from .result import Calibration
 
-MOST_TRIALS = 10**9
+MAX_TRIALS = 10**9
 PIXEL_BUDGET = 2.1e9  # simulated pixels by default, which take a second or two
 _STEP_PIXELS = {"numpy": 1 << 21, "cpu": 1 << 27, "cuda": 1 << 30}  # between looks at Ctrl-C
-_MOST_FUTURES = 256
+_MAX_FUTURES = 256
 _TASK_PIXELS = 1 << 30
 
 
@@ -25,8 +25,8 @@ def checked_trials(trials: Any, lattice: Lattice, pixel_budget: float = PIXEL_BU
     """Return `trials`, or as many as take a second or two."""
     if trials is None:
         return int(np.clip(pixel_budget // math.prod(lattice.shape), 200, 40_000))
-    if checks.whole_number(trials, "trials") > MOST_TRIALS:
-        raise ValueError(f"trials must be at most {MOST_TRIALS:,}; smaller alphas need no more")
+    if checks.whole_number(trials, "trials") > MAX_TRIALS:
+        raise ValueError(f"trials must be at most {MAX_TRIALS:,}; smaller alphas need no more")
     return int(trials)
 
 
@@ -70,7 +70,7 @@ def simulate(
         out = collections.deque[Any]()
         try:
             for done, span in enumerate(spans):
-                for later in spans[done + len(out) : done + _MOST_FUTURES]:
+                for later in spans[done + len(out) : done + _MAX_FUTURES]:
                     out.append(executor.submit(_draw_on_worker, *job, numbers[later], backend))
                 sizes[span] = out[0].result()
                 out.popleft()

@@ -20,7 +20,7 @@ SMALLEST_ALPHA = 1e-12
 _GROUPS = 8  # independent runs, whose spread gives the sampling error
 _MARGIN = 2.5  # standard errors added to the estimate
 _STEPS = 6_000_000  # pixels that one group adds to its clusters, about
-_LEAST_TOURS, _MOST_TOURS, _PILOT_TOURS = 500, 40_000, 600
+_MIN_TOURS, _MAX_TOURS, _PILOT_TOURS = 500, 40_000, 600
 _STEPS_IN_JOB = 2_000_000
 
 
@@ -102,7 +102,7 @@ def tail_bound(lattice: Lattice, p: float, seed: int) -> Array:
     for run in runs:  # The pilot steers the copying, and is no part of the estimate.
         run.fitness += pilot.fitness[: most + 1]
         run.pilot_tours = pilot.tours
-    _advance(runs, int(np.clip(_STEPS // most, _LEAST_TOURS, _MOST_TOURS)), usable)
+    _advance(runs, int(np.clip(_STEPS // most, _MIN_TOURS, _MAX_TOURS)), usable)
     bounds = np.array([run.bound() for run in runs])
     margin = _MARGIN * bounds.std(axis=0, ddof=1) / np.sqrt(_GROUPS)
     rows = bounds.mean(axis=0) + np.outer([-1, 0, 1], margin)

@@ -16,7 +16,7 @@ from .._support.arrays import Array
 from .._support.misfit import Misfit, by_message, warn
 from .parser import UsageError, as_flags
 
-_MOST_DETECTORS = 16
+_MAX_DETECTORS = 16
 _USUAL_SHAPE = (128, 128)
 _OWN_HISTOGRAM = (
     "--sigma and --threshold are in stored values, and these are whole numbers whose background "
@@ -33,10 +33,10 @@ class Verdict(NamedTuple):
 
 
 class Judgement(NamedTuple):
-    """The verdicts on a stack, the doubts about them, and why any went to the adaptive test."""
+    """The verdicts on a stack, their misfits, and why any went to the adaptive test."""
 
     verdicts: list[Verdict]
-    doubts: list[str]
+    misfits: list[str]
     reason_for_adaptive: str | None = None
 
 
@@ -105,7 +105,7 @@ class Detectors:
         shape, whole = stack.shape[1:], stack.dtype.kind != "f"
         key = (shape, whole, adaptive)
         detector = self.made.get(key) or self._make(shape, whole, adaptive)
-        if key not in self.made and len(self.made) >= _MOST_DETECTORS:
+        if key not in self.made and len(self.made) >= _MAX_DETECTORS:
             self.made = {}
         self.made[key] = detector
         judgement = _judged_by(detector, stack)
@@ -116,27 +116,29 @@ class Detectors:
         """Check first, so that images that fail never wait for the exact test's simulation."""
         exclude = checks.fixed_mask(self.options["exclude"], stack.shape[1:])
         batch = Stack.of(stack).excluding(exclude).in_one_batch()
-        check = ModelCheck(checks.darkness(self.options["polarity"] or "bright", either=True))
+        check = ModelCheck(checks.polarities(self.options["polarity"] or "bright", either=True))
         engine = Engine("numpy" if self.options["backend"] == "numpy" else "cpu", connectivity=4)
-        misfits = {one.image: one for one in check.look(batch, engine)}
+        first_misfit = {one.image: one for one in check.look(batch, engine)}
         verdicts: dict[int, Verdict] = {}
-        doubts: list[str] = []
+        misfits: list[str] = []
 
         def judge(indices: list[int], adaptive: bool) -> None:
             if indices:
                 part = stack if len(indices) == len(stack) else stack[indices]
                 judgement = self._run(part, adaptive)
                 verdicts.update(zip(indices, judgement.verdicts, strict=True))
-                doubts.extend(judgement.doubts)
+                misfits.extend(judgement.misfits)
 
         every = range(len(stack))
         # A spot is a misfit only if the exact test then misses it.
-        spots = {i for i, one in misfits.items() if one.message == MISSED_SPOT}
-        judge([i for i in every if i not in misfits or i in spots], adaptive=False)
-        failed = [i for i in every if i in misfits and not (i in verdicts and verdicts[i].detected)]
+        spots = {i for i, one in first_misfit.items() if one.message == MISSED_SPOT}
+        judge([i for i in every if i not in first_misfit or i in spots], adaptive=False)
+        failed = [
+            i for i in every if i in first_misfit and not (i in verdicts and verdicts[i].detected)
+        ]
         judge(failed, adaptive=True)
-        reason = _cause(misfits[failed[0]]) if failed else None
-        return Judgement([verdicts[i] for i in every], doubts, reason)
+        reason = _cause(first_misfit[failed[0]]) if failed else None
+        return Judgement([verdicts[i] for i in every], misfits, reason)
 
     def judge(self, stack: Array) -> Judgement:
         if self.fixed:

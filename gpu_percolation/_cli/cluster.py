@@ -17,7 +17,7 @@ from .inspection import Finding, Inspector
 from .output import say
 from .scheduler import LOSS
 
-_FILES_A_THREAD, _LEAST_FILES, _MOST_FILES = 4, 16, 1024  # that are handed out at a time
+_FILES_A_THREAD, _MIN_FILES, _MAX_FILES = 4, 16, 1024  # that are handed out at a time
 _GLANCE = 1.0  # seconds between looks at the workers
 _PATIENCE = 10.0  # seconds to wait for any worker
 _SILENCE = 30.0  # seconds after which a scheduler that does not answer counts as lost
@@ -161,12 +161,12 @@ def all_findings(client: Any, inspector: Inspector, jobs: list[Job]) -> Iterator
     """Yield each file's findings, in order."""
     cluster = _Cluster(client, inspector)
     futures = collections.deque[Any]()  # of this job and the next ones
-    room = _LEAST_FILES
+    room = _MIN_FILES
     try:
         for number, job in enumerate(jobs):
-            if number % _LEAST_FILES == 0:
+            if number % _MIN_FILES == 0:
                 wanted = _FILES_A_THREAD * cluster.ask_for_threads()
-                room = min(max(_LEAST_FILES, wanted), _MOST_FILES)
+                room = min(max(_MIN_FILES, wanted), _MAX_FILES)
             futures.extend(map(cluster.submit, jobs[number + len(futures) : number + room]))
             try:
                 findings = cluster.findings(job, futures.popleft())

@@ -11,7 +11,7 @@ from .._support.arrays import Array
 from . import common
 from .output import say
 
-_MOST_VIDEO_FRAMES, _MOST_VIDEO_BYTES = 1000, 1 << 30
+_MAX_VIDEO_FRAMES, _MAX_VIDEO_BYTES = 1000, 1 << 30
 
 
 def _is_video(name: str) -> bool:
@@ -27,7 +27,7 @@ def _from_video(name: str) -> Array:
             continue
         if frames and item.pixels.shape != frames[0].shape:
             raise ValueError(f"--empty {name}: its resolution changes; give a part that has one")
-        if len(frames) >= min(_MOST_VIDEO_FRAMES, _MOST_VIDEO_BYTES // item.pixels.nbytes + 1):
+        if len(frames) >= min(_MAX_VIDEO_FRAMES, _MAX_VIDEO_BYTES // item.pixels.nbytes + 1):
             say(f"note: --empty {name}: only its first {len(frames):,} frames are used")
             break
         frames.append(item.pixels.copy())
@@ -62,10 +62,10 @@ def _family(name: str) -> tuple[Path, str]:
 def warn_of_siblings(empties: list[str], given: list[str]) -> None:
     """A shell turns `--empty darks/*.npy` into one empty file, and images to judge."""
     for empty in (one for one in empties if Path(one).is_file()):
-        beside = [one for one in given if _family(one)[0] == _family(empty)[0]]
-        alike = [one for one in beside if _family(one) == _family(empty)]
+        to_device_of = [one for one in given if _family(one)[0] == _family(empty)[0]]
+        alike = [one for one in to_device_of if _family(one) == _family(empty)]
         # Files of other names count only if the real images are somewhere else.
-        if siblings := alike or (beside if len(beside) < len(given) else []):
+        if siblings := alike or (to_device_of if len(to_device_of) < len(given) else []):
             say(
                 f"warning: --empty took only {empty}, and {len(siblings):,} more like it, first "
                 f"{siblings[0]}, are judged as images; if they are empty too, give their folder, "

@@ -63,18 +63,18 @@ class Inspector:
     def _judge(self, chunk: _files.Chunk, stem: str) -> Finding:
         stack, first = chunk.frames, chunk.first or 0
         with misfit.collected() as said:  # in making a detector
-            verdicts, doubts, reason = self.detectors.judge(stack)
-        doubts = said + doubts
+            verdicts, misfits, reason = self.detectors.judge(stack)
+        misfits = said + misfits
         test = verdicts[0].detector
         if test.approximate and test.method != ADAPTIVE:
-            doubts.append(_APPROXIMATE.format(math.ceil(10 / test.alpha)))
+            misfits.append(_APPROXIMATE.format(math.ceil(10 / test.alpha)))
         rows, clusters = [], []
         for index, (detected, size, p_value, detector) in enumerate(verdicts):
             rows.append((first + index, detected, size, p_value, detector.method, chunk.array))
             if detected and (self.wants_clusters or self.labels or self.overlays):
                 found = self._details(detector, stack[index], first + index, stem)
                 clusters += [(*row, chunk.array) for row in found]
-        return Finding(rows, clusters, doubts, reason)
+        return Finding(rows, clusters, misfits, reason)
 
     def findings(self, name: str, stem: str) -> Iterator[Finding]:
         try:

@@ -10,7 +10,7 @@ import numpy as np
 from .._adaptive.modes import adaptive_from_empty_frames, for_real_images
 from .._exact.empty_frames import from_empty_frames
 from .._exact.independent import for_known_noise, for_unknown_noise
-from .._inference.channels import darkness_of
+from .._inference.channels import polarities_of
 from .._inference.found import Found
 from .._inference.options import Options
 from .._inference.protocol import DetectionTest
@@ -20,7 +20,7 @@ from .._labelling.lazy import map_images
 from .._labelling.stack import Stack
 from .._labelling.table import Clusters, concatenated, no_clusters
 from .._support import archive, checks, misfit, sharing
-from .._support.arrays import Array, beside, device_of, is_lazy, namespace, on_device, to_host
+from .._support.arrays import Array, device_of, is_lazy, namespace, on_device, to_device_of, to_host
 from .._support.capture import capturable, explains_capture
 from .._support.misfit import Misfit
 from . import saving
@@ -302,7 +302,7 @@ class Detector:
         return stack, Engine.choose(backend, stack.images, self._test.lattice.connectivity), check
 
     def _judge(self, images: Any) -> tuple[Detection, list[Misfit]]:
-        """Do the work of `detect`, and return the doubts instead of warning of them."""
+        """Do the work of `detect`, and return the misfits instead of warning of them."""
         stack, engine, check = self._prepare(images)
         misfits = list[Misfit]()
 
@@ -368,20 +368,20 @@ class Detector:
         if self._backend == "auto" and not on_device(images) and images.size <= backends.CPU_PIXELS:
             # A larger batch would go to a GPU, if there is one.
             self._around(self._runner, backends.resolve("auto"), self._check)._judge(images)
-        self._judge(images)  # Its doubts are dropped: an example need not be noise.
+        self._judge(images)  # Its misfits are dropped: an example need not be noise.
         if on_device(images) and self._test.runs_on_device(outlines=False):
             with self._runner.reserve.measuring(images):
                 self._unchecked().detect(images)
 
     def _found(self, stack: Stack, engine: Engine, check: bool) -> Iterator[tuple[int, Found]]:
-        """Yield the number and the objects of each detected image, and then warn of any doubts."""
+        """Yield the number and the objects of each detected image, and then warn of any misfits."""
         misfits: list[Misfit] = []
         yield from self._runner.found(stack, engine, check, misfits)
         misfit.warn_of(misfits, math.prod(stack.leading))
 
     def _table(self, number: int, found: Found, engine: Engine, pixels: bool) -> Clusters:
-        darkness = darkness_of(self._test.rule.channels)
-        return found.table(number, darkness[0] if len(darkness) == 1 else None, engine, pixels)
+        polarities = polarities_of(self._test.rule.channels)
+        return found.table(number, polarities[0] if len(polarities) == 1 else None, engine, pixels)
 
     @explains_capture
     def label(self, images: Any) -> Array:
@@ -401,7 +401,7 @@ class Detector:
                 (math.prod(stack.leading), *self.shape), np.int32
             )
             for number, found in self._found(stack, engine, check):
-                labels[number] = beside(found.labels, labels)
+                labels[number] = to_device_of(found.labels, labels)
             return labels.reshape(stack.images.shape)
 
     @explains_capture

@@ -13,7 +13,7 @@ from .._labelling.engine import Engine
 from .._labelling.stack import Stack
 from .._runtime.batch import Batch
 from .._support import threads
-from .._support.arrays import Array, beside, namespace, on_device, to_host
+from .._support.arrays import Array, namespace, on_device, to_device_of, to_host
 from .._support.capture import Reserve
 from .._support.misfit import Misfit
 from .._support.resident import Resident
@@ -112,9 +112,10 @@ class Runner:
         """Add the detector's own mask, in the kind of memory that holds `like`."""
         if self.test.lattice.exclude is None:
             return batch
-        mask = namespace(like).broadcast_to(self._exclude.beside(like), batch.images.shape)
+        mask = namespace(like).broadcast_to(self._exclude.to_device_of(like), batch.images.shape)
         return replace(
-            batch, exclude=mask if batch.exclude is None else mask | beside(batch.exclude, like)
+            batch,
+            exclude=mask if batch.exclude is None else mask | to_device_of(batch.exclude, like),
         )
 
     def _chunks(self, stack: Stack, engine: Engine, check: bool) -> list[Batch]:

@@ -32,7 +32,7 @@ _SHAPES = {
     6: (1, 3, 11, 44, 186, 814, 3652, 16689, 77359, 362671),
     8: (1, 4, 20, 110, 638, 3832, 23592, 147941, 940982, 6053180),
 }
-_MOST_GROWTH = {4: 4.7, 6: 6.0, 8: 7.5}  # of those numbers for one more pixel, with a margin
+_MAX_GROWTH = {4: 4.7, 6: 6.0, 8: 7.5}  # of those numbers for one more pixel, with a margin
 
 
 class StepTable(NamedTuple):
@@ -84,7 +84,7 @@ def _sparse_bound(count: int, sites: int, connectivity: int) -> StepTable:
     all_black = 1.0
     while bounds[-1] > SMALLEST_ALPHA / 10:
         taken = len(bounds) - 1
-        shapes.append(shapes[-1] * _MOST_GROWTH[connectivity])
+        shapes.append(shapes[-1] * _MAX_GROWTH[connectivity])
         all_black *= (count - taken) / max(1, sites - taken)
         bounds.append(min(bounds[-1], sites * shapes[taken] * all_black))
     return StepTable.of(np.maximum(bounds, SMALLEST_ALPHA / 10))

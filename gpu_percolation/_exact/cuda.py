@@ -22,12 +22,12 @@ from .._runtime.cuda import arguments
 from .._runtime.cuda.loader import THREADS, WARPS, blocks_for, launch
 from .._runtime.rule import rule_for_all
 from .._support.arithmetic import ceil_div
-from .._support.arrays import Array, beside
+from .._support.arrays import Array, to_device_of
 from .._support.resident import Resident
 from . import size_test
 from .count_tables import CountTables, StepTable
 from .flatten import SPREAD_DEGREE, pooling_step
-from .mesh import MOST_DEGREE, SAMPLES, STIFF, TAPS, Mesh
+from .mesh import MAX_DEGREE, SAMPLES, STIFF, TAPS, Mesh
 from .nulls import SizeTable
 from .rank_scores import SCORE_SHARES, can_have_gaps
 from .size_channel import SizeChannel
@@ -47,8 +47,8 @@ def flatten(batch: Batch, mesh: Mesh) -> tuple[Array, Array]:
     columns = mesh.columns
     blocks = mesh.shape[0] * mesh.shape[1]
     pooled = ceil_div(blocks * SAMPLES, pooling_step(mesh))
-    tables = [table.beside(batch.images) for table in mesh.resident_tables[real]]
-    counts = mesh.terms_up_to[[1, STIFF, SPREAD_DEGREE, MOST_DEGREE]]
+    tables = [table.to_device_of(batch.images) for table in mesh.resident_tables[real]]
+    counts = mesh.terms_up_to[[1, STIFF, SPREAD_DEGREE, MAX_DEGREE]]
     axes = rows.blocks, rows.size, rows.margin, columns.blocks, columns.size, columns.margin
     numbers = height, width, *axes, mesh.local, pooling_step(mesh), *counts
 
@@ -127,16 +127,16 @@ def split_at(ranked: Ranked, share: float, dark: bool) -> tuple[Array, Array]:
 
 
 # What one launch can take, which is all that `multiscale` asks for.
-MOST_BOX_WIDTH = 11  # pixels
-MOST_CHANNELS = 10  # five scales in both polarities
+MAX_BOX_WIDTH = 11  # pixels
+MAX_CHANNELS = 10  # five scales in both polarities
 
 
 def _fit_one_launch(channels: Sequence[Channel]) -> bool:
-    return len(channels) <= MOST_CHANNELS and all(
+    return len(channels) <= MAX_CHANNELS and all(
         isinstance(one, SizeChannel)
         and one.is_fixed
         and isinstance(one.threshold, int)
-        and one.width in range(1, MOST_BOX_WIDTH + 1, 2)
+        and one.width in range(1, MAX_BOX_WIDTH + 1, 2)
         for one in channels
     )
 
@@ -148,7 +148,7 @@ def _largest_of_boxes(scores: Batch, channels: Sequence[Channel], connectivity: 
     """
     shape = scores.images.shape
     tiles = arguments.tiles_in(scores.images.shape)
-    boxes = np.zeros((MOST_CHANNELS, 3), np.int32)
+    boxes = np.zeros((MAX_CHANNELS, 3), np.int32)
     for box, channel in zip(boxes, cast(Sequence[SizeChannel], channels), strict=False):
         box[:] = channel.width // 2, (channel.threshold or 0) + channel.dark, channel.dark
     words = cupy.empty((len(channels) * shape[0], tiles, THREADS), np.uint32)
@@ -203,7 +203,7 @@ class PackedTables:
         if measures.black[0].black_count is not None:
             black = stacked([one.black_count for one in measures.black])
             usable = stacked([one.usable for one in measures.black])
-        tables = [array.beside(measures.size) for array in self.arrays]
+        tables = [array.to_device_of(measures.size) for array in self.arrays]
         sizes = cupy.empty_like(measures.size)
         outputs = Outputs.empty(channels, count)
         launch(
@@ -236,7 +236,7 @@ def judge_sizes(rule: DecisionRule, measures: Measures, may_wait: bool) -> Decis
     if may_wait and isinstance(table, CountTables) and not table.is_complete:
         black = [one.with_numbers_on_host() for one in measures.black]
         on_host = size_test.judge_sizes(rule, measures._replace(black=black), may_wait)
-        detected, size, p_value, blind = (beside(one, measures.size) for one in on_host[:4])
+        detected, size, p_value, blind = (to_device_of(one, measures.size) for one in on_host[:4])
         return Decisions(detected, size, p_value, blind, on_host.channels)
     if rule not in _packed_tables:
         _packed_tables.setdefault(rule, PackedTables.of(rule.tables))

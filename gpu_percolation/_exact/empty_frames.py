@@ -20,20 +20,20 @@ from .sampling import IMAGE_BUDGET, image_trials, sampled_sizes
 from .size_test import SizeTest, largest_sizes
 from .surrogates import Surrogates
 
-_MOST_SPECTRA = 16
-_MOST_CHECKED_FRAMES = 200
+_MAX_SPECTRA = 16
+_MAX_CHECKED_FRAMES = 200
 
 
 def _drift_check(
     options: Options, samples: Batch, pattern: SubtractPattern | None, engine: Engine
 ) -> DriftCheck | None:
-    few = samples.part(slice(None, None, ceil_div(len(samples.images), _MOST_CHECKED_FRAMES)))
+    few = samples.part(slice(None, None, ceil_div(len(samples.images), _MAX_CHECKED_FRAMES)))
     steps = [*([pattern] if pattern else []), *model_free_steps(replace(options, multiscale=False))]
     chunks = map(engine.take, chunks_of(few))
     return DriftCheck.fitted(
         ((chunk, prepare(chunk, steps, engine).residual_batch) for chunk in chunks),
         pattern and pattern.pattern,
-        options.darkness,
+        options.polarities,
         spots=options.min_size is None,
         engine=engine,
     )
@@ -41,7 +41,7 @@ def _drift_check(
 
 def _surrogate_sizes(options: Options, samples: Batch, steps: list[Step], engine: Engine) -> Array:
     """Measure simulated noise that has the spectrum and the histogram of the samples' residual."""
-    few = samples.part(slice(None, None, ceil_div(len(samples.images), _MOST_SPECTRA)))
+    few = samples.part(slice(None, None, ceil_div(len(samples.images), _MAX_SPECTRA)))
     residual = prepare(engine.take(few), steps, engine).residual_batch
     surrogates = Surrogates(as_floats(residual.on_host()))
     channels = model_free_channels(options)

@@ -15,29 +15,29 @@ from .._numerics.pixels import as_floats
 from .._runtime.batch import Batch
 from .._runtime.forms import forms
 from .._support.arrays import Array
-from .mesh import MOST_DEGREE, SAMPLES, Mesh, mesh_for, sample_places
+from .mesh import MAX_DEGREE, SAMPLES, Mesh, mesh_for, sample_places
 
-LEAST_BAND = 16  # A shorter row's median would take too much of an object with it.
-BAND_ERRORS = 2.5  # Chance moves the rows' excess by about 1 / √rows, and seldom by so many.
+MIN_BAND = 16  # A shorter row's median would take too much of an object with it.
+BAND_Z_LIMIT = 2.5  # Chance moves the rows' excess by about 1 / √rows, and seldom by so many.
 BAND_LAGS = (1, 5)
 DEAD_LINE = 1.8  # of the 2 reaches that a clipped mean shows when all its pixels are clipped
-LEAST_SAMPLES = 4  # usable ones, for a median
+MIN_SAMPLES = 4  # usable ones, for a median
 PIXELS_FOR_A_USABLE = 8  # A block is known if at least one pixel in so many is usable.
 REACH = 2  # in median deviations: 1.35σ of Gaussian noise, which is Huber's choice
 PIXELS_FOR_A_TIE = 500  # Fewer ties than one in so many pixels do no harm.
 SPREAD_CLIP = 3.0  # in median deviations
 SPREAD_DEGREE = 6
-MOST_LOG_GAIN = 2.0
+MAX_LOG_GAIN = 2.0
 SALT_FACTOR = 65599
-_MOST_POOLED = 8192
+_MAX_POOLED = 8192
 
 
 def pooling_step(mesh: Mesh) -> int:
     """Return the step through all blocks' samples, for a median of the whole image."""
-    return 1 + 2 * (mesh.shape[0] * mesh.shape[1] * SAMPLES // _MOST_POOLED)
+    return 1 + 2 * (mesh.shape[0] * mesh.shape[1] * SAMPLES // _MAX_POOLED)
 
 
-def _medians(samples: Array, least: int = LEAST_SAMPLES) -> Array:
+def _medians(samples: Array, least: int = MIN_SAMPLES) -> Array:
     """Return upper medians along the last axis, or NaN where too few samples are usable."""
     count = (samples == samples).sum(axis=-1, keepdims=True)
     middle = np.take_along_axis(np.sort(samples, axis=-1), count // 2, axis=-1)
@@ -86,7 +86,7 @@ def _has_banded_rows(residual: Array, reach: float) -> bool:
     odd columns share the bands but not the noise, and an object changes only a few differences.
     """
     height, width = residual.shape
-    if width < LEAST_BAND or height < LEAST_BAND // 2:
+    if width < MIN_BAND or height < MIN_BAND // 2:
         return False
     even, odd = (_clipped_means(residual[:, first::2], reach) for first in (0, 1))
     # A dead line or an overscan strip is rare among the rows, but far off along all its length.
@@ -95,7 +95,7 @@ def _has_banded_rows(residual: Array, reach: float) -> bool:
         shared, own = (abs(rows[lag:] - rows[:-lag]) for rows in (even + odd, even - odd))
         most = 2 * own.mean()
         excess = np.minimum(shared, most).sum() / np.minimum(own, most).sum()
-        banded |= excess > 1 + BAND_ERRORS / np.sqrt(height)
+        banded |= excess > 1 + BAND_Z_LIMIT / np.sqrt(height)
     return bool(banded)
 
 
@@ -108,7 +108,7 @@ class _Background:
 
     def refit(self, remaining: Array) -> None:
         """Fit the surface afresh, given what each block still holds."""
-        surface = self.mesh.smoothed(self.surface + remaining, MOST_DEGREE, self.mesh.local)
+        surface = self.mesh.smoothed(self.surface + remaining, MAX_DEGREE, self.mesh.local)
         self.residual -= self.mesh.image(surface - self.surface)
         self.surface = surface
 
@@ -123,7 +123,7 @@ def _spreads(residual: Array, mesh: Mesh, reach: float) -> Array:
     blocks = mesh.blocks(residual)
     usable = (blocks == blocks).sum(axis=-1)
     means = np.nansum(np.minimum(abs(blocks), limit[..., None]), axis=-1) / usable
-    enough = usable >= max(LEAST_SAMPLES, blocks.shape[-1] // PIXELS_FOR_A_USABLE)
+    enough = usable >= max(MIN_SAMPLES, blocks.shape[-1] // PIXELS_FOR_A_USABLE)
     return np.where(enough, means, np.nan)
 
 
@@ -150,7 +150,7 @@ def _flatten_image(image: Array, mesh: Mesh) -> tuple[Array, Array]:
         view -= offsets[:, None]
     # Shot noise is wider where the background is brighter.
     widths = mesh.smoothed(np.log(REACH * spreads / reach), SPREAD_DEGREE, local=False)
-    gains = mesh.image(np.exp(-widths.clip(-MOST_LOG_GAIN, MOST_LOG_GAIN)))
+    gains = mesh.image(np.exp(-widths.clip(-MAX_LOG_GAIN, MAX_LOG_GAIN)))
     return residual * gains, 1 / gains
 
 

@@ -44,23 +44,23 @@ def model_free_steps(options: Options) -> list[Step]:
 
 def model_free_channels(options: Options) -> list[SizeChannel]:
     """Return the channels that need no noise model."""
-    darkness = options.darkness
+    polarities = options.polarities
     usual = usual_share(options.lattice.connectivity)
     if options.multiscale:
         fitting = [scale for scale in _SCALES if 2 * scale[0] <= max(options.lattice.shape)]
         return [
             SizeChannel(dark, box_threshold(width, share) * (-1 if dark else 1), share, width)
             for width, share in [(1, usual), *fitting]
-            for dark in darkness
+            for dark in polarities
         ]
-    if options.threshold is not None and len(darkness) > 1:
+    if options.threshold is not None and len(polarities) > 1:
         raise ValueError("one threshold cannot serve polarity 'either' here; use black_share")
     share = options.black_share or usual
-    return [SizeChannel(dark, options.threshold, share) for dark in darkness]
+    return [SizeChannel(dark, options.threshold, share) for dark in polarities]
 
 
 def model_check(options: Options, expected: Expectation | None = None) -> ModelCheck:
-    return ModelCheck(options.darkness, expected, options.flatten, spots=options.min_size is None)
+    return ModelCheck(options.polarities, expected, options.flatten, spots=options.min_size is None)
 
 
 def _simulator(options: Options, channels: int) -> Simulator:
@@ -143,8 +143,8 @@ def for_known_noise(
     """The paper's test: a fixed threshold, and independent black pixels as the null."""
     contrast = Contrast.checked(noise, background_level, object_level, options.lattice.connectivity)
     polarity = options.polarity or ("dark" if contrast.dark else "bright")
-    darkness = checks.darkness(polarity, either=True)
-    if contrast.dark not in darkness:
+    polarities = checks.polarities(polarity, either=True)
+    if contrast.dark not in polarities:
         if object_level is not None:
             raise ValueError(f"polarity {polarity!r} contradicts object_level; leave polarity out")
         contrast = contrast.mirrored()
@@ -153,7 +153,7 @@ def for_known_noise(
     if options.multiscale:
         return _multiscale(replace(options, polarity=polarity))
     channels = []
-    for side in (contrast, contrast.mirrored())[: len(darkness)]:
+    for side in (contrast, contrast.mirrored())[: len(polarities)]:
         threshold = options.threshold
         if threshold is not None and side is not contrast:
             threshold = 2 * contrast.background - threshold

@@ -7,14 +7,14 @@ import numpy as np
 from .._support.arrays import Array
 from .._support.resident import Resident
 
-_LEAST_BLOCK, _MOST_BLOCK, _BLOCKS_A_SIDE, _MOST_BLOCKS_A_SIDE = 6, 64, 14, 128
-_LEAST_LOCAL_BLOCK = 24  # Following smaller blocks would remove ordinary objects.
+_MIN_BLOCK, _MAX_BLOCK, _BLOCKS_A_SIDE, _MAX_BLOCKS_A_SIDE = 6, 64, 14, 128
+_MIN_LOCAL_BLOCK = 24  # Following smaller blocks would remove ordinary objects.
 OUTLIER = 5.5  # in median errors: Tukey's weights reach zero here
-LEAST_WEIGHT = 1e-4  # An outlier keeps this much, so that the fit stays determined.
+MIN_WEIGHT = 1e-4  # An outlier keeps this much, so that the fit stays determined.
 SUPPLE_REACH = 3  # in median errors: a supple fit gives full weight within this
 ROUNDS, STIFF = 4, 2
-MOST_CORRELATION = 0.08  # between neighbouring blocks' errors, in a surface that fits
-MOST_DEGREE = 8
+MAX_CORRELATION = 0.08  # between neighbouring blocks' errors, in a surface that fits
+MAX_DEGREE = 8
 RIDGE = 1e-9
 SAMPLES = 32  # of a block or a line, for its median
 SAMPLE_STRIDE = 13  # between the columns of a block's samples, which then form an even lattice
@@ -25,7 +25,7 @@ class Axis:
     """The blocks along one side of an image, and how pixels are interpolated between them."""
 
     def __init__(self, length: int, block: int, stride: int) -> None:
-        self.blocks = max(1, min(length // block, _MOST_BLOCKS_A_SIDE))
+        self.blocks = max(1, min(length // block, _MAX_BLOCKS_A_SIDE))
         self.size, self.margin = length // self.blocks, length % self.blocks // 2
         starts = self.margin + self.size * np.arange(self.blocks)
         self.samples = starts[:, None] + sample_places(self.size, stride)
@@ -57,17 +57,17 @@ class Mesh:
     """The blocks of images of one shape, and the polynomials over them."""
 
     def __init__(self, height: int, width: int) -> None:
-        block = min(max(min(height, width) // _BLOCKS_A_SIDE, _LEAST_BLOCK), _MOST_BLOCK)
+        block = min(max(min(height, width) // _BLOCKS_A_SIDE, _MIN_BLOCK), _MAX_BLOCK)
         self.rows, self.columns = Axis(height, block, 1), Axis(width, block, SAMPLE_STRIDE)
         self.shape = self.rows.blocks, self.columns.blocks
-        self.local = block >= _LEAST_LOCAL_BLOCK
+        self.local = block >= _MIN_LOCAL_BLOCK
         legendre = np.polynomial.legendre.legvander
-        y, x = (legendre(np.linspace(-1, 1, n), min(MOST_DEGREE, n // 2)).T for n in self.shape)
-        pairs = sorted((i + j, i, j) for i, j in np.ndindex(len(y), len(x)) if i + j <= MOST_DEGREE)
+        y, x = (legendre(np.linspace(-1, 1, n), min(MAX_DEGREE, n // 2)).T for n in self.shape)
+        pairs = sorted((i + j, i, j) for i, j in np.ndindex(len(y), len(x)) if i + j <= MAX_DEGREE)
         # The terms are by rising degree, so that a polynomial takes the first few.
         self.terms = np.array([np.outer(y[i], x[j]).ravel() for _, i, j in pairs])
         self.terms_up_to = np.searchsorted(
-            [pair[0] for pair in pairs], range(MOST_DEGREE + 1), "right"
+            [pair[0] for pair in pairs], range(MAX_DEGREE + 1), "right"
         )
 
     @functools.cached_property
@@ -111,7 +111,7 @@ class Mesh:
             if turn < ROUNDS:  # Least absolute deviations give a safe start.
                 weights = known / np.maximum(error / (1 if degree <= STIFF else SUPPLE_REACH), 1)
             else:
-                weights = known * (LEAST_WEIGHT + (1 - np.minimum(error / OUTLIER, 1) ** 2) ** 2)
+                weights = known * (MIN_WEIGHT + (1 - np.minimum(error / OUTLIER, 1) ** 2) ** 2)
         return surface.reshape(self.shape), ((values - surface) * weights).reshape(self.shape)
 
     def smoothed(self, values: Array, highest_degree: int, local: bool) -> Array:
@@ -123,7 +123,7 @@ class Mesh:
         for degree in (1, STIFF, highest_degree):
             surface, errors = self._robust_fit(values, degree)
             alike = (errors[1:] * errors[:-1]).sum() + (errors[:, 1:] * errors[:, :-1]).sum()
-            if not alike > 2 * MOST_CORRELATION * (errors**2).sum():
+            if not alike > 2 * MAX_CORRELATION * (errors**2).sum():
                 return surface
         if not local:
             return surface

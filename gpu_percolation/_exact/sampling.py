@@ -13,7 +13,7 @@ from .._support.arrays import Array
 from .._support.trials import run_trials
 
 IMAGE_BUDGET = 8e8  # pixels of whole simulated images, by default
-_MOST_UNASKED_PIXELS = 2e10
+_MAX_UNASKED_PIXELS = 2e10
 
 
 def image_trials(options: Options, channels: int, budget: float) -> int:
@@ -21,7 +21,7 @@ def image_trials(options: Options, channels: int, budget: float) -> int:
     pixels = math.prod(options.lattice.shape)
     needed = trials_needed(options.alpha, channels)
     trials = min(checked_trials(options.trials, options.lattice, budget), options.trials or 4000)
-    if options.trials is None and needed * pixels <= _MOST_UNASKED_PIXELS and needed <= 10**5:
+    if options.trials is None and needed * pixels <= _MAX_UNASKED_PIXELS and needed <= 10**5:
         trials = max(trials, 3 * needed, min(math.ceil(RESOLVED / options.alpha), 10 * needed))
     if trials < needed:
         raise ValueError(

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from .._calibration.simulation import checked_trials
-from .._inference.channels import darkness_of
+from .._inference.channels import polarities_of
 from .._inference.pattern import SubtractPattern, pattern_in
 from .._inference.step import Step
 from .._inference.verdicts import DecisionRule, NullTable
@@ -23,7 +23,7 @@ from .nulls import Simulator, SizeTable
 from .rank_scores import RankScores
 from .size_channel import SizeChannel
 
-_MOST_WIDTH = 64  # of a box, in pixels. A wider one shows that the file is damaged.
+_MAX_WIDTH = 64  # of a box, in pixels. A wider one shows that the file is damaged.
 
 
 def saved_parts(
@@ -74,7 +74,7 @@ def _loaded_channel(fields: Fields, counted: bool) -> SizeChannel:
     threshold = fields["threshold"]
     checks.optional(checks.finite_number, threshold, "threshold")  # A whole number must stay one.
     width = checks.whole_number(fields["width"], "width", 0)
-    if width > _MOST_WIDTH or (width and (width % 2 == 0 or threshold is None)):
+    if width > _MAX_WIDTH or (width and (width % 2 == 0 or threshold is None)):
         raise ValueError("a channel's width is out of range")
     return SizeChannel(
         dark=archive.flag(fields["dark"], "dark"),
@@ -112,8 +112,8 @@ def _checked_table(table: Array) -> Array:
 def loaded_check(
     fields: Fields, rule: DecisionRule, pattern: Array | None
 ) -> ModelCheck | DriftCheck | None:
-    darkness = darkness_of(rule.channels)
+    polarities = polarities_of(rule.channels)
     if not fields["assumes_independence"]:
-        return DriftCheck.loaded(fields.get("drift"), darkness, pattern)  # Version 1 has none.
+        return DriftCheck.loaded(fields.get("drift"), polarities, pattern)  # Version 1 has none.
     expected = None if fields["expected"] is None else Expectation.loaded(fields["expected"])
-    return ModelCheck(darkness, expected, flattened=fields["flatten"], spots=not rule.min_size)
+    return ModelCheck(polarities, expected, flattened=fields["flatten"], spots=not rule.min_size)

@@ -51,7 +51,7 @@ class SizeTest:
         if self.check is None:
             return None
         residual = result.prepared.residual_batch if self.steps else batch
-        return self.check.signs(batch, residual, engine)
+        return self.check.diagnose(batch, residual, engine)
 
     def misfits(self, diagnostics: Array, detected: Array) -> list[Misfit]:
         return self.check.misfits(diagnostics, detected) if self.check else []

@@ -11,7 +11,7 @@ from .._support.arrays import Array
 from .known_noise import Noise, noise_model
 
 # Nearer the critical value than this, chance clusters grow faster than the object's do.
-_MOST_OF_CRITICAL = 0.67
+_MAX_OF_CRITICAL = 0.67
 _CRITERIA = ("power", "distance", "sign")
 # For σ in this range, the paper's object of 1 gives a threshold that suits other objects too.
 _UNIT_SIGMAS = (0.5, 2.2)
@@ -105,7 +105,7 @@ class Contrast:
             off_centre = np.abs(values - np.mean(self.interval()))
             return float(values[np.argmin(np.where(feasible, off_centre, np.inf))])
         feasible &= filled - critical >= 0.05 * gap
-        calm = empty <= _MOST_OF_CRITICAL * critical
+        calm = empty <= _MAX_OF_CRITICAL * critical
         if (feasible & calm).any():
             merit = np.where(feasible & calm, gap, -1)
         else:

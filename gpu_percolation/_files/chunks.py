@@ -11,7 +11,7 @@ from .._support import threads
 from .._support.arrays import Array
 from .._support.colour import from_colour
 
-MOST_PIXELS = 2**28  # in one frame of a file
+MAX_PIXELS = 2**28  # in one frame of a file
 CHUNK_PIXELS = 2**23
 ONLY_GREY = "but only grey images"
 _COLOURS = ("red", "green", "blue", "alpha")
@@ -27,9 +27,9 @@ Item: TypeAlias = Chunk | str  # Readers also give notes for the user.
 
 
 def check_size(height: int, width: int) -> None:
-    if height * width > MOST_PIXELS:
+    if height * width > MAX_PIXELS:
         raise ValueError(
-            f"{height}×{width} is past the limit of {MOST_PIXELS:,} pixels a frame; cut it into "
+            f"{height}×{width} is past the limit of {MAX_PIXELS:,} pixels a frame; cut it into "
             "tiles"
         )
     if height <= 0 or width <= 0:

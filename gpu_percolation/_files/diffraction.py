@@ -12,7 +12,7 @@ from .logs import captured
 from .packed import unpacked
 
 _CBF_DATA = b"\x0c\x1a\x04\xd5"  # the mark before the pixels
-_MOST_HEADER_BYTES = 1 << 22
+_MAX_HEADER_BYTES = 1 << 22
 
 
 def read(path: Path, select: str | None, kind: str) -> Iterator[Chunk]:
@@ -20,7 +20,7 @@ def read(path: Path, select: str | None, kind: str) -> Iterator[Chunk]:
     module = need(f"fabio.{kind}image", "diffraction", f"reading {kind.upper()}")
     if kind == "cbf":
         with unpacked(path) as file:
-            if _CBF_DATA not in file.read(_MOST_HEADER_BYTES):  # fabio would look for it for ever.
+            if _CBF_DATA not in file.read(_MAX_HEADER_BYTES):  # fabio would look for it for ever.
                 raise ValueError("it is truncated, or its image is not stored in binary")
     with captured(module.__name__) as records, getattr(module, f"{kind.title()}Image")() as image:
         image.read(str(path))

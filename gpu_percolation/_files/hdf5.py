@@ -19,7 +19,7 @@ from .chunks import Item, chunks_of, holds_images, listed, named, not_there
 _USUAL_PLACE = re.compile(r"/(entry[^/]*/data[^/]*|exchange[^/]*)/data(_\d+)?")
 _USUAL_GROUP = re.compile(r"/entry[^/]*(/data[^/]*)?|/exchange[^/]*")
 _SMALL = 4  # An array with a side no longer than this is a matrix or a table, not a picture.
-_MOST_DEPTH = 8  # of virtual data sets that are made of others
+_MAX_DEPTH = 8  # of virtual data sets that are made of others
 
 
 class _Missing(ValueError):
@@ -97,10 +97,14 @@ class _Contents:
         return found + [path for path in lost if found and path not in found]
 
 
-def _find(name: str, beside: Path) -> Path | None:
+def _find(name: str, to_device_of: Path) -> Path | None:
     """Look where HDF5 looks for the file of a virtual data set's source."""
-    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(beside.parent))
-    folders: list[str | Path] = [*filter(None, prefixes.split(os.pathsep)), beside.parent, "."]
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(to_device_of.parent))
+    folders: list[str | Path] = [
+        *filter(None, prefixes.split(os.pathsep)),
+        to_device_of.parent,
+        ".",
+    ]
     relative = Path(name).name if Path(name).is_absolute() else name
     places = [Path(name)] * Path(name).is_absolute() + [Path(one, relative) for one in folders]
     return next((place for place in places if place.is_file()), None)
@@ -133,7 +137,7 @@ def _has_holes(h5py: Any, data: Any, path: str, depth: int = 0) -> bool:
     has_holes = False
     own = Path(data.file.filename)
     sources = {(one.file_name, one.dset_name) for one in data.virtual_sources()}
-    for name, inner in sorted(sources) if depth < _MOST_DEPTH else []:
+    for name, inner in sorted(sources) if depth < _MAX_DEPTH else []:
         if "%b" in name + inner:  # A numbered series ends where its files do.
             name, inner = name.replace("%b", "0"), inner.replace("%b", "0")
         place = own if name == "." else _find(name.replace("%%", "%"), own)

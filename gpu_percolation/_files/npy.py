@@ -11,7 +11,7 @@ import numpy as np
 from .._support.archive import array_header
 from .._support.arrays import Array
 from .._support.colour import is_colour
-from .chunks import MOST_PIXELS, Chunk, chunks_of, holds_images, named, not_there
+from .chunks import MAX_PIXELS, Chunk, chunks_of, holds_images, named, not_there
 
 _MAGIC = b"\x93NUMPY"
 
@@ -77,7 +77,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> Iterator[Chunk]:
             raise ValueError(f"it is truncated: the header of {name} promises the shape {shape}")
         source: Any = _Stream(file, shape, dtype)
         if column_major:
-            if math.prod(shape) > MOST_PIXELS:
+            if math.prod(shape) > MAX_PIXELS:
                 raise ValueError("so large an array in Fortran order cannot stream; save it as NPY")
             source = source[...].reshape(shape, order="F")
         yield from chunks_of(source, shape, is_colour(shape))

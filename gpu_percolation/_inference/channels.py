@@ -67,6 +67,6 @@ class Channel(Protocol):
         """Return one image's labels, and on the host the measures of labels 0, 1, 2 …"""
 
 
-def darkness_of(channels: Iterable[Channel]) -> tuple[bool, ...]:
+def polarities_of(channels: Iterable[Channel]) -> tuple[bool, ...]:
     """Return, for each polarity that the channels look for, whether it is the dark one."""
     return tuple(dict.fromkeys(one.dark for one in channels))

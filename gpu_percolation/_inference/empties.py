@@ -11,9 +11,9 @@ from .._support import threads
 from .options import Options
 
 EMPTY_FRAMES = "empty frames"
-LEAST_PATTERN_FRAMES = 4  # The median of fewer is about as noisy as a frame.
-_MOST_PATTERN_FRAMES = 100  # Their median adds under 1% to the noise's σ.
-_PATTERN_ERRORS = 4.0  # standard errors, by which two halves of the frames must be correlated
+MIN_PATTERN_FRAMES = 4  # The median of fewer is about as noisy as a frame.
+_MAX_PATTERN_FRAMES = 100  # Their median adds under 1% to the noise's σ.
+_PATTERN_Z_LIMIT = 4.0  # standard errors, by which two halves of the frames must be correlated
 
 
 def trials_needed(alpha: float, channels: int) -> int:
@@ -32,7 +32,7 @@ def _share_a_pattern(frames: Batch) -> bool:
     with np.errstate(all="ignore"):
         halves = [as_floats(frames.part(slice(n, None, 2)).on_host()).mean(axis=0) for n in (0, 1)]
         even, odd = (half[np.isfinite(halves[0] + halves[1])] for half in halves)
-        return len(even) > 1 and np.corrcoef(even, odd)[0, 1] * len(even) ** 0.5 > _PATTERN_ERRORS
+        return len(even) > 1 and np.corrcoef(even, odd)[0, 1] * len(even) ** 0.5 > _PATTERN_Z_LIMIT
 
 
 def pattern_frames(options: Options, frames: Batch, needed: int) -> int:
@@ -41,12 +41,12 @@ def pattern_frames(options: Options, frames: Batch, needed: int) -> int:
     The null distribution keeps the `needed` frames, unless a pattern would then stay in the images.
     """
     count = len(frames.images)
-    chosen = min(count // 3, _MOST_PATTERN_FRAMES)
+    chosen = min(count // 3, _MAX_PATTERN_FRAMES)
     spare = count - needed
     if options.threshold is not None:
         return 0
-    if chosen < LEAST_PATTERN_FRAMES:  # So few make a noisy pattern, which only a real one repays.
+    if chosen < MIN_PATTERN_FRAMES:  # So few make a noisy pattern, which only a real one repays.
         return count // 2 if count > 1 and _share_a_pattern(frames) else 0
-    if spare >= LEAST_PATTERN_FRAMES:
+    if spare >= MIN_PATTERN_FRAMES:
         return min(chosen, spare)
     return chosen if spare < 0 or _share_a_pattern(frames) else 0

@@ -8,7 +8,7 @@ import numpy as np
 from .._labelling.engine import Engine
 from .._labelling.table import Clusters, Photometry, background_levels, tabulate
 from .._runtime.batch import Batch
-from .._support.arrays import Array, beside, namespace, to_host
+from .._support.arrays import Array, namespace, to_device_of, to_host
 from .channels import NOT_KEPT, BlackPixels, Channel
 from .step import Prepared
 from .verdicts import ChunkResult, DecisionRule, NullTable
@@ -26,7 +26,7 @@ class Evidence(NamedTuple):
     p_values: Array  # by label, on the host, and NOT_FOUND unless significant
 
     def p_value_image(self) -> Array:
-        return beside(self.p_values, self.labels)[self.labels]
+        return to_device_of(self.p_values, self.labels)[self.labels]
 
 
 def evidence_in(
@@ -76,10 +76,12 @@ class Found(NamedTuple):
         """
         labels, image = self.labels[None], self.image
         unmasked = (
-            labels > 0 if image.exclude is None else (labels > 0) | beside(image.exclude, labels)
+            labels > 0
+            if image.exclude is None
+            else (labels > 0) | to_device_of(image.exclude, labels)
         )
         photometry = Photometry(
-            values=beside(self.pixels, labels)[None],
+            values=to_device_of(self.pixels, labels)[None],
             residual=image.residual,
             background=background_levels(Batch(image.residual, exclude=unmasked), engine),
             dark=dark,

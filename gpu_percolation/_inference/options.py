@@ -72,9 +72,9 @@ class Options:
             raise ValueError("exclude covers every pixel; it should be true only where to ignore")
 
     @property
-    def darkness(self) -> tuple[bool, ...]:
+    def polarities(self) -> tuple[bool, ...]:
         """For each direction to look in, whether it is the dark one."""
-        return checks.darkness(self.polarity or "bright", either=True)
+        return checks.polarities(self.polarity or "bright", either=True)
 
     def rule(self, channels: Sequence[Channel], tables: Sequence[NullTable]) -> DecisionRule:
         """Join what a mode chose with what the user chose."""

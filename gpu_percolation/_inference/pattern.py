@@ -39,7 +39,7 @@ class SubtractPattern:
         xp = namespace(batch.images)
         images = xp.empty(batch.images.shape, float_type(batch.images.dtype))
         with np.errstate(invalid="ignore"):
-            xp.subtract(batch.images, self._resident.beside(images), out=images)
+            xp.subtract(batch.images, self._resident.to_device_of(images), out=images)
         return replace(batch, images=images, residual=images)
 
 

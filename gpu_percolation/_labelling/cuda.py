@@ -57,7 +57,7 @@ def largest_in_words(words: Array, shape: tuple[int, ...], connectivity: int) ->
     def work(span: slice) -> None:
         _measure("measure_words", (words[span],), grid, words.shape[1], out[span], 1)
 
-    chunks.in_chunks(len(words), chunks.MOST_TILES // words.shape[1], work)
+    chunks.in_chunks(len(words), chunks.MAX_TILES // words.shape[1], work)
     return out
 
 
@@ -94,7 +94,7 @@ def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Array:
         _measure("simulate_tiles", source, grid, tiles, out, 1)
         sizes[span] = out.get()
 
-    chunks.in_chunks(len(trials), chunks.MOST_TILES // tiles, work)
+    chunks.in_chunks(len(trials), chunks.MAX_TILES // tiles, work)
     return sizes
 
 
@@ -113,9 +113,9 @@ def describe() -> str:
 
 
 BIN_BITS = 11  # of a key in each pass, so that a block's histogram is 8 KiB of shared memory
-MOST_CUTS = 8  # order statistics at once, as many as the rank scores need
-_PROGRESS_BYTES = 24 * MOST_CUTS + 4 * (1 << BIN_BITS) + 8
-_MOST_IMAGES = 4096  # in a chunk: 34 MB of scratch
+MAX_CUTS = 8  # order statistics at once, as many as the rank scores need
+_PROGRESS_BYTES = 24 * MAX_CUTS + 4 * (1 << BIN_BITS) + 8
+_MAX_IMAGES = 4096  # in a chunk: 34 MB of scratch
 
 
 def _digits(key_bits: int, cuts: int) -> Iterator[tuple[int, int]]:
@@ -134,7 +134,7 @@ def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ran
     count, dtype = len(batch.images), batch.images.dtype
     everything = rule_for_all(dtype)
     height, width, blocks = arguments.rows(batch)
-    cuts = arguments.struct(np.float64, *shares, *[0] * (MOST_CUTS - len(shares)))
+    cuts = arguments.struct(np.float64, *shares, *[0] * (MAX_CUTS - len(shares)))
     shared = np.int32(height), np.int32(width), arguments.struct(np.int64, *everything), cuts
 
     def work(span: slice) -> None:
@@ -159,11 +159,11 @@ def rank(batch: Batch, shares: Sequence[float], white_only: bool = False) -> Ran
     with device_of(batch.images):
         shape = (count, len(shares))
         ranked = Ranked(cupy.empty(shape, dtype), *cupy.empty((3, *shape), np.int64))
-        chunks.in_chunks(count, min(_MOST_IMAGES, ceil_div(chunks.MOST_TILES, blocks)), work)
+        chunks.in_chunks(count, min(_MAX_IMAGES, ceil_div(chunks.MAX_TILES, blocks)), work)
     return ranked
 
 
-_MOST_PIXELS = 1 << 26  # in a chunk: 540 MB of scratch
+_MAX_PIXELS = 1 << 26  # in a chunk: 540 MB of scratch
 
 
 def _tabulate_chunk(batch: Batch, connectivity: int, min_size: int, first_image: int) -> Table:
@@ -216,7 +216,7 @@ def tabulate(batch: Batch, connectivity: int, min_size: int) -> Table:
         )
 
     with device_of(batch.images):
-        chunks.in_chunks(len(batch.images), _MOST_PIXELS // batch.images[0].size, work)
+        chunks.in_chunks(len(batch.images), _MAX_PIXELS // batch.images[0].size, work)
         return (
             tables[0]
             if len(tables) == 1

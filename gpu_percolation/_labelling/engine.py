@@ -9,7 +9,7 @@ from typing import Any
 from .._runtime.batch import NO_STOP, Batch
 from .._runtime.forms import in_charge
 from .._support import checks
-from .._support.arrays import Array, beside, on_device, to_host
+from .._support.arrays import Array, on_device, to_device_of, to_host
 from . import backends, oracle
 from .counting import sizes_by_label
 from .oracle import Ranked, Table
@@ -57,11 +57,11 @@ class Engine:
 
     def largest(self, batch: Batch, stop_at: int = NO_STOP) -> Array:
         sizes = oracle.largest.on(self.name)(self._readable(batch), self.connectivity, stop_at)
-        return beside(sizes, batch.images)
+        return to_device_of(sizes, batch.images)
 
     def label(self, batch: Batch) -> Array:
         labels = oracle.label.on(self.name)(self._readable(batch), self.connectivity)
-        return beside(labels, batch.images)
+        return to_device_of(labels, batch.images)
 
     def in_large_clusters(self, image: Batch, least: int) -> Array:
         """Return where a batch of one image has clusters of at least this size."""
@@ -70,7 +70,7 @@ class Engine:
 
     def tabulate(self, batch: Batch, min_size: int) -> Table:
         table = oracle.tabulate.on(self.name)(self._readable(batch), self.connectivity, min_size)
-        return Table(*(beside(column, batch.images) for column in table))
+        return Table(*(to_device_of(column, batch.images) for column in table))
 
     def ranks(self, batch: Batch, shares: Sequence[float]) -> Ranked:
         """Return the order statistics in this backend's own memory."""

@@ -78,7 +78,7 @@ def largest_cluster(
     >>> int(largest_cluster([[1, 1, 0], [0, 1, 0], [0, 0, 1]], 0.5))
     3
     """
-    (dark,) = checks.darkness(polarity)
+    (dark,) = checks.polarities(polarity)
     stop = NO_STOP
     if stop_at is not None:
         stop = min(stop, checks.whole_number(stop_at, "stop_at"))
@@ -147,7 +147,7 @@ def label(
     >>> label([[1, 0, 1], [1, 0, 0]], 1).tolist()
     [[1, 0, 2], [1, 0, 0]]
     """
-    stack = Stack.of(images, threshold, exclude, *checks.darkness(polarity))
+    stack = Stack.of(images, threshold, exclude, *checks.polarities(polarity))
     engine = Engine.choose(backend, stack.images, connectivity)
 
     def compute() -> list[Array]:

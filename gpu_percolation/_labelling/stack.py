@@ -13,7 +13,7 @@ import numpy as np
 from .._runtime.batch import Batch
 from .._support import checks, loans, threads
 from .._support.adoption import adopt
-from .._support.arrays import Array, beside, is_lazy, namespace, on_device, to_host
+from .._support.arrays import Array, is_lazy, namespace, on_device, to_device_of, to_host
 from .._support.checks import is_path
 
 CHUNK_PIXELS = 1 << 22  # Bounds the temporary arrays of steps that work on whole images.
@@ -97,7 +97,7 @@ class Stack:
         array, own_mask = _unmasked(as_images(images))
         threshold = thresholds_for(threshold, array.shape[:-2])
         if on_device(threshold):
-            threshold = beside(threshold, array)
+            threshold = to_device_of(threshold, array)
         stack = cls(array, threshold, () if own_mask is None else (own_mask,), dark)
         return stack if exclude is None else stack.excluding(exclude)
 
@@ -122,11 +122,11 @@ class Stack:
     def leading(self) -> tuple[int, ...]:
         return tuple(self.images.shape[:-2])
 
-    def batches(self, most_pixels: int | None = None) -> Iterator[Batch]:
+    def batches(self, max_pixels: int | None = None) -> Iterator[Batch]:
         """Yield the images in order, as views."""
         if not self.images.size:
             return
-        is_plain = not (self.masks or most_pixels or hasattr(self.threshold, "shape"))
+        is_plain = not (self.masks or max_pixels or hasattr(self.threshold, "shape"))
         if is_plain and self.images.ndim <= 3:  # A small image must not pay for the general case.
             images = self.images if self.images.ndim == 3 else self.images[None]
             yield Batch(images, self.threshold, None, self.dark)
@@ -135,12 +135,12 @@ class Stack:
         arrays = (self.images, *self.masks)
         outer = next(n for n in range(depth + 1) if all(_merges(a, n, depth) for a in arrays))
         per_image = isinstance(self.threshold, np.ndarray) or on_device(self.threshold)
-        most_pixels = most_pixels or (CHUNK_PIXELS if len(self.masks) > 1 else self.images.size)
+        max_pixels = max_pixels or (CHUNK_PIXELS if len(self.masks) > 1 else self.images.size)
         for index in itertools.product(*map(range, self.leading[:outer])):
             images, *masks = (array[index].reshape(-1, *shape) for array in arrays)
             threshold = self.threshold[(*index, ...)].reshape(-1) if per_image else self.threshold
             whole = Batch(images, threshold, masks[0] if masks else None, self.dark)
-            for span in threads.spans(len(images), most_pixels // math.prod(shape)):
+            for span in threads.spans(len(images), max_pixels // math.prod(shape)):
                 part = whole.part(span)
                 if len(masks) > 1:
                     part = Batch(
@@ -154,4 +154,4 @@ class Stack:
         if not parts:
             return namespace(self.images).zeros(shape, dtype)
         joined = parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts)
-        return beside(joined, self.images).reshape(shape)
+        return to_device_of(joined, self.images).reshape(shape)

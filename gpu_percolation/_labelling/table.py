@@ -7,7 +7,7 @@ import numpy as np
 
 from .._runtime.batch import Batch
 from .._support import checks
-from .._support.arrays import Array, beside, device_of, namespace, to_host
+from .._support.arrays import Array, device_of, namespace, to_device_of, to_host
 from .._support.capture import explains_capture
 from .._support.printing import table_text
 from . import counting
@@ -112,10 +112,10 @@ def concatenated(tables: list[Clusters]) -> Clusters:
     for name in (field.name for field in fields(Clusters)):
         parts = [getattr(table, name) for table in tables]
         if name == "pixels" and first.pixels is not None:
-            columns[name] = [beside(one, first.size) for part in parts for one in part]
+            columns[name] = [to_device_of(one, first.size) for part in parts for one in part]
         elif parts[0] is not None:
             columns[name] = namespace(first.size).concatenate(
-                [beside(p, first.size) for p in parts]
+                [to_device_of(p, first.size) for p in parts]
             )
     return Clusters(**columns)
 
@@ -138,7 +138,9 @@ def _with_brightness(
         return xp.broadcast_to(images, photometry.values.shape)[places].astype(np.float64)
 
     with np.errstate(invalid="ignore", over="ignore"):
-        contrast = at_places(photometry.residual) - beside(photometry.background, row)[places[0]]
+        contrast = (
+            at_places(photometry.residual) - to_device_of(photometry.background, row)[places[0]]
+        )
         if photometry.unit is not None:
             contrast *= at_places(photometry.unit)
     mass = counting.sums(row, contrast, rows)
@@ -189,7 +191,7 @@ def _pixels_of(table: Clusters, labels: Array) -> list[Array]:
     keys, wanted = image * most + labels[image, y, x], table.image * most + table.label
     row = xp.minimum(xp.searchsorted(wanted, keys), len(table) - 1)
     listed = wanted[row] == keys
-    order = beside(np.argsort(to_host(row[listed]), kind="stable"), labels)
+    order = to_device_of(np.argsort(to_host(row[listed]), kind="stable"), labels)
     places = xp.stack([y[listed], x[listed]], axis=1).astype(np.int32)[order]
     return list(xp.split(places, np.cumsum(to_host(table.size))[:-1].tolist()))
 
@@ -224,7 +226,7 @@ def clusters(
     ([2], [[0, 0, 2, 1]], [3.0], [5.0])
     """
     min_size = min(checks.whole_number(min_size, "min_size"), checks.MAX_PIXELS + 1)
-    stack = Stack.of(images, threshold, exclude, *checks.darkness(polarity))
+    stack = Stack.of(images, threshold, exclude, *checks.polarities(polarity))
     engine = Engine.choose(backend, stack.images, connectivity)
     with device_of(stack.images):
         tables, done = [], 0

@@ -1,4 +1,4 @@
-"""`signs.py` on the device."""
+"""`diagnostics.py` on the device."""
 
 import cupy
 import numpy as np
@@ -9,7 +9,7 @@ from .._runtime.cuda import arguments
 from .._runtime.cuda.loader import launch
 from .._support.arithmetic import ceil_div
 from .._support.arrays import Array
-from .diagnostics import SIGNS, Survey
+from .diagnostics import DIAGNOSTICS, DiagnosticOptions
 from .extremes import rare_share
 from .tiles import SIDE, ordered_step, tile_grid
 
@@ -18,7 +18,7 @@ _PLANES = 5
 ARRAYS = 16
 
 
-def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
+def diagnose(options: DiagnosticOptions, given: Batch, residual: Batch) -> Array:
     (count, height, width), dtype = residual.images.shape, residual.images.dtype
     down, across = tile_grid(height, width)
     tiles, real = down * across, float_type(dtype)
@@ -27,14 +27,14 @@ def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
     planes = cupy.empty((count, tiles, _PLANES), np.uint64)
     arrays = cupy.empty((count, ARRAYS, tiles), np.float32)
     limits = cupy.empty((count, 2), real)
-    signs = cupy.zeros((count, len(SIGNS)), np.float32)
-    memory = arguments.addresses(values, planes, arrays, limits, signs)
+    diagnostics = cupy.zeros((count, len(DIAGNOSTICS)), np.float32)
+    memory = arguments.addresses(values, planes, arrays, limits, diagnostics)
     source = arguments.unthresholded(residual)
     sample = arguments.struct(np.int32, height, width, down, across)
 
-    wanted = arguments.struct(np.float64, rare_share(height * width), *survey.numbers)
+    wanted = arguments.struct(np.float64, rare_share(height * width), *options.numbers)
     launch(
-        "model_check/signs.cu",
+        "model_check/diagnostics.cu",
         "score_tiles",
         count,
         source,
@@ -44,15 +44,15 @@ def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
         memory,
         pixel=dtype,
     )
-    pattern = survey.resident_pattern.beside(signs)
+    pattern = options.resident_pattern.to_device_of(diagnostics)
     settings = (
-        np.int32(survey.darkness[0]),
-        np.int32(survey.correlated),
+        np.int32(options.polarities[0]),
+        np.int32(options.correlated),
         np.int64(arguments.address(pattern)),
-        np.float32(survey.expected.black_share if survey.expected else np.nan),
+        np.float32(options.expected.black_share if options.expected else np.nan),
     )
-    launch("model_check/signs.cu", "read_signs", count, sample, *settings, memory, pixel=dtype)
-    if survey.spots:
+    launch("model_check/diagnostics.cu", "diagnose", count, sample, *settings, memory, pixel=dtype)
+    if options.spots:
         blocks = arguments.blocks_for_rows(height // 2, width)
         extent = np.array([height, width, blocks], np.int32)
         launch(
@@ -62,7 +62,7 @@ def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
             source,
             *extent,
             limits,
-            signs,
+            diagnostics,
             pixel=dtype,
         )
     source = arguments.unthresholded(given)
@@ -72,7 +72,7 @@ def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
         count,
         source,
         sample,
-        signs,
+        diagnostics,
         pixel=given.images.dtype,
     )
-    return signs
+    return diagnostics

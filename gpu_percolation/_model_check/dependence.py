@@ -1,7 +1,7 @@
-"""Signs that neighbouring pixels depend on each other.
+"""Do neighbouring pixels depend on each other?
 
-A sign has one strength for each image, and independent noise hardly ever passes 1.
-An object is itself a departure from the model, so each sign asks what holds in most tiles.
+A diagnostic has one strength for each image, and independent noise hardly ever passes 1.
+An object is itself a departure from the model, so each diagnostic asks what holds in most tiles.
 """
 
 from typing import NamedTuple
@@ -14,17 +14,17 @@ from .tiles import SIDE, Tiles, over_tile
 
 EDGE_TILE = 2.3  # A tile whose correlation is so many errors from the typical one holds an edge.
 STRONG = 0.3  # a correlation of neighbours that no sampling error explains
-LEAST_TILES = 8
+MIN_TILES = 8
 FAINT_EDGES = 0.008  # what the edges that were not left out may add to the correlation
-LEAST_CORRELATION = 0.02  # Less than this hardly raises the false-alarm rate.
-LEAST_ALTERNATION = 0.1
-ERRORS = 4.0
+MIN_CORRELATION = 0.02  # Less than this hardly raises the false-alarm rate.
+MIN_ALTERNATION = 0.1
+Z_LIMIT = 4.0
 ONE_PAIR = 0.15  # In sparse counts a single pair of neighbours matters, and adds twice this.
 RAGGED_OBJECTS = 1.5  # Their edges lie in many tiles, so blotches need so much more evidence.
-LEAST_ROWS, LEAST_ROW_LENGTH = 24, 24
+MIN_ROWS, MIN_ROW_LENGTH = 24, 24
 CLIP, CLIPPED_MEAN, CLIPPED_SPREAD = 1.5, 0.778, 0.83  # of min(z², 1.5²) for Gaussian z
 CORRELATED_STEPS = 1.25  # Steps that share a value are correlated, which widens their error.
-LEAST_EXCESS = 0.05  # of the clipped squares over their mean, however many steps there are
+MIN_EXCESS = 0.05  # of the clipped squares over their mean, however many steps there are
 GAUSSIAN_MEDIAN_SQUARE = 0.455
 
 
@@ -63,12 +63,12 @@ def correlation(tiles: Tiles) -> Correlation:
         errors.append((np.sqrt(squares.sum(axis=(1, 2))) + ONE_PAIR) / total)
         typicals.append(typical)
     error = np.hypot(*errors) / 2
-    limit = np.maximum(FAINT_EDGES + ERRORS * error, LEAST_CORRELATION)
+    limit = np.maximum(FAINT_EDGES + Z_LIMIT * error, MIN_CORRELATION)
     # Wide blur makes pixels two apart nearly as alike as neighbours.
     wide = np.max(typicals, axis=0) / (STRONG + 1 / np.sqrt(count + 1))
     smeared = np.maximum(np.mean(excesses, axis=0) / limit, wide)
-    enough = count >= LEAST_TILES
-    alternating = -np.min(excesses, axis=0) / (LEAST_ALTERNATION + ERRORS * 2**0.5 * error)
+    enough = count >= MIN_TILES
+    alternating = -np.min(excesses, axis=0) / (MIN_ALTERNATION + Z_LIMIT * 2**0.5 * error)
     return Correlation(smeared * enough, alternating * enough)
 
 
@@ -76,7 +76,7 @@ def _overdispersion(steps: Array, known: Array) -> Array:
     """Tell how far some steps, in standard errors, exceed them. A few large ones count little."""
     count = np.maximum(known.sum(axis=1), 1)
     excess = (np.minimum(steps**2, CLIP**2) * known).sum(axis=1) / count - CLIPPED_MEAN
-    return excess / (CORRELATED_STEPS * ERRORS * CLIPPED_SPREAD / np.sqrt(count) + LEAST_EXCESS)
+    return excess / (CORRELATED_STEPS * Z_LIMIT * CLIPPED_SPREAD / np.sqrt(count) + MIN_EXCESS)
 
 
 def bands(tiles: Tiles) -> Array:
@@ -92,8 +92,8 @@ def bands(tiles: Tiles) -> Array:
         totals, counts = (
             one.transpose(1, 2, 0).reshape(len(variance), -1) for one in (totals, counts)
         )
-        if totals.shape[1] >= LEAST_ROWS and length * SIDE >= LEAST_ROW_LENGTH:
-            known = counts >= LEAST_ROW_LENGTH / 2
+        if totals.shape[1] >= MIN_ROWS and length * SIDE >= MIN_ROW_LENGTH:
+            known = counts >= MIN_ROW_LENGTH / 2
             counts = np.maximum(counts, 1)
             error = np.sqrt(variance * (1 / counts[:, 1:] + 1 / counts[:, :-1]))
             steps = np.diff(totals / counts, axis=1) / error

@@ -1,4 +1,4 @@
-"""All the signs of a misfit in one table, with a row for each image."""
+"""All the diagnostics in one table, with a row for each image."""
 
 import functools
 from dataclasses import dataclass
@@ -16,18 +16,18 @@ from .tiles import Tiles, quantiles, tile_values
 
 # A strength above 1 is a misfit, but for three: "pattern" is in standard errors, and "spread" and
 # "black share" are what was found in place of the stated noise's, or NaN where that agrees.
-SIGNS = (
+DIAGNOSTICS = (
     "alternating", "bands", "smeared", "uneven", "blotches", "step", "opposite", "pattern",
     "spread", "black share", "constant", "spot",
 )  # fmt: skip
-SHOWN = 2.0  # the strength of a sign that is either there or not
+SHOWN = 2.0  # the strength of a diagnostic that is either there or not
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class DiagnosticOptions:
     """What to look for."""
 
-    darkness: tuple[bool, ...]  # for each polarity that the detector looks for
+    polarities: tuple[bool, ...]  # for each polarity that the detector looks for
     spots: bool = False
     spot_height: float | None = None  # from the median. None takes what independent noise allows.
     expected: Expectation | None = None
@@ -40,49 +40,62 @@ class Survey:
 
     @functools.cached_property
     def numbers(self) -> tuple[float, ...]:
-        """The fields of `Survey` in signs.cu but the first, with NaN for what is not wanted."""
+        """The fields of diagnostics.cu's struct but the first, with NaN for what is not wanted."""
         height = np.nan if self.spot_height is None else self.spot_height
-        sides = [self.spots and dark in self.darkness for dark in (False, True)]
+        sides = [self.spots and dark in self.polarities for dark in (False, True)]
         noise = self.expected or Expectation(np.nan, False, np.nan, 0)
         stated = noise.threshold, noise.dark, noise.black_share, noise.spread
         return tuple(map(float, (height, *sides, *stated)))
 
 
-def by_name(signs: Array) -> dict[str, Array]:
-    return dict(zip(SIGNS, signs.T, strict=True))
+def by_name(diagnostics: Array) -> dict[str, Array]:
+    return dict(zip(DIAGNOSTICS, diagnostics.T, strict=True))
 
 
-def _spots(survey: Survey, residual: Batch, tiles: Tiles) -> Array:
+def _spots(options: DiagnosticOptions, residual: Batch, tiles: Tiles) -> Array:
     found = np.zeros(len(residual.images), bool)
-    for dark in survey.darkness if survey.spots else ():
-        if survey.spot_height is None:
+    for dark in options.polarities if options.spots else ():
+        if options.spot_height is None:
             limit = extremes.rare_value(tiles, residual.images[0].size, dark)
         else:
-            limit = quantiles(tiles.ordered, 0.5) + (-1 if dark else 1) * survey.spot_height
+            limit = quantiles(tiles.ordered, 0.5) + (-1 if dark else 1) * options.spot_height
         found |= extremes.has_spot(residual, limit, dark)
     return found
 
 
 @forms(cpu=".cpu.diagnostics", cuda=".cuda")
-def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
-    """Take images of at least a tile's size, and the same less any background. Return float32."""
+def diagnose(options: DiagnosticOptions, given: Batch, residual: Batch) -> Array:
+    """Compute each image's diagnostics.
+
+    Parameters
+    ----------
+    given, residual
+        Images of at least a tile's size, and the same less any background.
+
+    Returns
+    -------
+    (N, 12) float32 array
+        A column for each name in `DIAGNOSTICS`.
+    """
     with np.errstate(all="ignore"):
         tiles = Tiles.of(residual)
-        noise = survey.expected
-        pattern = survey.pattern
-        level = Level.of(tiles, dependence.noisier(tiles) if survey.correlated else 1.0)
-        signs = dependence.correlation(tiles)._asdict() | {
+        noise = options.expected
+        pattern = options.pattern
+        level = Level.of(tiles, dependence.noisier(tiles) if options.correlated else 1.0)
+        diagnostics = dependence.correlation(tiles)._asdict() | {
             "bands": dependence.bands(tiles),
             "blotches": dependence.blotches(tiles),
             "uneven": levels.unevenness(level),
             "step": levels.straight_step(tiles),
-            "opposite": levels.opposite_region(level, survey.darkness[0]),
+            "opposite": levels.opposite_region(level, options.polarities[0]),
             "pattern": 0 if pattern is None else levels.share_of_pattern(level, pattern),
             "spread": noise.spread_ratio(tiles) if noise else np.nan,
             "black share": noise.wrong_share(tiles, level) if noise else np.nan,
             "constant": SHOWN * extremes.constant_at_edge(given, tile_values(given)),
-            "spot": SHOWN * _spots(survey, residual, tiles),
+            "spot": SHOWN * _spots(options, residual, tiles),
         }
         return np.stack(
-            np.broadcast_arrays(*(signs[name] for name in SIGNS)), axis=1, dtype=np.float32
+            np.broadcast_arrays(*(diagnostics[name] for name in DIAGNOSTICS)),
+            axis=1,
+            dtype=np.float32,
         )

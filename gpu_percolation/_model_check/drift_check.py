@@ -14,9 +14,9 @@ from .._support.archive import Fields
 from .._support.arrays import Array, to_host
 from .._support.misfit import Misfit
 from . import extremes
-from .diagnostics import Survey, by_name
+from .diagnostics import DiagnosticOptions, by_name
 from .expectation import Expectation, spread_of
-from .model_check import ADAPTIVE_CURE, MISSED_SPOT, first_of, signs_of
+from .model_check import ADAPTIVE_CURE, MISSED_SPOT, diagnostics_of, first_of
 from .tiles import SIDE, Tiles, tile_values
 
 _GAIN = "the scene is {} than in the empty images, as after a change of gain or exposure"
@@ -39,11 +39,11 @@ _HIDDEN = (
     "they are now"
 )
 _OTHER_SPREAD = "the noise is far {} than in the empty images"
-_PATTERN_ERRORS = 4.5
-_CHANCE = 1e-4  # that a sign passes its limit, if it varies as a Gaussian does
-_SKEW_MARGIN = 1.5  # The signs' upper tails are longer than that.
+_PATTERN_Z_LIMIT = 4.5
+_CHANCE = 1e-4  # that a diagnostic passes its limit, if it varies as a Gaussian does
+_SKEW_MARGIN = 1.5  # The diagnostics' upper tails are longer than that.
 _SPOT_MARGIN, _SPREAD_MARGIN = 2.0, 2.0
-_LEAST_FRAMES = 3
+_MIN_FRAMES = 3
 
 
 def tile_pattern(pattern: Array | None) -> Array | None:
@@ -57,25 +57,25 @@ def tile_pattern(pattern: Array | None) -> Array | None:
     return (means - means.mean()) / (means.std() or 1)
 
 
-def _strengths(signs: Array, survey: Survey) -> dict[str, Array]:
-    """Return the strengths of the changes that this survey can show."""
-    named = by_name(signs.astype(np.float64))
+def _strengths(diagnostics: Array, options: DiagnosticOptions) -> dict[str, Array]:
+    """Return the strengths of the changes that these options can show."""
+    named = by_name(diagnostics.astype(np.float64))
     strengths = {name: named[name] for name in _CHANGES if name in named and name != "opposite"}
-    if len(survey.darkness) == 1:
+    if len(options.polarities) == 1:
         strengths["opposite"] = named["opposite"].clip(0)
-    if survey.pattern is not None:
-        strengths["brighter"] = named["pattern"] / _PATTERN_ERRORS
+    if options.pattern is not None:
+        strengths["brighter"] = named["pattern"] / _PATTERN_Z_LIMIT
         strengths["dimmer"] = -strengths["brighter"]
     return strengths
 
 
 @dataclass(frozen=True, eq=False)
 class DriftCheck:
-    """Doubts a verdict where a sign is stronger than the empty frames make likely."""
+    """Doubts a verdict where a diagnostic is stronger than the empty frames make likely."""
 
-    darkness: tuple[bool, ...]
+    polarities: tuple[bool, ...]
     pattern: Array | None  # as `tile_pattern` gives it
-    limits: dict[str, float]  # by sign; and the frames' "narrowest" and "widest" spread
+    limits: dict[str, float]  # by diagnostic; and the frames' "narrowest" and "widest" spread
     spot_height: float | None  # from the median; None where missed spots are not to be told
 
     @classmethod
@@ -83,7 +83,7 @@ class DriftCheck:
         cls,
         samples: Iterable[tuple[Batch, Batch]],
         pattern: Array | None,
-        darkness: tuple[bool, ...],
+        polarities: tuple[bool, ...],
         spots: bool,
         engine: Engine,
     ) -> "DriftCheck | None":
@@ -92,41 +92,43 @@ class DriftCheck:
 
         seen, height, by_tile = [], 0.0, tile_pattern(pattern)
         widths: list[float] = []
-        survey = Survey(darkness, correlated=True, pattern=by_tile)
+        options = DiagnosticOptions(polarities, correlated=True, pattern=by_tile)
         for given, residual in samples:
             if min(given.images.shape[1:]) < SIDE:
                 return None
-            seen.append(_strengths(to_host(signs_of(survey, given, residual, engine)), survey))
+            seen.append(
+                _strengths(to_host(diagnostics_of(options, given, residual, engine)), options)
+            )
             with np.errstate(all="ignore"):
                 widths += spread_of(Tiles.of(residual.on_host()))[0].tolist()
             if spots:
                 with np.errstate(all="ignore"):
                     images = as_floats(residual.on_host())
-                    height = max(height, *(extremes.highest_spot(images, d) for d in darkness))
-        signs = {name: np.concatenate([one[name] for one in seen]) for name in seen[0]}
-        count = len(signs["constant"])
-        if count < _LEAST_FRAMES:
+                    height = max(height, *(extremes.highest_spot(images, d) for d in polarities))
+        diagnostics = {name: np.concatenate([one[name] for one in seen]) for name in seen[0]}
+        count = len(diagnostics["constant"])
+        if count < _MIN_FRAMES:
             return None
         spreads = _SKEW_MARGIN * stdtrit(count - 1, 1 - _CHANCE) * np.sqrt(1 + 1 / count)
         limits = {
             name: float(values.mean() + max(1, spreads * values.std(ddof=1)))
-            for name, values in signs.items()
+            for name, values in diagnostics.items()
         }
         if np.isfinite(widths).all() and min(widths) > 0:  # Sparse counts have no spread.
             limits |= {"narrowest": min(widths), "widest": max(widths)}
-        return cls(darkness, by_tile, limits, _SPOT_MARGIN * height if spots else None)
+        return cls(polarities, by_tile, limits, _SPOT_MARGIN * height if spots else None)
 
     def saved(self) -> Fields:
         return {"limits": self.limits, "spot_height": self.spot_height}
 
     @classmethod
     def loaded(
-        cls, fields: Fields | None, darkness: tuple[bool, ...], pattern: Array | None
+        cls, fields: Fields | None, polarities: tuple[bool, ...], pattern: Array | None
     ) -> "DriftCheck | None":
         if not fields:
             return None
         return cls(
-            darkness=darkness,
+            polarities=polarities,
             pattern=tile_pattern(pattern),
             limits={name: float(limit) for name, limit in fields["limits"].items()},
             spot_height=checks.optional(checks.finite_number, fields["spot_height"], "spot_height"),
@@ -137,12 +139,12 @@ class DriftCheck:
         return replace(self, limits={name: self.limits[name] for name in ("brighter", "dimmer")})
 
     @functools.cached_property
-    def _survey(self) -> Survey:
+    def _options(self) -> DiagnosticOptions:
         height = self.spot_height
         spread = self.limits.get("narrowest")
         expected = Expectation(np.nan, False, np.nan, spread) if spread else None
-        return Survey(
-            self.darkness,
+        return DiagnosticOptions(
+            self.polarities,
             height is not None,
             height,
             expected,
@@ -160,11 +162,11 @@ class DriftCheck:
             f"{_OTHER_SPREAD.format('stronger')}, {_CURE}": ratios > _SPREAD_MARGIN * widest,
         }
 
-    def signs(self, given: Batch, residual: Batch, engine: Engine) -> Array:
-        return signs_of(self._survey, given, residual, engine)
+    def diagnose(self, given: Batch, residual: Batch, engine: Engine) -> Array:
+        return diagnostics_of(self._options, given, residual, engine)
 
-    def misfits(self, signs: Array, detected: Array) -> list[Misfit]:
-        strengths = _strengths(signs, self._survey)
+    def misfits(self, diagnostics: Array, detected: Array) -> list[Misfit]:
+        strengths = _strengths(diagnostics, self._options)
         shown = {
             f"{text}, {_CURE}": (strengths[name] > self.limits[name]) & detected
             for name, text in _CHANGES.items()
@@ -176,5 +178,5 @@ class DriftCheck:
             for name in ("brighter", "dimmer")
             if name in strengths and name in self.limits
         }
-        shown |= self._other_spread(by_name(signs)["spread"])
-        return first_of(shown | {MISSED_SPOT: (by_name(signs)["spot"] > 1) & ~detected})
+        shown |= self._other_spread(by_name(diagnostics)["spread"])
+        return first_of(shown | {MISSED_SPOT: (by_name(diagnostics)["spot"] > 1) & ~detected})

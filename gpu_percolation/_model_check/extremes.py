@@ -1,4 +1,4 @@
-"""Signs that some pixels are not noise: constant regions, and spots too small for a cluster."""
+"""Diagnostics of pixels that are not noise: constant regions, and spots too small for a cluster."""
 
 import numpy as np
 
@@ -8,12 +8,12 @@ from .._support.arrays import Array
 from .tiles import SIDE, Tiles, evenly, picked, quantiles
 
 LINE_SAMPLES = 48  # pixels of each row and column, which is enough to show that it varies
-LEAST_RUN = 2 * SIDE  # equal pixels, however seldom the noise ties
+MIN_RUN = 2 * SIDE  # equal pixels, however seldom the noise ties
 # The share of neighbours that tie is kept within these, so that its logarithm is of use.
-LEAST_TIES = 0.01
-MOST_TIES = 0.99
+MIN_TIES = 0.01
+MAX_TIES = 0.99
 TILES_FOR_A_NOISY = 4  # An image is noisy if more than one tile in so many is.
-CHANCE = 1e-4  # that noise shows either sign in an image
+CHANCE = 1e-4  # that noise shows either in an image
 
 
 def _constant(values: Array, axis: int | tuple[int, ...], least: Array) -> Array:
@@ -33,8 +33,8 @@ def constant_at_edge(batch: Batch, values: Array) -> Array:
     noisy = (same < pairs) & (values[0, 0] == values[0, 0])
     ties = (same * noisy).sum(axis=(1, 2)) / np.maximum(pairs * noisy.sum(axis=(1, 2)), 1)
     # The commonest value has a chance of at most √ties, and a run of it must be rarer than this.
-    least = 1 + 2 * np.log(CHANCE / (height + width)) / np.log(ties.clip(LEAST_TIES, MOST_TIES))
-    least = np.maximum(least, LEAST_RUN)[:, None]
+    least = 1 + 2 * np.log(CHANCE / (height + width)) / np.log(ties.clip(MIN_TIES, MAX_TIES))
+    least = np.maximum(least, MIN_RUN)[:, None]
     rim = np.concatenate(
         [values[:, :, :, i] for i in (0, -1)] + [values[..., i] for i in (0, -1)], 3
     )

@@ -1,4 +1,4 @@
-"""Signs that the background is not one level, but for objects. Strengths are as in `dependence`."""
+"""Is the background one level, but for objects? Strengths are as in `dependence`."""
 
 import functools
 from typing import NamedTuple
@@ -15,11 +15,11 @@ PLAIN = 4.8  # standard errors that no patch of an empty image reaches
 ROUNDS = 3
 CURVED_CHI_SQUARE = 30.0  # for the five terms of a quadratic
 NEARLY_ALL, CLEARLY_MORE = 0.85, 0.15  # shares of the tiles
-MOST_OBJECT, MOST_WITH_RIM = 0.55, 0.65  # shares of the tiles
-LEAST_SHIFT = 0.012  # in σ. Less hardly raises the false-alarm rate.
+MAX_OBJECT, MAX_WITH_RIM = 0.55, 0.65  # shares of the tiles
+MIN_SHIFT = 0.012  # in σ. Less hardly raises the false-alarm rate.
 OBJECTS_MAKE_UP = 0.5  # for this share of their own shift, against a region of the other polarity
 RIDGE = 1e-3  # keeps a fit to few tiles determined
-STEP_ERRORS, LEAST_HALF = 3.5, 4
+STEP_Z_LIMIT, MIN_HALF = 3.5, 4
 
 
 def _total(values: Array) -> Array:
@@ -99,8 +99,8 @@ def unevenness(level: Level) -> Array:
     strengths = [
         gentle.ravel() / CURVED_CHI_SQUARE,
         steep / (CLEARLY_MORE + patch),
-        apart / MOST_OBJECT,
-        level.share(~level.background) / (MOST_WITH_RIM + patch),
+        apart / MAX_OBJECT,
+        level.share(~level.background) / (MAX_WITH_RIM + patch),
     ]
     return np.max(strengths, axis=0)
 
@@ -112,7 +112,7 @@ def opposite_region(level: Level, dark: bool) -> Array:
     against = -level.share(offsets * (significance < -APART))
     objects = level.share(offsets * (significance > APART))
     plain = -significance.min(axis=(1, 2)) / PLAIN
-    return np.minimum(plain, (against - objects * OBJECTS_MAKE_UP) / LEAST_SHIFT)
+    return np.minimum(plain, (against - objects * OBJECTS_MAKE_UP) / MIN_SHIFT)
 
 
 def straight_step(tiles: Tiles) -> Array:
@@ -121,7 +121,7 @@ def straight_step(tiles: Tiles) -> Array:
     for axis in (1, 2):
         steps = tile_steps(tiles, axis, lag=2)[0]  # An edge within a tile is split in two steps.
         half = steps.shape[2] // 2
-        if half < LEAST_HALF or not steps.size:
+        if half < MIN_HALF or not steps.size:
             continue
         starts = np.arange(3) * half // 3
         lengths = np.diff(starts, append=half)
@@ -132,7 +132,7 @@ def straight_step(tiles: Tiles) -> Array:
             # An object's side makes a step too, but not all the way from the edge.
             even = np.minimum(thirds.min(axis=2), outermost) > thirds.max(axis=2) / 2
             weakest = (thirds * np.sqrt(lengths)).min(axis=2) * even
-            strength = np.maximum(strength, weakest.max(axis=1) / STEP_ERRORS)
+            strength = np.maximum(strength, weakest.max(axis=1) / STEP_Z_LIMIT)
     return strength
 
 

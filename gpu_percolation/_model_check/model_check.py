@@ -9,7 +9,7 @@ from .._labelling.engine import Engine
 from .._runtime.batch import Batch
 from .._support.arrays import Array, namespace
 from .._support.misfit import Misfit
-from .diagnostics import SIGNS, Survey, by_name, read_signs
+from .diagnostics import DIAGNOSTICS, DiagnosticOptions, by_name, diagnose
 from .expectation import Expectation
 from .tiles import SIDE
 
@@ -34,24 +34,28 @@ MESSAGES = {
 }
 MISSED_SPOT = f"a spot stands clear of the noise, but is too small for this test; {ADAPTIVE_CURE}"
 _SPATIAL = ("alternating", "bands", "smeared", "uneven", "blotches", "step")
-_ANY_NOISE = Survey(darkness=(False,))
+_ANY_NOISE = DiagnosticOptions(polarities=(False,))
 
 
-def signs_of(survey: Survey, given: Batch, residual: Batch, engine: Engine) -> Array:
-    """Return the table of signs, beside the images. Those smaller than a tile show none."""
+def diagnostics_of(
+    options: DiagnosticOptions, given: Batch, residual: Batch, engine: Engine
+) -> Array:
+    """Return the table of diagnostics, beside the images. Those smaller than a tile show none."""
     if min(given.images.shape[1:]) < SIDE:
-        return namespace(given.images).full((len(given.images), len(SIGNS)), np.nan, np.float32)
-    return read_signs.on(engine.backend_for(given.images))(survey, given, residual)
+        return namespace(given.images).full(
+            (len(given.images), len(DIAGNOSTICS)), np.nan, np.float32
+        )
+    return diagnose.on(engine.backend_for(given.images))(options, given, residual)
 
 
-def spatial_signs(image: Batch, engine: Engine) -> Array:
-    """Return the table of signs of a batch of one image, beside it."""
-    return signs_of(_ANY_NOISE, image, image, engine)
+def spatial_diagnostics(image: Batch, engine: Engine) -> Array:
+    """Return the table of diagnostics of a batch of one image, beside it."""
+    return diagnostics_of(_ANY_NOISE, image, image, engine)
 
 
-def shows_independent_noise(signs: Array) -> bool:
-    """Tell whether that table, on the host, shows no spatial sign of a misfit."""
-    strengths = by_name(signs)
+def shows_independent_noise(diagnostics: Array) -> bool:
+    """Tell whether that table, on the host, shows no spatial misfit."""
+    strengths = by_name(diagnostics)
     return not any(strengths[name][0] > 1 for name in _SPATIAL)
 
 
@@ -64,16 +68,16 @@ def first_of(shown: dict[str, Array]) -> list[Misfit]:
 
 @dataclass(frozen=True)
 class ModelCheck:
-    """Looks at every image. Together its signs show in under 0.2% of the images that fit."""
+    """Looks at every image. Together its diagnostics show in under 0.2% of the images that fit."""
 
-    darkness: tuple[bool, ...]  # for each polarity that is looked for
+    polarities: tuple[bool, ...]  # for each polarity that is looked for
     expected: Expectation | None = None
     flattened: bool = False
     spots: bool = True  # whether to warn of a missed spot. With `min_size` it is not wanted.
 
     @functools.cached_property
-    def _survey(self) -> Survey:
-        return Survey(self.darkness, spots=self.spots, expected=self.expected)
+    def _options(self) -> DiagnosticOptions:
+        return DiagnosticOptions(self.polarities, spots=self.spots, expected=self.expected)
 
     def _wrong_noise(self, ratios: Array, shares: Array) -> list[Misfit]:
         misfits = []
@@ -90,16 +94,16 @@ class ModelCheck:
             misfits.append(Misfit(index, f"{message}, {_OR_UNKNOWN}"))
         return misfits
 
-    def signs(self, given: Batch, residual: Batch, engine: Engine) -> Array:
-        return signs_of(self._survey, given, residual, engine)
+    def diagnose(self, given: Batch, residual: Batch, engine: Engine) -> Array:
+        return diagnostics_of(self._options, given, residual, engine)
 
-    def misfits(self, signs: Array, detected: Array) -> list[Misfit]:
-        if not self.expected and not np.count_nonzero(signs > 1):
+    def misfits(self, diagnostics: Array, detected: Array) -> list[Misfit]:
+        if not self.expected and not np.count_nonzero(diagnostics > 1):
             return []
-        strengths = by_name(signs)
+        strengths = by_name(diagnostics)
         if self.flattened:  # What is left of a background then shows as blotches or a step.
             del strengths["uneven"], strengths["bands"]
-        if len(self.darkness) > 1 or self.expected:  # A fixed threshold is not moved.
+        if len(self.polarities) > 1 or self.expected:  # A fixed threshold is not moved.
             del strengths["opposite"]
         shown = {text: strengths[name] > 1 for name, text in MESSAGES.items() if name in strengths}
         shown[MISSED_SPOT] = (strengths["spot"] > 1) & ~detected
@@ -107,5 +111,5 @@ class ModelCheck:
 
     def look(self, images: Batch, engine: Engine) -> list[Misfit]:
         """Return the misfits of host images that have not been judged."""
-        signs = signs_of(self._survey, images, images, engine)
-        return self.misfits(signs, detected=np.zeros(len(signs), bool))
+        diagnostics = diagnostics_of(self._options, images, images, engine)
+        return self.misfits(diagnostics, detected=np.zeros(len(diagnostics), bool))

@@ -1,4 +1,4 @@
-"""A sample of small tiles from each image, from which the model check reads its signs."""
+"""A sample of small tiles from each image, from which the model check reads its diagnostics."""
 
 import functools
 from dataclasses import dataclass
@@ -10,9 +10,9 @@ from .._runtime.batch import Batch
 from .._support.arrays import Array
 
 SIDE = 8  # pixels
-LEAST_USABLE = SIDE**2 // 4  # pixels, for a tile to take part
-_MOST_A_SIDE = 26  # So many tiles show an offset of 0.01σ.
-_MOST_ORDERED = 8192
+MIN_USABLE = SIDE**2 // 4  # pixels, for a tile to take part
+_MAX_A_SIDE = 26  # So many tiles show an offset of 0.01σ.
+_MAX_ORDERED = 8192
 # A pixel's score is the number of these quantiles that it passes. Outliers cannot pull it.
 LOW_SHARES, HIGH_SHARES = (0.12, 0.37), (0.63, 0.88)
 
@@ -38,12 +38,12 @@ def evenly(length: int, count: int) -> Array:
 
 def tile_grid(height: int, width: int) -> tuple[int, int]:
     """Return how many tiles are taken down and across."""
-    return min(height // SIDE, _MOST_A_SIDE), min(width // SIDE, _MOST_A_SIDE)
+    return min(height // SIDE, _MAX_A_SIDE), min(width // SIDE, _MAX_A_SIDE)
 
 
 def ordered_step(tiles: int) -> int:
     """Return the step through each tile's pixels for the quantiles. Odd, to take all columns."""
-    return 1 + 2 * (tiles * SIDE**2 // (2 * _MOST_ORDERED))
+    return 1 + 2 * (tiles * SIDE**2 // (2 * _MAX_ORDERED))
 
 
 def tile_values(batch: Batch) -> Array:
@@ -99,7 +99,7 @@ class Tiles:
         count, total = over_tile(usable), over_tile(scores)
         mean = total / np.maximum(count, 1)
         variance = (over_tile(scores * scores) - total * mean) / np.maximum(count - 1, 1)
-        enough = count >= LEAST_USABLE
+        enough = count >= MIN_USABLE
         return cls(values, ordered, usable, scores, count * enough, mean, variance * enough)
 
     @functools.cached_property

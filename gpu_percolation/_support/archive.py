@@ -21,7 +21,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 Fields: TypeAlias = dict[str, Any]  # of the header
 Arrays: TypeAlias = dict[str, Array]
 _FORMAT = "gpu-percolation"
-_MOST_BYTES = 8 << 30
+_MAX_BYTES = 8 << 30
 
 
 class SavedFileError(ValueError):
@@ -92,8 +92,8 @@ def _array_in(archive: zipfile.ZipFile, name: str) -> Array:
 
 def _arrays_in(file: Any) -> dict[str, Array]:
     with zipfile.ZipFile(file) as archive:
-        if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
-            raise ValueError(f"it unpacks to more than {_MOST_BYTES >> 30} GiB")
+        if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
+            raise ValueError(f"it unpacks to more than {_MAX_BYTES >> 30} GiB")
         if archive.testzip():
             raise ValueError("a checksum is wrong")
         return {name.removesuffix(".npy"): _array_in(archive, name) for name in archive.namelist()}

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Array: TypeAlias = Any  # A NumPy or a CuPy array.
-_MOST_PINNED_BYTES = 1 << 20
+_MAX_PINNED_BYTES = 1 << 20
 
 
 @functools.cache
@@ -44,7 +44,7 @@ def to_host(array: Array) -> Array:
     if not on_device(array):
         return array
     with device_of(array):
-        if not 0 < array.nbytes <= _MOST_PINNED_BYTES:
+        if not 0 < array.nbytes <= _MAX_PINNED_BYTES:
             return array.get()
         return to_host_together(array)[0]
 
@@ -70,7 +70,7 @@ def copy_into(target: Array, source: Array) -> None:
     if not on_device(target):
         np.copyto(target, to_host(source), casting="unsafe")
     elif on_device(source):
-        namespace(target).copyto(target, beside(source, target), casting="unsafe")
+        namespace(target).copyto(target, to_device_of(source, target), casting="unsafe")
     else:  # CUDA stages it before this returns.
         stream = namespace(target).cuda.get_current_stream()
         target.set(np.ascontiguousarray(source, target.dtype), stream)
@@ -83,7 +83,7 @@ def wait_for(array: Array) -> None:
             namespace(array).cuda.get_current_stream().synchronize()
 
 
-def beside(array: Array, other: Array) -> Array:
+def to_device_of(array: Array, other: Array) -> Array:
     """Return `array` in the kind of memory that holds `other`."""
     if array.__class__ is other.__class__ is np.ndarray:
         return array

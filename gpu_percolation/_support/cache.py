@@ -15,7 +15,7 @@ from . import archive
 from .arrays import Array
 
 _REVISION = 1  # Raise this whenever a simulation's results change.
-_MOST_BYTES_IN_MEMORY = 64 << 20
+_MAX_BYTES_IN_MEMORY = 64 << 20
 _recent: OrderedDict[str, Array] = OrderedDict()
 _lock = threading.Lock()
 _making: weakref.WeakValueDictionary[str, threading.Lock] = weakref.WeakValueDictionary()
@@ -64,6 +64,6 @@ def _fetch(name: str, folder: archive.PathLike | None, make: Callable[[], Array]
     with _lock:
         _recent[name] = value
         _recent.move_to_end(name)
-        while len(_recent) > 256 or sum(a.nbytes for a in _recent.values()) > _MOST_BYTES_IN_MEMORY:
+        while len(_recent) > 256 or sum(a.nbytes for a in _recent.values()) > _MAX_BYTES_IN_MEMORY:
             _recent.popitem(last=False)
     return value

@@ -110,7 +110,7 @@ def seed(value: Any) -> int:
     return int(value)
 
 
-def darkness(polarity: Any, *, either: bool = False) -> tuple[bool, ...]:
+def polarities(polarity: Any, *, either: bool = False) -> tuple[bool, ...]:
     """Return, for each direction that a polarity looks in, whether it is the dark one."""
     choices = {"bright": (False,), "dark": (True,)} | ({"either": (False, True)} if either else {})
     if not isinstance(polarity, str) or polarity not in choices:

@@ -10,7 +10,7 @@ from types import FrameType
 from typing import NamedTuple
 
 _PACKAGE = __name__.partition(".")[0]
-_MOST_LISTED = 5
+_MAX_LISTED = 5
 _collected = contextvars.ContextVar[list[str] | None]("collected", default=None)
 
 
@@ -52,8 +52,8 @@ def warn_of(misfits: list[Misfit], images: int) -> None:
     """Warn once of each kind of misfit in a batch of so many images, and say which have it."""
     for message, numbers in by_message(misfits).items():
         if images > 1 and numbers:
-            listed = ", ".join(map(str, numbers[:_MOST_LISTED]))
-            more = f" and {len(numbers) - _MOST_LISTED:,} more" if numbers[_MOST_LISTED:] else ""
+            listed = ", ".join(map(str, numbers[:_MAX_LISTED]))
+            more = f" and {len(numbers) - _MAX_LISTED:,} more" if numbers[_MAX_LISTED:] else ""
             message = f"{message} (image{'s' if numbers[1:] else ''} {listed}{more})"
         warn(message)
 

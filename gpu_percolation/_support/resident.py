@@ -16,7 +16,7 @@ class Resident:
     def __reduce__(self) -> tuple[Any, ...]:
         return Resident, (self.host,)
 
-    def beside(self, other: Array) -> Array:
+    def to_device_of(self, other: Array) -> Array:
         """Return the array in the kind of memory that holds `other`."""
         if self.host is None or not on_device(other):
             return self.host

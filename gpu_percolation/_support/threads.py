@@ -13,7 +13,7 @@ from . import checks
 Job = TypeVar("Job")
 
 JOB_PIXELS = 1 << 18  # Less work than this does not repay waking a thread.
-_MOST_JOB_PIXELS = 1 << 22  # Bounds each job's copies, and the wait for Ctrl-C.
+_MAX_JOB_PIXELS = 1 << 22  # Bounds each job's copies, and the wait for Ctrl-C.
 _LIMIT_VARIABLES = ("GPU_PERCOLATION_THREADS", "OMP_NUM_THREADS")
 _local = threading.local()
 
@@ -108,6 +108,6 @@ def shares(count: int, pixels: int) -> list[slice]:
     while start < count:
         left = (count - start) * pixels
         fair = left if threads == 1 else max(JOB_PIXELS, 2 * left // (3 * threads))
-        jobs.append(slice(start, min(count, start + max(1, min(fair, _MOST_JOB_PIXELS) // pixels))))
+        jobs.append(slice(start, min(count, start + max(1, min(fair, _MAX_JOB_PIXELS) // pixels))))
         start = jobs[-1].stop
     return jobs

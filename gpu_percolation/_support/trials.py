@@ -6,7 +6,7 @@ import numpy as np
 
 from . import progress, threads
 
-_STEP_PIXELS, _MOST_IN_STEP = 1 << 22, 256  # between updates of the bar
+_STEP_PIXELS, _MAX_IN_STEP = 1 << 22, 256  # between updates of the bar
 
 
 def run_trials(
@@ -17,7 +17,7 @@ def run_trials(
     def seeded(trial: int) -> None:
         work(trial, np.random.default_rng((seed, trial)))
 
-    step = max(threads.available(), min(_MOST_IN_STEP, _STEP_PIXELS // pixels))
+    step = max(threads.available(), min(_MAX_IN_STEP, _STEP_PIXELS // pixels))
     with progress.bar(what, trials, "trials") as report:
         for span in threads.spans(trials, step):
             threads.run_all(seeded, range(trials)[span])

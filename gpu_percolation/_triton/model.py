@@ -14,13 +14,13 @@ import numpy as np
 from .._detector import Detector
 from .._labelling import backends
 from .._support.adoption import adopt
-from .._support.arrays import Array, beside, device_of, namespace, wait_for
+from .._support.arrays import Array, device_of, namespace, to_device_of, wait_for
 from .._support.misfit import Misfit, kind_of
 from . import quirks
 from .repository import DETECTOR_FILE, INPUT, OUTPUTS, TYPES
 
 _QUIET_SECONDS = 60.0  # after a warning, in which others of its kind are only counted
-_MOST_WARM_UP_PIXELS = 1 << 25
+_MAX_WARM_UP_PIXELS = 1 << 25
 
 
 class WarningLog:
@@ -82,10 +82,10 @@ class TritonPythonModel:
     def finalize(self) -> None:
         self.watchdog.dismiss()
 
-    def _warm_up(self, most_images: int) -> None:
+    def _warm_up(self, max_images: int) -> None:
         examples = _examples(self.detector.shape, self.dtype)
-        self.detector.warm_up(beside(examples[:1], self.like))
-        count = min(most_images, max(2, _MOST_WARM_UP_PIXELS // examples[0].size))
+        self.detector.warm_up(to_device_of(examples[:1], self.like))
+        count = min(max_images, max(2, _MAX_WARM_UP_PIXELS // examples[0].size))
         for batch in (*examples[:, None], examples[np.arange(count) % len(examples)]):
             self._judge([batch[:1], batch[1:]])
 
@@ -103,11 +103,13 @@ class TritonPythonModel:
         return images
 
     def _judge(self, parts: list[Array]) -> tuple[list[list[Array]], list[Misfit]]:
-        """Return each part's outputs, and the doubts about all."""
+        """Return each part's outputs, and the misfits about all."""
         if all(isinstance(part, np.ndarray) for part in parts):  # Then they go up in one copy.
-            batch = beside(np.concatenate(parts), self.like)
+            batch = to_device_of(np.concatenate(parts), self.like)
         else:
-            batch = namespace(self.like).concatenate([beside(part, self.like) for part in parts])
+            batch = namespace(self.like).concatenate(
+                [to_device_of(part, self.like) for part in parts]
+            )
         result, misfits = self.detector._judge(batch)
         columns = [getattr(result, name)[:, None] for name in OUTPUTS]
         wait_for(batch)  # Triton reads the outputs on a stream of its own.

@@ -24,7 +24,7 @@ TYPES = {
 }
 _MANIFEST = ".gpu-percolation.json"  # the hashes of the files that were written
 _MODEL = "from gpu_percolation.triton import TritonPythonModel  # noqa: F401\n"
-_MOST_BATCH_SIZE, _MOST_INSTANCES = 65536, 256
+_MAX_BATCH_SIZE, _MAX_INSTANCES = 65536, 256
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,10 @@ class Serving:
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}", self.name):
             raise ValueError(f"--name must be letters, digits, '_', '.' and '-', not {self.name!r}")
-        if checks.whole_number(self.instances, "--instances") > _MOST_INSTANCES:
-            raise ValueError(f"--instances must be at most {_MOST_INSTANCES}; each is a process")
-        if checks.whole_number(self.max_batch_size, "--max-batch-size") > _MOST_BATCH_SIZE:
-            raise ValueError(f"--max-batch-size must be at most {_MOST_BATCH_SIZE:,}")
+        if checks.whole_number(self.instances, "--instances") > _MAX_INSTANCES:
+            raise ValueError(f"--instances must be at most {_MAX_INSTANCES}; each is a process")
+        if checks.whole_number(self.max_batch_size, "--max-batch-size") > _MAX_BATCH_SIZE:
+            raise ValueError(f"--max-batch-size must be at most {_MAX_BATCH_SIZE:,}")
 
 
 def config_text(serving: Serving, shape: tuple[int, int]) -> str:

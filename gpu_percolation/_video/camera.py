@@ -13,7 +13,7 @@ from .stages import warm_up
 from .stages.view import SETTLING_SECONDS
 from .watcher import Watcher
 
-_LEAST_FRAMES = 15  # In fewer, a visitor need not move far enough to show the ground behind it.
+_MIN_FRAMES = 15  # In fewer, a visitor need not move far enough to show the ground behind it.
 
 
 def _kernel_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -96,7 +96,7 @@ class Camera:
                 self.engine.on_host(),
             )
         if envelope is not None:
-            np.maximum(self.start.scene.envelope, envelope, out=self.start.scene.envelope)
+            np.maximum(self.start.model.envelope, envelope, out=self.start.model.envelope)
         self.scenes += 1
         with device_of(self.buffer):
             self.watcher = Watcher(self.start, self.buffer, self.engine, self.settings)
@@ -133,7 +133,7 @@ class Camera:
             self.gathered.append(frame._replace(pixels=host_copy(frame.pixels)))
             return True
         # The same leaves and waves are there in the new light.
-        envelope = to_host(self.watcher.background.scene.envelope)
+        envelope = to_host(self.watcher.background.model.envelope)
         self._begin(self.gathered, envelope)
         self.gathered = []
         self.switched_at = None
@@ -168,7 +168,7 @@ class Camera:
     def finish(self) -> list[Judged]:
         return self._end_warm_up() if self.hindsight else []
 
-    def doubts(self) -> list[str]:
+    def misfits(self) -> list[str]:
         if self.has_judged or not self.taken:
             return []
         if not self.hindsight:
@@ -178,7 +178,7 @@ class Camera:
             ]
         too_short = (
             f"the footage is too short to tell a visitor from the background ({self.taken} of at "
-            f"least {_LEAST_FRAMES} frames), so objects may be missed; give empty footage as empty "
+            f"least {_MIN_FRAMES} frames), so objects may be missed; give empty footage as empty "
             "(--empty)"
         )
-        return [too_short] if self.taken < _LEAST_FRAMES else []
+        return [too_short] if self.taken < _MIN_FRAMES else []

@@ -11,7 +11,7 @@ import numpy as np
 from .._support import archive
 from .._support.arrays import Array
 from .._support.extras import need
-from .sources.pieces import MOST_REORDERED, Coding, Piece
+from .sources.pieces import MAX_REORDERED, Coding, Piece
 
 _TICK = Fraction(1, 90_000)
 _LAST_FRAME = 3600  # ticks, for which a frame lasts if none has shown the rate
@@ -25,7 +25,7 @@ class _Copier:
         self.container = container
         self.stream = container.add_stream_from_template(coding.template, opaque=True)
         self.stream.time_base = _TICK
-        self.lead = MOST_REORDERED if coding.reorders else 0
+        self.lead = MAX_REORDERED if coding.reorders else 0
         self.shown: list[int] = []  # a heap of stamps, which become those of decoding in order
         self.decoded_at: int | None = None
         self.duration = _LAST_FRAME

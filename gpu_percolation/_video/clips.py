@@ -8,11 +8,11 @@ from pathlib import Path
 from .._support.extras import need
 from .clip_file import ClipFile
 from .frames import ScreenedFrame
-from .sources.pieces import MOST_REORDERED, Piece
+from .sources.pieces import MAX_REORDERED, Piece
 from .timeline import Event
 
 _BACKDATED_SECONDS = 10.0  # An event can start this long before its first detection.
-_MOST_BYTES = 256 << 20  # of the packets or pictures that are kept for that and for the padding
+_MAX_BYTES = 256 << 20  # of the packets or pictures that are kept for that and for the padding
 _ROUNDING = 1e-4
 
 
@@ -75,7 +75,7 @@ class Clips:
         clip.next_piece = self.forgotten + first + count
         # A piece for the clip can follow only a few that are shown later.
         beyond = waiting[count:]
-        passed = len(beyond) > (MOST_REORDERED if beyond and beyond[0].coding.reorders else 0)
+        passed = len(beyond) > (MAX_REORDERED if beyond and beyond[0].coding.reorders else 0)
         try:
             for piece in waiting[:count]:
                 clip.write(piece)
@@ -111,7 +111,7 @@ class Clips:
             ):
                 break
             spare = index if piece.is_key else spare
-        while spare > 0 or self.kept_bytes > _MOST_BYTES:
+        while spare > 0 or self.kept_bytes > _MAX_BYTES:
             self.kept_bytes -= self.kept.popleft().nbytes
             self.forgotten += 1
             spare -= 1

@@ -38,5 +38,5 @@ class FixedDetector:
     def finish(self) -> list[Judged]:
         return []
 
-    def doubts(self) -> list[str]:
+    def misfits(self) -> list[str]:
         return []

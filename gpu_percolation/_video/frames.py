@@ -69,7 +69,7 @@ class Judge(Protocol):
     def finish(self) -> list[Judged]:
         """Return the frames that are still held back, since no more will come."""
 
-    def doubts(self) -> list[str]:
+    def misfits(self) -> list[str]:
         """Say why the rows of a source that ends here cannot be trusted, if they cannot."""
 
 

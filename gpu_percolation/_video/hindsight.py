@@ -17,8 +17,8 @@ from .frames import Frame, Judge, ScreenedFrame, rows_of
 from .reader import Reader
 from .stages import warm_up
 
-MOST_FRAMES = 500
-_MOST_HELD_BYTES = 128 << 20  # of pictures and packets. Beyond that, the frames are judged again.
+MAX_FRAMES = 500
+_MAX_HELD_BYTES = 128 << 20  # of pictures and packets. Beyond that, the frames are judged again.
 
 
 def _nbytes(row: ScreenedFrame) -> int:
@@ -37,7 +37,7 @@ class _Trial:
 
     @property
     def is_whole(self) -> bool:
-        return self.held_bytes <= _MOST_HELD_BYTES
+        return self.held_bytes <= _MAX_HELD_BYTES
 
     def _hold(self, rows: list[ScreenedFrame]) -> None:
         if self.is_whole:
@@ -58,7 +58,7 @@ class _Trial:
                 start = self.mended or camera.start
                 self.mended = warm_up.mended(start, to_host(watcher.frame), watcher.departed)
             # What stays for longer would have been absorbed anyway.
-            long_enough = count >= MOST_FRAMES or frame.time - began > camera.settings.absorb_after
+            long_enough = count >= MAX_FRAMES or frame.time - began > camera.settings.absorb_after
             if watcher and long_enough:
                 return
 
@@ -114,5 +114,5 @@ def rows_as_they_come(
         raise
     yield from rows_of(judge.finish())
     file = reader.first and reader.first.file
-    for doubt in judge.doubts():
-        misfit.warn(f"{file}: {doubt}" if file else doubt)
+    for message in judge.misfits():
+        misfit.warn(f"{file}: {message}" if file else message)

@@ -13,7 +13,7 @@ from .fixed import FixedDetector
 from .frames import Frame, Judge, ScreenedFrame, rows_of
 from .settings import Settings
 
-_MOST_REFERENCE_FRAMES = 100
+_MAX_REFERENCE_FRAMES = 100
 
 
 class Screener:
@@ -114,7 +114,7 @@ class Screener:
 def _reference(empty: Any) -> list[Any]:
     frames = sources.open_source(empty, sources.Reading(reconnect=0)).frames
     frames = (item for item in frames if isinstance(item, Frame))
-    reference = [host_copy(one.pixels) for one in itertools.islice(frames, _MOST_REFERENCE_FRAMES)]
+    reference = [host_copy(one.pixels) for one in itertools.islice(frames, _MAX_REFERENCE_FRAMES)]
     if not reference:
         raise ValueError("empty has no frames; pass some footage of the empty scene")
     if len({(one.shape, one.dtype) for one in reference}) > 1:

@@ -108,7 +108,7 @@ def events(
 class Trace:
     """(time, size, detected) for a plot, thinned to the largest sizes as the footage grows."""
 
-    _MOST_POINTS = 8000
+    _MAX_POINTS = 8000
 
     def __init__(self) -> None:
         self.points: list[tuple[float, int, bool]] = []
@@ -119,7 +119,7 @@ class Trace:
         if self._count % self._stride:
             self.points[-2:] = [max(self.points[-2:], key=_prominence)]
         self._count += 1
-        if self._count == self._stride * self._MOST_POINTS:
+        if self._count == self._stride * self._MAX_POINTS:
             pairs = zip(self.points[::2], self.points[1::2], strict=True)
             self.points, self._stride = (
                 [max(pair, key=_prominence) for pair in pairs],

@@ -55,9 +55,9 @@ class Watcher:
     def __init__(self, start: Start, frame: Array, engine: Engine, settings: Settings) -> None:
         self.frame = frame
         self.engine = engine
-        watched = int(np.count_nonzero(start.scene.spread < UNWATCHED))
+        watched = int(np.count_nonzero(start.model.sigma < UNWATCHED))
         self.lighting = Lighting(start.points, start.scale, frame, engine)
-        self.background = Background(start.scene, start.scale, frame, engine)
+        self.background = Background(start.model, start.scale, frame, engine)
         self.objects = Objects(frame.shape, watched, settings.min_size)
         self.faint = FaintObjects(self.background, engine, settings)
         self.stationary = StationaryTest(start, frame, engine, settings)
@@ -66,7 +66,7 @@ class Watcher:
         self.gaps = Gaps(start, frame)
         self.findings = Findings([], [], [])
         self.large_before = 0  # clusters in the last frame
-        self.lesson: tuple[float, Array] | None = None  # the last frame's rate and boxes
+        self.update: tuple[float, Array] | None = None  # the last frame's rate and boxes
         self.departed: Array | None = None  # where the last frame showed that a visitor had left
 
     @property
@@ -76,16 +76,16 @@ class Watcher:
 
     def _measure(self, pixels: Array) -> _Measured:
         frame, background = self.frame, self.background
-        if self.lesson:
-            background.learn(frame, self.lighting.last, *self.lesson)
+        if self.update:
+            background.learn(frame, self.lighting.last, *self.update)
         copy_into(frame, pixels)
-        light = self.lighting.measure(frame, background.scene, flat=self.stationary.active)
+        light = self.lighting.measure(frame, background.model, flat=self.stationary.active)
         residual = self.stationary.request()
         background.compare(frame, light, residual)
         find_clusters = largest_clusters.on(self.engine.backend_for(frame))
         light, clusters, peaks, *rest = to_host_together(
             light,
-            find_clusters(background.compared.marks, CHANGED, self.engine.connectivity),
+            find_clusters(background.compared.change_mask, CHANGED, self.engine.connectivity),
             self.faint.measure(),
             *self.stationary.measure(residual),
         )
@@ -95,11 +95,11 @@ class Watcher:
         """Look at the whole view. If its light has just changed, absorb that and measure again."""
         light = measured.light
         large = self.objects.large(measured.clusters)
-        self.view.look(self.frame, self.background.scene.background, light, large, time)
+        self.view.look(self.frame, self.background.model.background, light, large, time)
         if not self.view.relit:
             return measured
         self.background.absorb(self.frame, light, relit(self.frame, self.background, light))
-        self.lesson = None
+        self.update = None
         return self._measure(self.frame)
 
     def _review(self, measured: _Measured, time: float) -> None:
@@ -155,13 +155,13 @@ class Watcher:
             verdict = self._judge(measured, moment, warming_up)
         rate = _STATIONARY_RATE if self.stationary.active else _RATE
         boxes = cell_boxes(self.objects.boxes(), self.frame.shape)
-        skipped = self.stationary.active and self.lesson is not None
+        skipped = self.stationary.active and self.update is not None
         teaches = not (skipped or measured.light.strange or self.findings.in_noise)
-        self.lesson = (0 if warming_up else rate, boxes) if teaches else None
+        self.update = (0 if warming_up else rate, boxes) if teaches else None
         return verdict
 
     def _plain_pixels(self) -> Array:
-        changed = Batch(self.background.compared.marks[None], CHANGED)
+        changed = Batch(self.background.compared.change_mask[None], CHANGED)
         labels = to_host(self.engine.label(changed)[0])
         sizes = np.bincount(labels.ravel())
         kept = sizes >= self.objects.floor

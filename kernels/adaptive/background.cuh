@@ -11,7 +11,7 @@
 enum Plane { BRIGHT, DARK, GAUGE, CLEAR, OUTLIERS, BLATANT, SPARE, PLANES = SPARE + 4 };
 constexpr int OBJECT_RIM = 3;
 constexpr float CLIP = 3;
-constexpr float OUTLIER_SIGMAS = 5, MOST_PULL = 10;  // of _adaptive/plain_objects.py
+constexpr float OUTLIER_SIGMAS = 5, MAX_PULL = 10;  // of _adaptive/plain_objects.py
 
 struct State {
   int in_round;  // Both rounds start with this set, and keep it if they find bands.

@@ -42,7 +42,7 @@ ROUTINE void measure_levels() {
 
 // Sets the grid's values to the blocks' spreads, and its weights to those that can be trusted.
 ROUTINE void measure_spreads() {
-  constexpr float FAR = 7, MOST_FAR = 0.2f;
+  constexpr float FAR = 7, MAX_FAR = 0.2f;
   const int of_one_level = sum_of<int>(grid.blocks(), [&](int block) {
     Few samples(work().few);
     samples.count = sample_block(block, true);
@@ -53,7 +53,7 @@ ROUTINE void measure_spreads() {
     int far = 0;
 #pragma unroll 1
     for (int i = 0; i < samples.count; ++i) far += samples[i] > FAR * deviation;
-    return work().chosen[block] = float(far) / samples_a_block() < MOST_FAR;
+    return work().chosen[block] = float(far) / samples_a_block() < MAX_FAR;
   });
   for_each(grid.blocks(), [&](int block) {
     const bool trusted = work().chosen[block] || 2 * of_one_level <= grid.blocks();
@@ -86,7 +86,7 @@ DEVICE void fit_to_means() {
   constexpr int GAP_REACH = 8;
   Fit* fit = work().fits;
   const auto noise = [&](int block) {
-    return expf(clip(work().surfaces[SPREAD].at_blocks[block], MOST_LOG_RATIO));
+    return expf(clip(work().surfaces[SPREAD].at_blocks[block], MAX_LOG_RATIO));
   };
   const float least = -max_of(grid.blocks(), [&](int block) { return -noise(block); });
   for_each(grid.blocks(), [&](int block) {

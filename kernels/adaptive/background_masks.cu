@@ -86,13 +86,13 @@ ROUTINE bool adopt_bands() {
 
 // Gives the objects that SPARE marks their scores, and adds them to the blatant ones.
 ROUTINE void score_objects(bool dark) {
-  constexpr float MOST_BLATANT = 10;
+  constexpr float MAX_BLATANT = 10;
   const Mask cores = image[SPARE];
   const int count = cores.count([&](int i) {
     image[BLATANT][i] |= cores[i];
     cores.for_each_bit(i, cores[i], [&](int y, int x) {
       const int place = y * image.width + x;
-      image.memory.blatant[place] = clip(image.memory.even[place], MOST_BLATANT);
+      image.memory.blatant[place] = clip(image.memory.even[place], MAX_BLATANT);
     });
     return cores[i];
   });

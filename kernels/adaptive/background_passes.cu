@@ -20,7 +20,7 @@ KERNEL despeckle(const __grid_constant__ Grids grids, Memory memory) {
   const int x = inside(column, width);
   const bool writes = threadIdx.x - 1 < COLUMNS && column < width;
   const Skew skew = own.state().skew;
-  const float limit = MOST_PULL * (skew.matters() ? 1 : own.state().sigma);
+  const float limit = MAX_PULL * (skew.matters() ? 1 : own.state().sigma);
   const SurfaceView level = view_of(grids, number, LEVEL), noise = view_of(grids, number, SPREAD);
   const bool is_banded = own.state().is_banded;
   float above = 0, here = 0;

@@ -74,11 +74,11 @@ ROUTINE int find_strips(Direction way, Mask usable, const u32* bright, const u32
 // their lengths in `clear`. `read` takes a line and a place along it.
 template <class Read>
 DEVICE Pool find_middles(Direction way, Mask clear, Few::Room& few, float* room, Read read) {
-  constexpr int LEAST_LENGTH = 12, SPREAD_ROWS = 256;
+  constexpr int MIN_LENGTH = 12, SPREAD_ROWS = 256;
   const int every = 1 + way.count / SPREAD_ROWS, most = min(Few::MOST, way.length);
   const int count = sum_of<int>(way.count, [&](int number) {
     Line& line = way.lines[number];
-    if (line.length < LEAST_LENGTH) line.length = 0;
+    if (line.length < MIN_LENGTH) line.length = 0;
     const int step = ceil_div(line.length, Few::MOST);
     Few samples(few);
 #pragma unroll 1
@@ -109,7 +109,7 @@ ROUTINE void find_thirds(Direction other, int* edges) {
 }
 
 ROUTINE bool thirds_agree(Direction way) {
-  constexpr float ERRORS = 3.5f, LEAST_SHARE = 0.5f;
+  constexpr float ERRORS = 3.5f, MIN_SHARE = 0.5f;
 #pragma unroll 1
   for (int scale = 1; scale <= 16 && way.count / scale >= 4; scale *= 4) {
     const int count = way.count / scale;
@@ -143,7 +143,7 @@ ROUTINE bool thirds_agree(Direction way) {
           (2 * (count - lag));
       variance += (lag ? 2 : 1) * covariance * covariance;
     }
-    if (least > LEAST_SHARE * products / THIRDS && products > ERRORS * sqrt(3 * count * variance))
+    if (least > MIN_SHARE * products / THIRDS && products > ERRORS * sqrt(3 * count * variance))
       return true;
   }
   return false;

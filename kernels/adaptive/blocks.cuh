@@ -2,7 +2,7 @@
 #pragma once
 #include "robust.cuh"
 
-constexpr int MOST_A_SIDE = 32, BLOCKS = MOST_A_SIDE * MOST_A_SIDE;
+constexpr int MAX_A_SIDE = 32, BLOCKS = MAX_A_SIDE * MAX_A_SIDE;
 constexpr int FACTORS = 10;  // along each side: a step in the middle, then Legendre's polynomials
 constexpr int STEPS = 3, TERMS = 48, DEGREES = 6;
 constexpr int UP_TO_PLANES = 2, UP_TO_QUADRICS = 3;  // of those degrees
@@ -70,18 +70,18 @@ struct Surface {
 };
 
 struct Work {
-  double at_blocks[2][FACTORS][MOST_A_SIDE];  // the factors' means, down and across
-  double by_row[FACTORS][FACTORS + 1][MOST_A_SIDE], normal[TERMS + 1][TERMS];
+  double at_blocks[2][FACTORS][MAX_A_SIDE];  // the factors' means, down and across
+  double by_row[FACTORS][FACTORS + 1][MAX_A_SIDE], normal[TERMS + 1][TERMS];
   Values values, weights, level, chosen, spare[3];
   Fit fits[3];
   Surface surfaces[2];
-  u32 marks[6][MOST_A_SIDE];
+  u32 marks[6][MAX_A_SIDE];
   float pool[BLOCKS];
   Few::Room few;
 };
 static_assert(sizeof(Work) == 213912, "Change _WORK_BYTES in _adaptive/blocks_cuda.py too.");
 
-constexpr int PROFILES = FACTORS + MOST_A_SIDE;
+constexpr int PROFILES = FACTORS + MAX_A_SIDE;
 
 // The grid of a batch, and each image's memory for it.
 struct Grids {
@@ -138,18 +138,17 @@ DEVICE void tabulate_factors() {
     grid.layout.rows.factors(
         y, FACTORS, [&](int factor, double value) { grid.lines[y * FACTORS + factor] = value; });
   });
-  for_each(2 * MOST_A_SIDE, [](int i) {
-    const Axis axis = i < MOST_A_SIDE ? grid.layout.rows : grid.layout.columns;
-    const int block = i % MOST_A_SIDE;
-    double* means = &work().at_blocks[i / MOST_A_SIDE][0][block];
-    for (int factor = 0; factor < FACTORS; ++factor) means[factor * MOST_A_SIDE] = 0;
+  for_each(2 * MAX_A_SIDE, [](int i) {
+    const Axis axis = i < MAX_A_SIDE ? grid.layout.rows : grid.layout.columns;
+    const int block = i % MAX_A_SIDE;
+    double* means = &work().at_blocks[i / MAX_A_SIDE][0][block];
+    for (int factor = 0; factor < FACTORS; ++factor) means[factor * MAX_A_SIDE] = 0;
     if (block >= axis.blocks) return;
     const double weight = 1.0 / axis.size(block);
 #pragma unroll 1
     for (int place = axis.start(block); place < axis.start(block + 1); ++place) {
-      axis.factors(place, FACTORS, [&](int factor, double value) {
-        means[factor * MOST_A_SIDE] += weight * value;
-      });
+      axis.factors(place, FACTORS,
+                   [&](int factor, double value) { means[factor * MAX_A_SIDE] += weight * value; });
     }
   });
 }
@@ -157,8 +156,8 @@ DEVICE void tabulate_factors() {
 // Replaces values by their Gaussian sums over the blocks around each block.
 ROUTINE void sum_nearby(double* values, double* spare) {
   constexpr float WIDTH = 1.5f;
-  __shared__ double near[MOST_A_SIDE];
-  for_each(MOST_A_SIDE, [](int distance) {
+  __shared__ double near[MAX_A_SIDE];
+  for_each(MAX_A_SIDE, [](int distance) {
     near[distance] = exp(-distance * distance / (2.0 * WIDTH * WIDTH));
   });
 #pragma unroll 1

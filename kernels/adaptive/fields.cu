@@ -3,7 +3,7 @@
 #include "robust.cuh"
 #include "smoothing.cuh"
 
-constexpr int MOST_SCALES = 3;
+constexpr int MAX_SCALES = 3;
 
 struct Scale {
   Taps taps, support_taps;
@@ -11,7 +11,7 @@ struct Scale {
 };
 
 struct Scales {
-  Scale of[MOST_SCALES];
+  Scale of[MAX_SCALES];
 };
 
 struct Gains {
@@ -82,7 +82,7 @@ KERNEL smooth_scores(int height, int width, int images, const __grid_constant__ 
     } else if (job.width <= 2) {
       smooth_tile<6>(job.in, job.usable, job.taps, job.out);
     } else {
-      smooth_tile<MOST_RADIUS>(job.in, job.usable, job.taps, job.out);
+      smooth_tile<MAX_RADIUS>(job.in, job.usable, job.taps, job.out);
     }
   }
 }
@@ -90,23 +90,23 @@ KERNEL smooth_scores(int height, int width, int images, const __grid_constant__ 
 // A block owns a field. Barriers order all its accesses.
 KERNEL measure_fields(int height, int width, int images, const __grid_constant__ Scales scales,
                       const __grid_constant__ Memory memory) {
-  constexpr int SUPPORT_SAMPLES = 2048, LEAST_WIDTHS = 8;
+  constexpr int SUPPORT_SAMPLES = 2048, MIN_WIDTHS = 8;
   constexpr double TAIL_SHARE = 0.005;
-  constexpr float TAIL_REACH = 2.65f, LEAST_SIGMA = 0.98f;
-  __shared__ float cut_off[MOST_RADIUS + 1];  // the support that is lost so far from an edge
+  constexpr float TAIL_REACH = 2.65f, MIN_SIGMA = 0.98f;
+  __shared__ float cut_off[MAX_RADIUS + 1];  // the support that is lost so far from an edge
   __shared__ float found[4];  // the slopes down and across, and the reach of the two tails
   const Field field(memory, height, width, images, blockIdx.x);
   const Scale& scale = scales.of[field.scale];
   const float *values = memory.fields + field.first,
               *supports = field.is_whole() ? nullptr : memory.supports + field.first;
   float* room = memory.room + field.first;
-  for_each(MOST_RADIUS + 1, [&](int distance) {
+  for_each(MAX_RADIUS + 1, [&](int distance) {
     cut_off[distance] = 0;
-    for (int tap = distance + 1; tap <= MOST_RADIUS; ++tap)
+    for (int tap = distance + 1; tap <= MAX_RADIUS; ++tap)
       cut_off[distance] += scale.support_taps.at[tap];
   });
   const auto along = [&](int place, int length) {
-    return 1 - cut_off[min(place, MOST_RADIUS)] - cut_off[min(length - 1 - place, MOST_RADIUS)];
+    return 1 - cut_off[min(place, MAX_RADIUS)] - cut_off[min(length - 1 - place, MAX_RADIUS)];
   };
   const auto even = [&](int y, int x) {
     return values[y * width + x] * rsqrtf(supports ? fmax(supports[y * width + x], 1e-6f)
@@ -139,28 +139,25 @@ KERNEL measure_fields(int height, int width, int images, const __grid_constant__
         }));
   }
   if (threadIdx.x) return;
-  const bool tall = height >= LEAST_WIDTHS * scale.width,
-             wide = width >= LEAST_WIDTHS * scale.width;
+  const bool tall = height >= MIN_WIDTHS * scale.width, wide = width >= MIN_WIDTHS * scale.width;
   const float slope = tall && wide ? sqrtf(found[0] * found[1])
                       : tall       ? found[0]
                       : wide       ? found[1]
                                    : 0;
-  const float sigma = fmax(fmax(size, sqrtf(size * slope)), LEAST_SIGMA),
-              unit = sigma * scale.white;
+  const float sigma = fmax(fmax(size, sqrtf(size * slope)), MIN_SIGMA), unit = sigma * scale.white;
   const auto gain = [&](float reach) {
     const float ratio = fmax(reach / unit / TAIL_REACH, 1.0f);
     return 1 / (ratio * ratio * unit);
   };
   memory.gains[blockIdx.x] = {gain(found[2]), gain(found[3]), typical ? typical : 1};
   memory.areas[blockIdx.x] = supports ? 0 : height * width;
-  memory.roughness[blockIdx.x] =
-      fmax(slope, LEAST_SIGMA) * fmax(slope, LEAST_SIGMA) / (sigma * sigma);
+  memory.roughness[blockIdx.x] = fmax(slope, MIN_SIGMA) * fmax(slope, MIN_SIGMA) / (sigma * sigma);
 }
 
 // A warp owns a row, and a thread writes only the pixels that it has read.
 KERNEL rescale_fields(int height, int width, int images, const __grid_constant__ Scales scales,
                       const __grid_constant__ Memory memory) {
-  constexpr float LEAST_SUPPORT = 0.25f;
+  constexpr float MIN_SUPPORT = 0.25f;
   const Row row(height);
   if (row.y >= height) return;
   const Field field(memory, height, width, images, row.image);
@@ -176,7 +173,7 @@ KERNEL rescale_fields(int height, int width, int images, const __grid_constant__
     value *= value > 0 ? gains.bright : gains.dark;
     if (has_blatant) value += memory.added[i] * added_gain;
     if (!is_whole) {
-      const bool judged = memory.supports[i] > LEAST_SUPPORT * gains.typical_support;
+      const bool judged = memory.supports[i] > MIN_SUPPORT * gains.typical_support;
       gain = judged ? fmin(gain, rsqrtf(memory.supports[i])) : 0;
       area += judged;
     }

@@ -7,9 +7,9 @@
 ROUTINE void normal_equations(const double* values, const double* weights, int end) {
   const int factors =
       1 + reduce<Greatest, int>(end, 0, [](int term) { return grid.layout.j[term]; });
-  for_each(factors * (factors + 1) * MOST_A_SIDE, [&](int item) {
-    const int y = item % MOST_A_SIDE, one = item / MOST_A_SIDE % factors,
-              other = item / MOST_A_SIDE / factors;
+  for_each(factors * (factors + 1) * MAX_A_SIDE, [&](int item) {
+    const int y = item % MAX_A_SIDE, one = item / MAX_A_SIDE % factors,
+              other = item / MAX_A_SIDE / factors;
     if (y >= grid.down() || other < one) return;
     const int across = grid.across();
     const double *first = work().at_blocks[1][one], *own = weights + y * across;
@@ -80,8 +80,8 @@ ROUTINE void solve(Fit* fit, int first, int end) {
 
 // Writes the values less the fit's polynomial. Without values, it writes minus the polynomial.
 ROUTINE void subtract_fit(const Fit* fit, const double* values, double* out) {
-  for_each(FACTORS * MOST_A_SIDE, [&](int item) {
-    const int factor = item / MOST_A_SIDE, x = item % MOST_A_SIDE;
+  for_each(FACTORS * MAX_A_SIDE, [&](int item) {
+    const int factor = item / MAX_A_SIDE, x = item % MAX_A_SIDE;
     double total = 0;
 #pragma unroll 1
     for (int term = fit->first; term < fit->end; ++term) {

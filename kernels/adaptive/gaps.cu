@@ -4,8 +4,8 @@
 #include "../common/pixels.cuh"
 #include "robust.cuh"
 
-constexpr int TILE = 8, LEAST_SQUARE = 3, LEAST_LINE = 16;
-constexpr double MOST_TIES = 0.9;
+constexpr int TILE = 8, MIN_SQUARE = 3, MIN_LINE = 16;
+constexpr double MAX_TIES = 0.9;
 
 // An image's working masks. The first two mark all equal neighbours, whether usable or not.
 enum Plane { SAME_ACROSS, SAME_DOWN, ACROSS, DOWN, CONSTANT, MARKED, REST, ONE, OTHER, PLANES };
@@ -91,9 +91,9 @@ ROUTINE int constant_regions(float ties) {
   constexpr float CHANCE = 1e-4f;
   const Mask constant = image[CONSTANT], one = image[ONE], other = image[OTHER];
   const float area = logf(CHANCE / constant.height / constant.width) /
-                     logf(fmin(fmax(ties, 1e-3f), float(MOST_TIES)));
-  const int side = max(LEAST_SQUARE, int(ceilf(sqrtf(area))) + 1);
-  const int line = max(LEAST_LINE, int(ceilf(area)));
+                     logf(fmin(fmax(ties, 1e-3f), float(MAX_TIES)));
+  const int side = max(MIN_SQUARE, int(ceilf(sqrtf(area))) + 1);
+  const int line = max(MIN_LINE, int(ceilf(area)));
   constant.fill([](int) { return 0; });
 #pragma unroll 1
   for (int kind = 0; kind < 3; ++kind) {
@@ -127,7 +127,7 @@ ROUTINE Bits commonest(Mask among) {
 }
 
 ROUTINE bool is_field_of_noise(int constants) {
-  constexpr double LEAST_ALIKE = 0.8, LEAST_SOLID = 0.4, LEAST_TURNS = 0.06;
+  constexpr double MIN_ALIKE = 0.8, MIN_SOLID = 0.4, MIN_TURNS = 0.06;
   const Mask constant = image[CONSTANT], solid = image[ONE];
   const int varied = count_of(image.usable) - constants;
   if (varied > constants) return true;
@@ -135,13 +135,13 @@ ROUTINE bool is_field_of_noise(int constants) {
   const Places places(constant);
   const double excess = sum_of<double>(places.length(), [&](int i) {
     int y, x;
-    return places.find(i, y, x) ? (image.key(y, x) == level) - LEAST_ALIKE : 0;
+    return places.find(i, y, x) ? (image.key(y, x) == level) - MIN_ALIKE : 0;
   });
   if (excess < 0) return false;
   widen(solid, constant, TILE / 2);
   solid.fill([&](int i) { return image.usable[i] & ~solid[i]; });
   const int solids = count_of(solid);
-  if (solids <= LEAST_SOLID * varied) return false;
+  if (solids <= MIN_SOLID * varied) return false;
   const int turns = sum_of<int>(solid.height, [&](int y) {
     int count = 0, last = 0;
 #pragma unroll 1
@@ -154,7 +154,7 @@ ROUTINE bool is_field_of_noise(int constants) {
     }
     return count;
   });
-  return turns > LEAST_TURNS * solids;
+  return turns > MIN_TURNS * solids;
 }
 
 // Takes as gaps the usable parts of a mask that reach the edge, alone or through unusable pixels.
@@ -167,8 +167,8 @@ ROUTINE int gaps_from(Mask mask) {
 }
 
 ROUTINE void add_fringe() {
-  constexpr int RADIUS = 5, LEAST_COUNT = 5;
-  constexpr double MOST_FRINGE = 0.08;
+  constexpr int RADIUS = 5, MIN_COUNT = 5;
+  constexpr double MAX_FRINGE = 0.08;
   const Mask usable = image.usable, rest = image[REST], clipped = image[MARKED];
   const Mask fringe = image[ONE], gaps = image.gaps;
   rest.fill([&](int i) { return usable[i] & ~gaps[i]; });
@@ -188,7 +188,7 @@ ROUTINE void add_fringe() {
     if (!gaps.count([&](int i) { return clipped[i] & gaps[i]; })) continue;
     clipped.fill([&](int i) { return clipped[i] & rest[i]; });
     const int count = count_of(clipped);
-    if (!count || count >= MOST_FRINGE * others) continue;
+    if (!count || count >= MAX_FRINGE * others) continue;
     widen(fringe, clipped, RADIUS);
     const auto is_fringe = [&](int y, int x) {
       int near = 0;
@@ -196,7 +196,7 @@ ROUTINE void add_fringe() {
       for (int row = y - RADIUS; row <= y + RADIUS; ++row) {
         near += __popc(clipped.from(row, x - RADIUS) & through(2 * RADIUS));
       }
-      return near >= LEAST_COUNT;
+      return near >= MIN_COUNT;
     };
     fringe.fill_where([&](int i) { return fringe[i]; }, is_fringe);
     fringe.fill([&](int i) { return fringe[i] | gaps[i]; });
@@ -208,7 +208,7 @@ DEVICE void constant_gaps(float* room) {
   if (!count_of(image.usable)) return;
   find_neighbours(image.usable);
   const float ties = tie_chance(room);
-  if (ties < float(MOST_TIES)) {
+  if (ties < float(MAX_TIES)) {
     const int constants = constant_regions(ties);
     if (!constants) return;
     if (is_field_of_noise(constants)) {
@@ -240,9 +240,9 @@ ROUTINE void add_padding(bool columns, bool from_end) {
     repeated = count_in(columns ? SAME_ACROSS : SAME_DOWN, from_end ? lines - 2 - count : count);
     if (repeated < length) break;
   }
-  if (!count || count == lines / 4 || length < LEAST_LINE || 2 * repeated >= length) return;
+  if (!count || count == lines / 4 || length < MIN_LINE || 2 * repeated >= length) return;
   const int ties = count_in(columns ? SAME_DOWN : SAME_ACROSS, from_end ? lines - 1 : 0);
-  if (ties > MOST_TIES * (length - 1)) return;
+  if (ties > MAX_TIES * (length - 1)) return;
   gaps.fill_where([&](int i) { return image.usable[i]; },
                   [&](int y, int x) {
                     const int line = columns ? x : y;

@@ -3,7 +3,7 @@
 #pragma once
 #include "blocks.cuh"
 
-constexpr int LEAST_SEAM_BLOCKS = 6;
+constexpr int MIN_SEAM_BLOCKS = 6;
 constexpr float SEAM_ERRORS = 4;
 enum Marks { KNOWN, RIMS, EDGE, AREA, FIRST, SECOND };  // The last two are spare.
 
@@ -37,7 +37,7 @@ ROUTINE void level_quadrants() {
   __shared__ float jumps[4];  // down on the left and the right, across at the top and the bottom
   int significant = 0;
 #pragma unroll 1
-  for (int columns = 0; columns < 2 && min(grid.down(), grid.across()) >= LEAST_SEAM_BLOCKS;
+  for (int columns = 0; columns < 2 && min(grid.down(), grid.across()) >= MIN_SEAM_BLOCKS;
        ++columns) {
     const Lines lines(work().values, columns);
     double* bends = work().spare[0];
@@ -76,7 +76,7 @@ ROUTINE void mark_rims() {
   const Mask rims = grid.marks(RIMS);
   rims.fill([](int) { return 0; });
 #pragma unroll 1
-  for (int columns = 0; columns < 2 && min(grid.down(), grid.across()) >= LEAST_SEAM_BLOCKS;
+  for (int columns = 0; columns < 2 && min(grid.down(), grid.across()) >= MIN_SEAM_BLOCKS;
        ++columns) {
     const Lines lines(work().level, columns);
     const int count = lines.count - 2, length = lines.length;
@@ -136,15 +136,15 @@ ROUTINE void mark_margin(const Fit* fit) {
 
 // Tells whether those blocks lie round a sharp object that fills much of the image.
 ROUTINE bool surrounds_an_object() {
-  constexpr double LEAST_SHARE = 0.2, MOST_SHARE = 0.7, MOST_OF_EDGE = 0.65, MOSTLY_SHARP = 0.9;
+  constexpr double MIN_SHARE = 0.2, MAX_SHARE = 0.7, MAX_OF_EDGE = 0.65, MOSTLY_SHARP = 0.9;
   widen(grid.marks(FIRST), grid.marks(AREA), 1);
   widen(grid.marks(SECOND), grid.marks(RIMS), 1);
   const auto& marks = work().marks;
   const Mask any = grid.marks(KNOWN);
   const int known = count_of(any), margin = count_of(grid.marks(AREA));
-  if (!(LEAST_SHARE * known < margin && margin < MOST_SHARE * known)) return false;
+  if (!(MIN_SHARE * known < margin && margin < MAX_SHARE * known)) return false;
   const int on_edge = any.count([&](int y) { return marks[EDGE][y] & marks[AREA][y]; });
-  if (on_edge <= MOST_OF_EDGE * count_of(grid.marks(EDGE))) return false;
+  if (on_edge <= MAX_OF_EDGE * count_of(grid.marks(EDGE))) return false;
   const auto beside = [&](int y) { return marks[FIRST][y] & marks[KNOWN][y] & ~marks[AREA][y]; };
   const int sharp = any.count([&](int y) { return beside(y) & marks[SECOND][y]; });
   return sharp > MOSTLY_SHARP * any.count(beside);
@@ -152,7 +152,7 @@ ROUTINE bool surrounds_an_object() {
 
 // Marks the largest area that no rim divides, and tells whether rims enclose another.
 ROUTINE bool mark_outside() {
-  constexpr double LEAST_ENCLOSED = 0.02;
+  constexpr double MIN_ENCLOSED = 0.02;
   const Mask known = grid.marks(KNOWN), waiting = grid.marks(FIRST), area = grid.marks(SECOND);
   waiting.fill([&](int y) { return ~grid.marks(RIMS)[y] & waiting.inside(0); });
   int total = 0, most = 0;
@@ -171,5 +171,5 @@ ROUTINE bool mark_outside() {
     most = max(most, size);
   }
   const int all = count_of(known);
-  return all && total - most >= LEAST_ENCLOSED * all && 4 * most >= all;
+  return all && total - most >= MIN_ENCLOSED * all && 4 * most >= all;
 }

@@ -141,14 +141,14 @@ DEVICE void reach_edge(Mask out, Mask mask) {
 
 // As in _adaptive/noise/gaps.py.
 DEVICE bool is_sparse(Mask marked) {
-  constexpr double LEAST_LONE = 0.3;
+  constexpr double MIN_LONE = 0.3;
   constexpr int MANY_LONE = 30;
   const int lone = marked.count([&](int i) {
     const int y = i / marked.across(), x = i % marked.across() * 32;
     const u32 sides = marked.from(y, x - 1) | marked.from(y, x + 1);
     return marked[i] & ~(sides | marked.word(y - 1, x >> 5) | marked.word(y + 1, x >> 5));
   });
-  return lone > (lone < MANY_LONE ? LEAST_LONE : LEAST_LONE / 6) * count_of(marked);
+  return lone > (lone < MANY_LONE ? MIN_LONE : MIN_LONE / 6) * count_of(marked);
 }
 
 // For a pass over the pixels in which a warp owns a row, and each image has whole blocks.

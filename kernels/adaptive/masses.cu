@@ -13,11 +13,11 @@ struct Channel {
 };
 
 struct Channels {
-  Channel of[MOST_CHANNELS];
+  Channel of[MAX_CHANNELS];
 };
 
 struct Tables {
-  RateTable of[MOST_CHANNELS];
+  RateTable of[MAX_CHANNELS];
 };
 
 // A block owns a tile, and a thread one word and its runs' masses.
@@ -106,7 +106,7 @@ struct Verdicts {
 KERNEL judge(const __grid_constant__ Channels channels, int count, int images, Heaviest heaviest,
              const __grid_constant__ Tables tables, const double* empties, int samples,
              double alpha, Verdicts out) {
-  constexpr double LEAST_P_VALUE = 1e-300;
+  constexpr double MIN_P_VALUE = 1e-300;
   const int image = blockIdx.x * THREADS + threadIdx.x;
   if (image >= images) return;
   int best_size = -1;
@@ -117,7 +117,7 @@ KERNEL judge(const __grid_constant__ Channels channels, int count, int images, H
     const int at = number * images + image, size = heaviest.sizes[at];
     const double rarity = tables.of[number].log_expected(
         heaviest.masses[at], channel.areas[image] * channel.roughness[image]);
-    double p = fmax(-expm1(-exp10(rarity)), LEAST_P_VALUE);
+    double p = fmax(-expm1(-exp10(rarity)), MIN_P_VALUE);
     if (empties) {
       const double beyond = 1 + fmax(empties[0] - rarity, 0.0);
       p = (1.0 + count_up_to(empties, samples, rarity)) / (1 + samples) / (beyond * beyond);

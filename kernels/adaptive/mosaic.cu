@@ -2,8 +2,8 @@
 // Launches: measure_mosaic, even_mosaic.
 #include "robust.cuh"
 
-constexpr int CELL = 12, MOST_PLACES = 36;
-constexpr int MOST_CELLS_A_SIDE = 24, LEAST_CELLS = 24;
+constexpr int CELL = 12, MAX_PLACES = 36;
+constexpr int MAX_CELLS_A_SIDE = 24, MIN_CELLS = 24;
 
 struct Mosaic {
   float levels[CELL * CELL], gains[CELL * CELL];
@@ -45,12 +45,12 @@ struct Cells {
 
 DEVICE void measure_period(const float* image, Mask usable, Mosaic& mosaic, float* room,
                            int period) {
-  constexpr float ERRORS = 6, MOST_GAIN = 30;
-  __shared__ float levels[MOST_PLACES], spreads[MOST_PLACES];
-  __shared__ float middles[MOST_CELLS_A_SIDE * MOST_CELLS_A_SIDE];
+  constexpr float ERRORS = 6, MAX_GAIN = 30;
+  __shared__ float levels[MAX_PLACES], spreads[MAX_PLACES];
+  __shared__ float middles[MAX_CELLS_A_SIDE * MAX_CELLS_A_SIDE];
   const int down = usable.height / period, across = usable.width / period, places = period * period;
-  if (across < 2 || down * (across - 1) < LEAST_CELLS) return;
-  const int row_step = 1 + down / MOST_CELLS_A_SIDE, column_step = 1 + across / MOST_CELLS_A_SIDE;
+  if (across < 2 || down * (across - 1) < MIN_CELLS) return;
+  const int row_step = 1 + down / MAX_CELLS_A_SIDE, column_step = 1 + across / MAX_CELLS_A_SIDE;
   const int a_row = ceil_div(across - 1, column_step), count = a_row * ceil_div(down, row_step);
   const Cells cells = {room, room + count * places, room + 2 * count * places, count, places};
   const int whole = sum_of<int>(count, [&](int cell) {
@@ -74,7 +74,7 @@ DEVICE void measure_period(const float* image, Mask usable, Mosaic& mosaic, floa
     if (!is_whole) cells.here[cell * places] = not_a_number();
     return is_whole;
   });
-  if (whole < LEAST_CELLS) return;
+  if (whole < MIN_CELLS) return;
   const auto from_middle = [&](int cell, int place) {
     return cells.here[cell * places + place] - middles[cell];
   };
@@ -99,7 +99,7 @@ DEVICE void measure_period(const float* image, Mask usable, Mosaic& mosaic, floa
   for_each(CELL * CELL, [&](int i) {
     const int place = i / CELL % period * period + i % period;
     mosaic.levels[i] += levels[place] * mosaic.gains[i];
-    if (has_gains) mosaic.gains[i] *= fmin(fmax(expf(spreads[place]), 1 / MOST_GAIN), MOST_GAIN);
+    if (has_gains) mosaic.gains[i] *= fmin(fmax(expf(spreads[place]), 1 / MAX_GAIN), MAX_GAIN);
   });
   once([&] { mosaic.found = true; });
 }

@@ -5,7 +5,7 @@
 #include "surfaces.cuh"
 
 enum Stage { START, AFTER_SQUARES, AFTER_DETAIL, FINISH };
-constexpr float MOST_SCORE = 3, REACH = 8;
+constexpr float MAX_SCORE = 3, REACH = 8;
 constexpr int BINS = 1024, RADIUS = 5, ROWS_A_BLOCK = 32;
 
 struct State {
@@ -72,7 +72,7 @@ DEVICE void fit_spread(float sigma, bool of_detail) {
   const float typical = upper_median(
       grid.pool([&](int i) { return work().level[i] >= 0.25 ? logs[i] : not_a_number(); }));
   const bool is_even = max_of(grid.blocks(), [&](int block) { return logs[block]; }) <= typical;
-  const float least_log = is_even ? MOST_LOG_RATIO : typical;
+  const float least_log = is_even ? MAX_LOG_RATIO : typical;
   scale_spread(expf(-least_log), least_log);
 }
 
@@ -91,7 +91,7 @@ DEVICE void score_bins(State& state) {
 #pragma unroll 1
   for (int i = 0; i < OWN; below += counts[i++]) {
     const float share = (below + counts[i] / 2.0 + 0.5) / (total + 1.0);
-    state.scores[threadIdx.x * OWN + i] = clip(normcdfinvf(share), MOST_SCORE);
+    state.scores[threadIdx.x * OWN + i] = clip(normcdfinvf(share), MAX_SCORE);
   }
 }
 
@@ -119,7 +119,7 @@ KERNEL measure_blocks(const __grid_constant__ Grids grids, Memory memory, int ro
   strip.means(background, max(1, row_step), work.values, row_step ? nullptr : work.level,
               [&](int y, int x) {
                 const float value = pixels[y * background.width + x],
-                            clipped = clip(value * scale, MOST_SCORE);
+                            clipped = clip(value * scale, MAX_SCORE);
                 return row_step ? value : clipped * clipped;
               });
 }
@@ -134,7 +134,7 @@ KERNEL divide(const __grid_constant__ Grids grids, Memory memory) {
 #pragma unroll 1
   for (int x = lane(); x < noise.width; x += 32) {
     const float value = memory.out[first + x] = memory.images[first + x] * noise.gain(row.y, x);
-    memory.clipped[first + x] = background.at(row.y, x) ? clip(value, MOST_SCORE) : 0;
+    memory.clipped[first + x] = background.at(row.y, x) ? clip(value, MAX_SCORE) : 0;
   }
 }
 
@@ -188,7 +188,7 @@ KERNEL count_bins(const __grid_constant__ Grids grids, Memory memory) {
 #pragma unroll 1
     for (int x = lane(); x < coarse.width; x += 32) {
       const float value =
-          coarse.least_log < MOST_LOG_RATIO ? pixels[x] * coarse.gain(y, x) : pixels[x];
+          coarse.least_log < MAX_LOG_RATIO ? pixels[x] * coarse.gain(y, x) : pixels[x];
       const int bin = fmin(fmax((value + REACH) * (BINS / (2 * REACH)), 0.0f), BINS - 1.0f);
       ((int*)pixels)[x] = bin;
       if (background.at(y, x)) atomicAdd(counts + bin, 1);

@@ -19,12 +19,12 @@ struct Skew {
 };
 
 ROUTINE Skew skew_of(Pool pool) {
-  constexpr float MOST_BEND = 0.4f;
+  constexpr float MAX_BEND = 0.4f;
   if (!pool.count) return {};
   const float low = nth(pool, 0.0668 * pool.count), middle = nth(pool, pool.count / 2);
   const float high = nth(pool, 0.9332 * pool.count);
   const float bend = high > low ? (high + low - 2 * middle) / (SKEW_SCORE * (high - low)) : 0;
-  return {middle, high - low, clip(bend, MOST_BEND)};
+  return {middle, high - low, clip(bend, MAX_BEND)};
 }
 
 // Collects value(y, x) at a mask's pixels, in any order, and leaves out NaN.

@@ -2,7 +2,7 @@
 #pragma once
 #include "../common/basics.cuh"
 
-constexpr int MOST_CHANNELS = 6;
+constexpr int MAX_CHANNELS = 6;
 constexpr double MASS_UNIT = 0x1p-20;  // Masses are whole numbers of these, so they add exactly.
 
 // Returns how many of some rising values are at most `value`.

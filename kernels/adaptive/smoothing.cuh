@@ -2,10 +2,10 @@
 #pragma once
 #include "masks.cuh"
 
-constexpr int TILE_ROWS = 16, TILE_COLUMNS = 96, MOST_RADIUS = 12;
+constexpr int TILE_ROWS = 16, TILE_COLUMNS = 96, MAX_RADIUS = 12;
 
 struct Taps {
-  float at[MOST_RADIUS + 1];  // by distance, with zeros beyond the radius
+  float at[MAX_RADIUS + 1];  // by distance, with zeros beyond the radius
 };
 
 // Tiles are numbered through all the images, in raster order.

@@ -2,7 +2,7 @@
 #pragma once
 #include "fits.cuh"
 
-constexpr float MOST_LOG_RATIO = 3;
+constexpr float MAX_LOG_RATIO = 3;
 enum Which { LEVEL, SPREAD };
 
 // One of an image's two surfaces, as a pass over the pixels reads it.
@@ -35,7 +35,7 @@ struct SurfaceView {
 
   // The reciprocal of a spread.
   DEVICE float gain(int y, int x) const {
-    return scale * __expf(-fmin(fmax(at(y, x), least_log), MOST_LOG_RATIO));
+    return scale * __expf(-fmin(fmax(at(y, x), least_log), MAX_LOG_RATIO));
   }
 };
 
@@ -47,7 +47,7 @@ DEVICE SurfaceView view_of(Which which) {
 }
 
 ROUTINE bool errors_are_smooth(const Fit* fit) {
-  constexpr double MOST_CORRELATION = 0.4;
+  constexpr double MAX_CORRELATION = 0.4;
   double* errors = work().spare[0];
   const int count = grid.blocks(), across = grid.across();
   const double squares = sum_of<double>(count, [&](int block) {
@@ -58,11 +58,11 @@ ROUTINE bool errors_are_smooth(const Fit* fit) {
     return errors[block] * ((block >= across ? errors[block - across] : 0) +
                             (block % across ? errors[block - 1] : 0));
   });
-  return products > (MOST_CORRELATION + 2 * rsqrtf(count)) * (2 * squares + 1e-300);
+  return products > (MAX_CORRELATION + 2 * rsqrtf(count)) * (2 * squares + 1e-300);
 }
 
 ROUTINE void make_surface(Which which, const Fit* fit) {
-  constexpr double LEAST_WEIGHT = 0.05;
+  constexpr double MIN_WEIGHT = 0.05;
   Surface& surface = work().surfaces[which];
   const bool is_local = errors_are_smooth(fit);
   double *local = work().spare[0], *weights = work().spare[1];
@@ -74,7 +74,7 @@ ROUTINE void make_surface(Which which, const Fit* fit) {
   }
   subtract_fit(fit, nullptr, surface.at_blocks);
   for_each(grid.blocks(), [&](int block) {
-    local[block] = is_local ? local[block] / (weights[block] + LEAST_WEIGHT) : 0;
+    local[block] = is_local ? local[block] / (weights[block] + MIN_WEIGHT) : 0;
     surface.at_blocks[block] = local[block] - surface.at_blocks[block];
   });
   const int factors = 1 + reduce<Greatest, int>(fit->end, 1, [](int term) {
@@ -104,19 +104,19 @@ ROUTINE void make_surface(Which which, const Fit* fit) {
 
 // Turns the grid's values from spreads into logarithms around 0, and returns the factor.
 ROUTINE float take_logs() {
-  constexpr double LEAST_SPREAD = 1e-9;
+  constexpr double MIN_SPREAD = 1e-9;
   const float typical = upper_median(grid.pool([&](int block) {
     if (!(work().values[block] > 0)) work().weights[block] = 0;
     work().values[block] =
-        work().weights[block] > 0 ? logf(fmax(work().values[block], LEAST_SPREAD)) : 0;
+        work().weights[block] > 0 ? logf(fmax(work().values[block], MIN_SPREAD)) : 0;
     return work().weights[block] > 0 ? work().values[block] : not_a_number();
   }));
   for_each(grid.blocks(),
-           [&](int i) { work().values[i] = clip(work().values[i] - typical, MOST_LOG_RATIO); });
+           [&](int i) { work().values[i] = clip(work().values[i] - typical, MAX_LOG_RATIO); });
   return expf(typical);
 }
 
-DEVICE void scale_spread(float factor, float least_log = -MOST_LOG_RATIO) {
+DEVICE void scale_spread(float factor, float least_log = -MAX_LOG_RATIO) {
   once([&] {
     work().surfaces[SPREAD].gain = 1 / factor;
     work().surfaces[SPREAD].least_log = least_log;

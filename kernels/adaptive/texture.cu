@@ -60,7 +60,7 @@ DEVICE Doubt doubt_of(int height, int width, int scales, int dark, const Strided
                       const Memory& memory) {
   constexpr float SPECKLE_BEND = 0.15f, SPECKLE_CORRELATION = 0.4f;
   constexpr float CROWD_BEND = 0.1f, CROWD_CORRELATION = 0.25f;
-  constexpr double MOST_GAPS = 2.0 / 3, PLAIN_P = 1e-12, WIDE_OBJECT_P = 1e-5, COMPARABLE = 4,
+  constexpr double MAX_GAPS = 2.0 / 3, PLAIN_P = 1e-12, WIDE_OBJECT_P = 1e-5, COMPARABLE = 4,
                    OUTWEIGHS = 2;
   constexpr int MANY_CLUSTERS = 3;
   const i64 image = blockIdx.x, pixels = i64(height) * width;
@@ -73,11 +73,11 @@ DEVICE Doubt doubt_of(int height, int width, int scales, int dark, const Strided
   };
   if (!memory.detected[image]) {
     const int usable = count_of(mask(memory.usable));
-    if (usable < (1 - MOST_GAPS) * pixels) {
+    if (usable < (1 - MAX_GAPS) * pixels) {
       const int by_caller = sum_of<int>(masked.data ? pixels : 0, [&](int i) {
         return *masked.at(image, i / width, i % width) != 0;
       });
-      if (pixels - usable - by_caller > MOST_GAPS * (pixels - by_caller)) return MOSTLY_GAPS;
+      if (pixels - usable - by_caller > MAX_GAPS * (pixels - by_caller)) return MOSTLY_GAPS;
     }
     const float bend = bend_if(CROWD_BEND, CROWD_CORRELATION);
     return bend && (dark < 0 || dark == (bend < 0)) ? CROWDED : NONE;

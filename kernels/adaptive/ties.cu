@@ -99,7 +99,7 @@ ROUTINE int mark(Mask marked, bool below, bool above) {
 
 // A block owns an image. Barriers order all its accesses but the atomics.
 KERNEL measure_rounding(Batch batch, Rule all, int height, int width, Memory memory) {
-  constexpr int ABOUT = 2048, LEAST_UNEQUAL = 256, LEAST_GREY = 8;
+  constexpr int ABOUT = 2048, MIN_UNEQUAL = 256, MIN_GREY = 8;
   constexpr double PRECISION = 1e-4, FLAT_TIES = 0.6, POSTERISED_DITHER = 6,
                    DRAWING_DITHER = 1. / 16;
   const Mask usable = Mask{(u32*)memory.usable, height, width}.next(blockIdx.x);
@@ -109,7 +109,7 @@ KERNEL measure_rounding(Batch batch, Rule all, int height, int width, Memory mem
   Places places(usable, ABOUT);
   const double typical = find_centre(places, all);
   int2 found = collect_steps(places);
-  if (image.unequal < LEAST_UNEQUAL && places.step > 1) {
+  if (image.unequal < MIN_UNEQUAL && places.step > 1) {
     places.step = 1;
     found = collect_steps(places);
   }
@@ -126,7 +126,7 @@ KERNEL measure_rounding(Batch batch, Rule all, int height, int width, Memory mem
     }
     dither = select(image.sizes, count, is_flat ? 0 : int(fmin(ties, 0.25) * count));
     if (is_flat) {
-      posterised = fabs(exact_value(image.centre)) >= LEAST_GREY * dither &&
+      posterised = fabs(exact_value(image.centre)) >= MIN_GREY * dither &&
                    (dither == 1 || (mark(marked, true, false) && mark(marked, false, true)));
       dither *= posterised ? POSTERISED_DITHER : DRAWING_DITHER;
     }

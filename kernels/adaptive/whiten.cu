@@ -2,11 +2,11 @@
 // Launches: fill_holes, fit_filter, apply_filter.
 #include "robust.cuh"
 
-constexpr int RADIUS = 3, SIDE = 2 * RADIUS + 1, MOST_TERMS = 25;  // a pixel, and those before it
+constexpr int RADIUS = 3, SIDE = 2 * RADIUS + 1, MAX_TERMS = 25;  // a pixel, and those before it
 constexpr float OUTLIER = 4, LIMIT = 30;
 
 struct Filter {
-  double products[MOST_TERMS + 1][MOST_TERMS + 1];  // The last of its terms is 1.
+  double products[MAX_TERMS + 1][MAX_TERMS + 1];  // The last of its terms is 1.
   float taps[SIDE * SIDE], greatest;
   int is_needed, padding;
 };
@@ -79,14 +79,14 @@ struct Patch {
 // A thread gathers a patch, and after a barrier adds to the products that it owns.
 DEVICE float* sum_products(const float* image, Mask usable, Mask background, Mask near, Patch patch,
                            Filter& filter) {
-  constexpr int MOST_PATCHES = 6000, PIXELS_A_HOLE = 4;
-  __shared__ alignas(16) float patches[MOST_TERMS + 1][THREADS + 4];
-  __shared__ int offsets[MOST_TERMS];
+  constexpr int MAX_PATCHES = 6000, PIXELS_A_HOLE = 4;
+  __shared__ alignas(16) float patches[MAX_TERMS + 1][THREADS + 4];
+  __shared__ int offsets[MAX_TERMS];
   const int terms = patch.terms(), width = near.width;
-  const Places places(background, MOST_PATCHES);
+  const Places places(background, MAX_PATCHES);
   for_each(terms, [&](int term) { offsets[term] = patch.row(term) * width + patch.column(term); });
-  for_each((MOST_TERMS + 1) * (MOST_TERMS + 1),
-           [&](int i) { filter.products[i / (MOST_TERMS + 1)][i % (MOST_TERMS + 1)] = 0; });
+  for_each((MAX_TERMS + 1) * (MAX_TERMS + 1),
+           [&](int i) { filter.products[i / (MAX_TERMS + 1)][i % (MAX_TERMS + 1)] = 0; });
 #pragma unroll 1
   for (int i = threadIdx.x; i - threadIdx.x < places.length(); i += THREADS) {
     int y, x;

@@ -161,11 +161,11 @@ DEVICE T median(const T* values, int count, T otherwise) {
 
 // Fits the first `used` rows of `terms` to the values by weighted least squares, and writes the
 // fit at each of the `count` places to `surface`.
-template <int MOST_TERMS, class T>
+template <int MAX_TERMS, class T>
 ROUTINE void least_squares(const T* terms, int used, const T* weights, const T* values, int count,
                            double ridge, T* surface) {
   // The lower triangle of the normal matrix, with the right side as one more row.
-  __shared__ double triangle[(MOST_TERMS + 1) * (MOST_TERMS + 2) / 2];
+  __shared__ double triangle[(MAX_TERMS + 1) * (MAX_TERMS + 2) / 2];
   const auto at = [&](int row, int column) -> double& {
     return triangle[row * (row + 1) / 2 + column];
   };

@@ -5,7 +5,7 @@
 #include "mesh.cuh"
 
 enum Stage { START, AFTER_ROWS, AFTER_COLUMNS, FINISH };
-constexpr int LEAST_BAND = PY(_exact.flatten.LEAST_BAND);
+constexpr int MIN_BAND = PY(_exact.flatten.MIN_BAND);
 constexpr int CHANCE_BITS = PY(_numerics.dither.CHANCE_BITS);
 constexpr int REACH = PY(_exact.flatten.REACH);
 constexpr i64 BLOCK_ARRAYS = PY(_exact.cuda.BLOCK_ARRAYS);
@@ -139,11 +139,11 @@ DEVICE void start(const Image& image) {
 DEVICE bool adopt_bands(const Image& image, bool columns) {
   constexpr int NEAR_LAG = PY(_exact.flatten.BAND_LAGS[0]);
   constexpr int FAR_LAG = PY(_exact.flatten.BAND_LAGS[1]);
-  constexpr float BAND_ERRORS = PY(_exact.flatten.BAND_ERRORS);
+  constexpr float BAND_Z_LIMIT = PY(_exact.flatten.BAND_Z_LIMIT);
   constexpr float DEAD_LINE = PY(_exact.flatten.DEAD_LINE);
   const Mesh& mesh = image.mesh;
   const int lines = columns ? mesh.width : mesh.height, first = columns ? mesh.height : 0;
-  if ((columns ? mesh.height : mesh.width) < LEAST_BAND || lines < LEAST_BAND / 2) return false;
+  if ((columns ? mesh.height : mesh.width) < MIN_BAND || lines < MIN_BAND / 2) return false;
   const Real *even = image.by_line(2) + first, *odd = image.by_line(3) + first;
   const Real furthest =
       max_of<Real>(lines, [&](int i) { return fmin(fabs(even[i]), fabs(odd[i])); });
@@ -156,7 +156,7 @@ DEVICE bool adopt_bands(const Image& image, bool columns) {
       });
     };
     const Real most = 2 * clipped_steps(-1, infinity()) / (lines - lag);
-    banded |= clipped_steps(1, most) > (1 + BAND_ERRORS * rsqrtf(lines)) * clipped_steps(-1, most);
+    banded |= clipped_steps(1, most) > (1 + BAND_Z_LIMIT * rsqrtf(lines)) * clipped_steps(-1, most);
   }
   if (!banded) return false;
   if (threadIdx.x == 0) image.state().banded |= 1 << columns;
@@ -166,7 +166,7 @@ DEVICE bool adopt_bands(const Image& image, bool columns) {
 
 // A block owns an image. Barriers order all its accesses.
 KERNEL fit(Batch batch, Mesh mesh, MeshTables tables, Memory memory, Stage stage) {
-  constexpr double MOST_LOG_GAIN = PY(_exact.flatten.MOST_LOG_GAIN);
+  constexpr double MAX_LOG_GAIN = PY(_exact.flatten.MAX_LOG_GAIN);
   const Image image = {batch, mesh, tables, memory, int(blockIdx.x)};
   const int count = mesh.blocks();
   if (stage == START) start(image);
@@ -199,7 +199,7 @@ KERNEL fit(Batch batch, Mesh mesh, MeshTables tables, Memory memory, Stage stage
            image.by_block(4));
     for_each(count, [&](int block) {
       double& first_surface = image.by_block(3)[block];
-      values[block] = of_spreads ? expf(-fmin(fmax(surface[block], -MOST_LOG_GAIN), MOST_LOG_GAIN))
+      values[block] = of_spreads ? expf(-fmin(fmax(surface[block], -MAX_LOG_GAIN), MAX_LOG_GAIN))
                       : stage == START ? first_surface = surface[block]
                                        : surface[block] - first_surface;
     });
@@ -332,7 +332,7 @@ KERNEL measure_blocks(Batch batch, Mesh mesh, MeshTables tables, Memory memory) 
   usable = warp_sum(usable);
   if (lane()) return;
   const int pixels = mesh.tall * mesh.wide;
-  const bool enough = usable >= max(LEAST_SAMPLES, pixels / PY(_exact.flatten.PIXELS_FOR_A_USABLE));
+  const bool enough = usable >= max(MIN_SAMPLES, pixels / PY(_exact.flatten.PIXELS_FOR_A_USABLE));
   image.by_block(1)[block] = enough ? mean.of(pixels) : not_a_number();
   image.by_block(2)[block] = enough ? sizes / usable : not_a_number();
 }

@@ -6,9 +6,9 @@
 constexpr int SAMPLES = PY(_exact.mesh.SAMPLES);
 constexpr int SAMPLE_STRIDE = PY(_exact.mesh.SAMPLE_STRIDE);
 constexpr int TAPS = PY(_exact.mesh.TAPS);
-constexpr int LEAST_SAMPLES = PY(_exact.flatten.LEAST_SAMPLES);
-constexpr int MOST_DEGREE = PY(_exact.mesh.MOST_DEGREE);
-constexpr int MOST_TERMS = (MOST_DEGREE + 1) * (MOST_DEGREE + 2) / 2;
+constexpr int MIN_SAMPLES = PY(_exact.flatten.MIN_SAMPLES);
+constexpr int MAX_DEGREE = PY(_exact.mesh.MAX_DEGREE);
+constexpr int MAX_TERMS = (MAX_DEGREE + 1) * (MAX_DEGREE + 2) / 2;
 
 // The weights of a row's four nearest rows of blocks, or those rows' values in one column.
 struct alignas(TAPS * sizeof(Real)) Taps {
@@ -54,7 +54,7 @@ DEVICE Real warp_median(Real value) {
   for (int other = 0; other < 32; ++other) below += __shfl_sync(FULL_WARP, value, other) < value;
   const int numbers = __popc(__ballot_sync(FULL_WARP, value == value));
   const Real middle = warp_max(value == value && below <= numbers / 2 ? value : Real(-infinity()));
-  return numbers >= LEAST_SAMPLES && is_finite(middle) ? middle : not_a_number();
+  return numbers >= MIN_SAMPLES && is_finite(middle) ? middle : not_a_number();
 }
 
 // Fits a polynomial, and leaves its errors, scaled down for outliers, at the start of `spare`.
@@ -62,7 +62,7 @@ DEVICE void robust_fit(const Mesh& mesh, const double* terms, int used, bool sti
                        const double* values, double* surface, double* spare) {
   constexpr int ROUNDS = PY(_exact.mesh.ROUNDS);
   constexpr int SUPPLE_REACH = PY(_exact.mesh.SUPPLE_REACH);
-  constexpr float LEAST_WEIGHT = PY(_exact.mesh.LEAST_WEIGHT);
+  constexpr float MIN_WEIGHT = PY(_exact.mesh.MIN_WEIGHT);
   constexpr double OUTLIER = PY(_exact.mesh.OUTLIER);
   constexpr double RIDGE = PY(_exact.mesh.RIDGE);
   const int count = mesh.blocks();
@@ -75,7 +75,7 @@ DEVICE void robust_fit(const Mesh& mesh, const double* terms, int used, bool sti
   });
 #pragma unroll 1
   for (int turn = 0; turn < (stiff ? 2 * ROUNDS : ROUNDS); ++turn) {
-    least_squares<MOST_TERMS>(terms, used, weights, known, count, RIDGE, surface);
+    least_squares<MAX_TERMS>(terms, used, weights, known, count, RIDGE, surface);
     for_each(count, [&](int block) {
       errors[block] = weights[block] > 0 ? fabs(known[block] - surface[block]) : not_a_number();
     });
@@ -84,7 +84,7 @@ DEVICE void robust_fit(const Mesh& mesh, const double* terms, int used, bool sti
     for_each(count, [&](int block) {
       if (!(weights[block] > 0)) return;
       const float error = fmin(errors[block] * scale, 1e30), share = fmin(error / OUTLIER, 1.0);
-      const float tukey = LEAST_WEIGHT + (1 - share * share) * (1 - share * share);
+      const float tukey = MIN_WEIGHT + (1 - share * share) * (1 - share * share);
       weights[block] = turn < ROUNDS ? 1 / fmax(error / (stiff ? 1 : SUPPLE_REACH), 1.0f) : tukey;
     });
   }
@@ -94,7 +94,7 @@ DEVICE void robust_fit(const Mesh& mesh, const double* terms, int used, bool sti
 // Writes the stiffest surface that fits. `spare` has three values for each block.
 DEVICE void smooth(const Mesh& mesh, const double* terms, int most_terms, bool local,
                    const double* values, double* surface, double* spare) {
-  constexpr double MOST_CORRELATION = PY(_exact.mesh.MOST_CORRELATION);
+  constexpr double MAX_CORRELATION = PY(_exact.mesh.MAX_CORRELATION);
   const int count = mesh.blocks(), across = mesh.across;
 #pragma unroll 1
   for (int attempt = 0; attempt < 3; ++attempt) {
@@ -103,7 +103,7 @@ DEVICE void smooth(const Mesh& mesh, const double* terms, int most_terms, bool l
     const double excess = sum_of<double>(count, [&](int block) {
       const double below = block + across < count ? spare[block + across] : 0;
       const double beside = (block + 1) % across ? spare[block + 1] : 0;
-      return spare[block] * (below + beside - 2 * MOST_CORRELATION * spare[block]);
+      return spare[block] * (below + beside - 2 * MAX_CORRELATION * spare[block]);
     });
     if (!(excess > 0)) return;
   }

@@ -3,7 +3,7 @@
 #include "../labelling/tile.cuh"
 
 constexpr int CUTS = PY(_exact.rank_scores.CUTS);
-constexpr int LEAST_SCORE = PY(_exact.rank_scores.SCORES[0]);
+constexpr int MIN_SCORE = PY(_exact.rank_scores.SCORES[0]);
 constexpr int CHANCE_BITS = PY(_numerics.dither.CHANCE_BITS);
 constexpr int PIXELS_FOR_A_TIE = PY(_exact.rank_scores.PIXELS_FOR_A_TIE);
 
@@ -58,20 +58,20 @@ KERNEL rank_scores(Batch batch, int height, int width, int blocks_per_image, Rul
       passed += scrambled(salt + place) >> (32 - CHANCE_BITS) < luck[next];
     }
     const bool missing = excluded || offset > Bits(all.span);
-    scores[place] = varied && !missing ? LEAST_SCORE + passed : 0;
+    scores[place] = varied && !missing ? MIN_SCORE + passed : 0;
     if (unusable) unusable[place] = missing;
   });
 }
 
-constexpr int MOST_RIM = PY(_exact.cuda.MOST_BOX_WIDTH) / 2;
-constexpr int MOST_CHANNELS = PY(_exact.cuda.MOST_CHANNELS);
-constexpr int TABLE = TILE + 2 * MOST_RIM + 1;  // Its first row and column are zero.
+constexpr int MAX_RIM = PY(_exact.cuda.MAX_BOX_WIDTH) / 2;
+constexpr int MAX_CHANNELS = PY(_exact.cuda.MAX_CHANNELS);
+constexpr int TABLE = TILE + 2 * MAX_RIM + 1;  // Its first row and column are zero.
 
 // A pixel is black where the sum of its box is at least `least`, or for a dark channel below it.
 struct Boxes {
   struct {
     int rim, least, dark;
-  } of_channel[MOST_CHANNELS];
+  } of_channel[MAX_CHANNELS];
 };
 
 // A block owns a tile, and makes a summed-area table of it and its rim. A thread owns a column of
@@ -85,18 +85,18 @@ KERNEL threshold_boxes(Batch scores, Grid grid, const __grid_constant__ Boxes bo
   const int top = place.row * TILE, left = place.column * TILE, own = threadIdx.x;
   const int rows = ceil_div(min(TILE, grid.height - top), ROWS) * ROWS;
   if (own < TABLE) {
-    const int x = left + own - MOST_RIM - 1;
+    const int x = left + own - MAX_RIM - 1;
     const u32 height = own && u32(x) < u32(grid.width) ? grid.height : 0;
-    int total = sums[0][own] = 0, y = top - MOST_RIM;
+    int total = sums[0][own] = 0, y = top - MAX_RIM;
     const char* address = scores.pixels.at(place.image, y, x);
-    for (int row = 1; row <= rows + 2 * MOST_RIM; ++row, ++y) {
+    for (int row = 1; row <= rows + 2 * MAX_RIM; ++row, ++y) {
       if (u32(y) < height) total += __ldg((const signed char*)address);
       sums[row][own] = total;
       address += scores.pixels.row_stride;
     }
   }
   __syncthreads();
-  if (own <= rows + 2 * MOST_RIM) {
+  if (own <= rows + 2 * MAX_RIM) {
     int total = 0;
 #pragma unroll
     for (int column = 1; column < TABLE; ++column) sums[own][column] = total += sums[own][column];
@@ -106,7 +106,7 @@ KERNEL threshold_boxes(Batch scores, Grid grid, const __grid_constant__ Boxes bo
   const u32 usable = inside_image(grid, place) & not_excluded(scores, grid, place);
   for (int channel = 0; channel < channels; ++channel) {
     const auto box = boxes.of_channel[channel];
-    const int side = 2 * box.rim + 1, corner = MOST_RIM - box.rim;
+    const int side = 2 * box.rim + 1, corner = MAX_RIM - box.rim;
     u32 word = 0;
 #pragma unroll 1
     for (int half = 0; half < 2 && warp() * ROWS < rows && left + 32 * half < grid.width; ++half) {

@@ -4,10 +4,10 @@
 
 constexpr int BINS =
     1 << PY(_labelling.cuda.BIN_BITS);  // shared among the cuts after the first digit
-constexpr int MOST_CUTS = PY(_labelling.cuda.MOST_CUTS);
+constexpr int MAX_CUTS = PY(_labelling.cuda.MAX_CUTS);
 
 struct Cuts {
-  double shares[MOST_CUTS];
+  double shares[MAX_CUTS];
 };
 
 struct Pass {
@@ -24,7 +24,7 @@ struct Search {
 
 // One image's working memory, which starts at zero.
 struct Progress {
-  Search searches[MOST_CUTS];
+  Search searches[MAX_CUTS];
   int counts[BINS];
   int blocks_done, padding;
 };
@@ -130,7 +130,7 @@ DEVICE void choose(const int* bins, double share, const Rule& rule, const Pass& 
 KERNEL count_digits(Batch batch, int height, int width, Rule all, const __grid_constant__ Cuts cuts,
                     Pass pass, Progress* progress, Results results) {
   __shared__ int tally[BINS];
-  __shared__ Bits prefixes[MOST_CUTS];
+  __shared__ Bits prefixes[MAX_CUTS];
   __shared__ u8 first_cuts[256];
   const Rows rows(height, width, pass.blocks_per_image);
   progress += rows.image;
@@ -140,7 +140,7 @@ KERNEL count_digits(Batch batch, int height, int width, Rule all, const __grid_c
   if (threadIdx.x < pass.cuts) {
     prefixes[threadIdx.x] = searches[threadIdx.x].offset >> pass.shift >> pass.bits;
   }
-  first_cuts[threadIdx.x] = first_cuts[threadIdx.x + THREADS] = MOST_CUTS;
+  first_cuts[threadIdx.x] = first_cuts[threadIdx.x + THREADS] = MAX_CUTS;
   __syncthreads();
   const Rule rule = ranked_values(batch, all, pass, rows.image);
   if (pass.is_first()) {

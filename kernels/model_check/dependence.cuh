@@ -1,9 +1,9 @@
-// The scores of _model_check/tiles.py and the signs of _model_check/dependence.py.
+// The scores of _model_check/tiles.py and the diagnostics of _model_check/dependence.py.
 #pragma once
 #include "sample.cuh"
 
-constexpr float ERRORS = PY(_model_check.dependence.ERRORS);
-constexpr int LEAST_TILES = PY(_model_check.dependence.LEAST_TILES);
+constexpr float Z_LIMIT = PY(_model_check.dependence.Z_LIMIT);
+constexpr int MIN_TILES = PY(_model_check.dependence.MIN_TILES);
 constexpr u64 FIRST_COLUMN = 0x0101010101010101ull;
 
 // A bit for each of a tile's pixels. A pixel's score is the number of cuts that it has passed.
@@ -55,7 +55,7 @@ struct Tiles {
       const int usable = __popcll(own.usable), total = own.total(~0ull);
       int squares = 0;
       for (int cut = 0; cut < 4; ++cut) squares += (2 * cut + 1) * __popcll(own.passed[cut]);
-      const bool enough = usable >= PY(_model_check.tiles.LEAST_USABLE);
+      const bool enough = usable >= PY(_model_check.tiles.MIN_USABLE);
       count()[tile] = enough ? usable : 0;
       mean()[tile] = float(total) / max(usable, 1);
       variance()[tile] =
@@ -78,13 +78,13 @@ struct Tiles {
   }
 };
 
-DEVICE void correlation(const Tiles& tiles, float* signs) {
+DEVICE void correlation(const Tiles& tiles, float* diagnostics) {
   constexpr float EDGE_TILE = PY(_model_check.dependence.EDGE_TILE);
   constexpr float STRONG = PY(_model_check.dependence.STRONG);
   constexpr float FAINT_EDGES = PY(_model_check.dependence.FAINT_EDGES);
   constexpr float ONE_PAIR = PY(_model_check.dependence.ONE_PAIR);
-  constexpr float LEAST_CORRELATION = PY(_model_check.dependence.LEAST_CORRELATION);
-  constexpr float LEAST_ALTERNATION = PY(_model_check.dependence.LEAST_ALTERNATION);
+  constexpr float MIN_CORRELATION = PY(_model_check.dependence.MIN_CORRELATION);
+  constexpr float MIN_ALTERNATION = PY(_model_check.dependence.MIN_ALTERNATION);
   const float* variance = tiles.variance();
   float *own = tiles.spare(0), *excess = tiles.spare(1), *squares = tiles.spare(2);
   float excesses = 0, least_excess = infinity(), square_errors = 0, most_typical = -infinity();
@@ -113,17 +113,17 @@ DEVICE void correlation(const Tiles& tiles, float* signs) {
     most_typical = fmax(most_typical, typical);
   }
   const float varied = sum_of(tiles.all, [&](int tile) { return variance[tile] > 0; });
-  if (threadIdx.x || varied < LEAST_TILES) return;
+  if (threadIdx.x || varied < MIN_TILES) return;
   const float error = sqrtf(square_errors) / 2;
-  const float limit = fmax(FAINT_EDGES + ERRORS * error, LEAST_CORRELATION);
-  signs[SMEARED] = fmax(excesses / 2 / limit, most_typical / (STRONG + rsqrtf(varied + 1)));
-  signs[ALTERNATING] = -least_excess / (LEAST_ALTERNATION + ERRORS * sqrtf(2) * error);
+  const float limit = fmax(FAINT_EDGES + Z_LIMIT * error, MIN_CORRELATION);
+  diagnostics[SMEARED] = fmax(excesses / 2 / limit, most_typical / (STRONG + rsqrtf(varied + 1)));
+  diagnostics[ALTERNATING] = -least_excess / (MIN_ALTERNATION + Z_LIMIT * sqrtf(2) * error);
 }
 
 // The steps that are not known are NaN.
 DEVICE float overdispersion(const float* steps, int count) {
   constexpr float CORRELATED_STEPS = PY(_model_check.dependence.CORRELATED_STEPS);
-  constexpr float LEAST_EXCESS = PY(_model_check.dependence.LEAST_EXCESS);
+  constexpr float MIN_EXCESS = PY(_model_check.dependence.MIN_EXCESS);
   constexpr float CLIP = PY(_model_check.dependence.CLIP);
   constexpr float CLIPPED_MEAN = PY(_model_check.dependence.CLIPPED_MEAN);
   constexpr float CLIPPED_SPREAD = PY(_model_check.dependence.CLIPPED_SPREAD);
@@ -132,13 +132,13 @@ DEVICE float overdispersion(const float* steps, int count) {
     return steps[i] == steps[i] ? fmin(steps[i] * steps[i], CLIP * CLIP) : 0;
   });
   return (squares / known - CLIPPED_MEAN) /
-         (CORRELATED_STEPS * ERRORS * CLIPPED_SPREAD * rsqrtf(known) + LEAST_EXCESS);
+         (CORRELATED_STEPS * Z_LIMIT * CLIPPED_SPREAD * rsqrtf(known) + MIN_EXCESS);
 }
 
 DEVICE float bands(const Tiles& tiles) {
-  constexpr int LEAST_ROWS = PY(_model_check.dependence.LEAST_ROWS);
-  constexpr int LEAST_ROW_LENGTH = PY(_model_check.dependence.LEAST_ROW_LENGTH);
-  if (min(tiles.down, tiles.across) * SIDE < LEAST_ROWS) return 0;
+  constexpr int MIN_ROWS = PY(_model_check.dependence.MIN_ROWS);
+  constexpr int MIN_ROW_LENGTH = PY(_model_check.dependence.MIN_ROW_LENGTH);
+  if (min(tiles.down, tiles.across) * SIDE < MIN_ROWS) return 0;
   float *steps = tiles.spare(0), strength = 0;
 #pragma unroll 1
   for (int rows = 0; rows < 2; ++rows) {
@@ -157,7 +157,7 @@ DEVICE float bands(const Tiles& tiles) {
     for_each(count, [&](int line) {
       const float2 here = total_and_count(line), next = total_and_count(line + 1);
       const float error = tiles.typical_variance * (1 / here.y + 1 / next.y);
-      const bool known = fmin(here.y, next.y) >= LEAST_ROW_LENGTH / 2;
+      const bool known = fmin(here.y, next.y) >= MIN_ROW_LENGTH / 2;
       steps[line] = known ? (next.x / next.y - here.x / here.y) * rsqrtf(error) : not_a_number();
     });
     strength = fmax(strength, overdispersion(steps, count));

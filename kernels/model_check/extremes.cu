@@ -1,14 +1,14 @@
-// The signs of _model_check/extremes.py: constant regions, and spots too small for a cluster.
+// The diagnostics of _model_check/extremes.py: constant regions, and spots too small for a cluster.
 #include "../common/rows.cuh"
 #include "sample.cuh"
 
 constexpr int LINE_SAMPLES = PY(_model_check.extremes.LINE_SAMPLES);
-constexpr int LEAST_RUN = PY(_model_check.extremes.LEAST_RUN);
+constexpr int MIN_RUN = PY(_model_check.extremes.MIN_RUN);
 constexpr int TILES_FOR_A_NOISY = PY(_model_check.extremes.TILES_FOR_A_NOISY);
 constexpr int SHOWN = PY(_model_check.diagnostics.SHOWN);
 constexpr float CHANCE = PY(_model_check.extremes.CHANCE);
-constexpr float LEAST_TIES = PY(_model_check.extremes.LEAST_TIES);
-constexpr float MOST_TIES = PY(_model_check.extremes.MOST_TIES);
+constexpr float MIN_TIES = PY(_model_check.extremes.MIN_TIES);
+constexpr float MAX_TIES = PY(_model_check.extremes.MAX_TIES);
 
 // The number of usable values if all of them are equal, and otherwise 0.
 template <class Read>
@@ -26,7 +26,7 @@ DEVICE int constant_run(int count, Read read) {
 }
 
 // A block owns an image, and a thread a tile or a line at a time.
-KERNEL find_constants(Batch batch, Sample sample, float* signs) {
+KERNEL find_constants(Batch batch, Sample sample, float* diagnostics) {
   const int height = sample.height, width = sample.width, tiles = sample.tiles();
   const float longest = max_of(tiles + height + width, [&](int i) {
     if (i < tiles) {
@@ -43,7 +43,7 @@ KERNEL find_constants(Batch batch, Sample sample, float* signs) {
     });
   });
   bool found = false;
-  if (longest >= LEAST_RUN) {
+  if (longest >= MIN_RUN) {
     constexpr int PAIRS = SIDE * (SIDE - 1), ONE_TILE = 1 << 16;  // Two sums share one int.
     const int sums = sum_of<int>(tiles, [&](int tile) {
       int same = 0;
@@ -59,16 +59,16 @@ KERNEL find_constants(Batch batch, Sample sample, float* signs) {
     const int noisy = sums / ONE_TILE;
     const float ties = float(sums % ONE_TILE) / max(PAIRS * noisy, 1);
     const float least =
-        1 + 2 * logf(CHANCE / (height + width)) / logf(fmin(fmax(ties, LEAST_TIES), MOST_TIES));
+        1 + 2 * logf(CHANCE / (height + width)) / logf(fmin(fmax(ties, MIN_TIES), MAX_TIES));
     found = longest >= least && TILES_FOR_A_NOISY * noisy > tiles;
   }
-  if (threadIdx.x == 0) signs[i64(blockIdx.x) * SIGNS + CONSTANT] = SHOWN * found;
+  if (threadIdx.x == 0) diagnostics[i64(blockIdx.x) * DIAGNOSTICS + CONSTANT] = SHOWN * found;
 }
 
 // A block owns some rows of one image. `limits` has an upper and a lower one for each image, which
 // are NaN if they are not wanted. Every 2×2 spot has two pixels in an odd row.
 KERNEL find_spots(Batch batch, int height, int width, int blocks_per_image, const Real* limits,
-                  float* signs) {
+                  float* diagnostics) {
   const Rows rows(height / 2, width - 1, blocks_per_image);
   const Real upper = limits[2 * i64(rows.image)], lower = limits[2 * i64(rows.image) + 1];
   rows.for_each_stretch([&](int pair, int x, int end) {
@@ -84,7 +84,7 @@ KERNEL find_spots(Batch batch, int height, int width, int blocks_per_image, cons
         return value > upper ? left > upper && right > upper : left < lower && right < lower;
       };
       if (both_beyond(y) && (both_beyond(y - 1) || both_beyond(y + 1))) {
-        atomicExch(signs + i64(rows.image) * SIGNS + SPOT, float(SHOWN));
+        atomicExch(diagnostics + i64(rows.image) * DIAGNOSTICS + SPOT, float(SHOWN));
       }
     }
   });

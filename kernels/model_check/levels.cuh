@@ -1,11 +1,11 @@
-// The signs of _model_check/levels.py.
+// The diagnostics of _model_check/levels.py.
 #pragma once
 #include "dependence.cuh"
 
 constexpr float APART = PY(_model_check.levels.APART);
 constexpr double RIDGE = PY(_model_check.levels.RIDGE);
 constexpr int ROUNDS = PY(_model_check.levels.ROUNDS);
-constexpr int MOST_TERMS = 6;
+constexpr int MAX_TERMS = 6;
 
 // An image's commonest level, and how its tiles stand to it. It takes all the tiles' spare arrays.
 struct Level {
@@ -76,7 +76,7 @@ struct Level {
   }
 
   DEVICE void fit_to(const float* values, const float* own_weights, int used) const {
-    least_squares<MOST_TERMS>(terms(), used, own_weights, values, tiles.all, RIDGE, fit());
+    least_squares<MAX_TERMS>(terms(), used, own_weights, values, tiles.all, RIDGE, fit());
   }
 };
 
@@ -84,20 +84,20 @@ ROUTINE float unevenness(Level level) {
   constexpr float CURVED_CHI_SQUARE = PY(_model_check.levels.CURVED_CHI_SQUARE);
   constexpr float NEARLY_ALL = PY(_model_check.levels.NEARLY_ALL);
   constexpr float CLEARLY_MORE = PY(_model_check.levels.CLEARLY_MORE);
-  constexpr float MOST_OBJECT = PY(_model_check.levels.MOST_OBJECT);
-  constexpr float MOST_WITH_RIM = PY(_model_check.levels.MOST_WITH_RIM);
+  constexpr float MAX_OBJECT = PY(_model_check.levels.MAX_OBJECT);
+  constexpr float MAX_WITH_RIM = PY(_model_check.levels.MAX_WITH_RIM);
   const int all = level.tiles.all, across = level.tiles.across;
   const float *offsets = level.offsets(), *fit = level.fit();
   for_each(all, [&](int tile) {
     const float y = 2.0f * (tile / across) / max(1, level.tiles.down - 1) - 1;
     const float x = 2.0f * (tile % across) / max(1, across - 1) - 1;
-    const float terms[MOST_TERMS] = {1, x, y, x * x, x * y, y * y};
+    const float terms[MAX_TERMS] = {1, x, y, x * x, x * y, y * y};
 #pragma unroll
-    for (int term = 0; term < MOST_TERMS; ++term) level.terms()[term * all + tile] = terms[term];
+    for (int term = 0; term < MAX_TERMS; ++term) level.terms()[term * all + tile] = terms[term];
   });
-  level.fit_to(offsets, level.background(), MOST_TERMS);
+  level.fit_to(offsets, level.background(), MAX_TERMS);
   const float gentle = sum_of(all, [&](int i) { return level.background()[i] * fit[i] * fit[i]; });
-  level.fit_to(offsets, level.weights(), MOST_TERMS);
+  level.fit_to(offsets, level.weights(), MAX_TERMS);
   const float on_surface =
       level.share([&](int tile) { return fabsf(level.significance(tile, true)) <= APART; });
   const float at_level = level.share([&](int tile) { return level.background()[tile] > 0; });
@@ -107,13 +107,13 @@ ROUTINE float unevenness(Level level) {
   });
   const float steep = on_surface > NEARLY_ALL ? on_surface - at_level : 0, patch = 9.0f / all;
   return fmax(fmax(gentle / CURVED_CHI_SQUARE, steep / (CLEARLY_MORE + patch)),
-              fmax(apart / MOST_OBJECT, off_level / (MOST_WITH_RIM + patch)));
+              fmax(apart / MAX_OBJECT, off_level / (MAX_WITH_RIM + patch)));
 }
 
 DEVICE float opposite_region(const Level& level, bool dark) {
   constexpr float PLAIN = PY(_model_check.levels.PLAIN);
   constexpr float OBJECTS_MAKE_UP = PY(_model_check.levels.OBJECTS_MAKE_UP);
-  constexpr float LEAST_SHIFT = PY(_model_check.levels.LEAST_SHIFT);
+  constexpr float MIN_SHIFT = PY(_model_check.levels.MIN_SHIFT);
   const float sign = dark ? -1 : 1;
   float* significance = level.spare();
   const float plain = max_of(level.tiles.all, [&](int tile) {
@@ -126,18 +126,18 @@ DEVICE float opposite_region(const Level& level, bool dark) {
                                                     : 0;
     return -sign * level.offsets()[tile] * part;
   });
-  return fmin(plain / PLAIN, shift / LEAST_SHIFT);
+  return fmin(plain / PLAIN, shift / MIN_SHIFT);
 }
 
 // A thread takes one line of steps at a time, from one edge to the middle.
 DEVICE float straight_step(const Tiles& tiles) {
-  constexpr float STEP_ERRORS = PY(_model_check.levels.STEP_ERRORS);
-  constexpr int LEAST_HALF = PY(_model_check.levels.LEAST_HALF);
+  constexpr float STEP_Z_LIMIT = PY(_model_check.levels.STEP_Z_LIMIT);
+  constexpr int MIN_HALF = PY(_model_check.levels.MIN_HALF);
   const float strongest = max_of(2 * (tiles.down + tiles.across), [&](int i) {
     const bool backwards = i % 2, downwards = i / 2 < tiles.down;
     const int line = i / 2 - (downwards ? 0 : tiles.down);
     const int length = downwards ? tiles.across : tiles.down, half = length / 2;
-    if (half < LEAST_HALF) return 0.0f;
+    if (half < MIN_HALF) return 0.0f;
     const auto mean_step = [&](int first, int last) {
       float sum = 0;
 #pragma unroll 1
@@ -157,7 +157,7 @@ DEVICE float straight_step(const Tiles& tiles) {
     if (!(fmin(fmin(a, b), fmin(c, outermost)) > fmax(a, fmax(b, c)) / 2)) return 0.0f;
     return fmin(a * sqrtf(second), fmin(b * sqrtf(third - second), c * sqrtf(half - third)));
   });
-  return fmax(strongest, 0.0f) / STEP_ERRORS;
+  return fmax(strongest, 0.0f) / STEP_Z_LIMIT;
 }
 
 ROUTINE float share_of_pattern(Level level, const float* pattern) {

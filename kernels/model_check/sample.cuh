@@ -5,8 +5,9 @@
 
 constexpr int SIDE = PY(_model_check.tiles.SIDE);
 
-// The columns of the table of signs, as `SIGNS` lists them in _model_check/diagnostics.py.
-enum Sign {
+// The columns of the table of diagnostics, as `DIAGNOSTICS` lists them in
+// _model_check/diagnostics.py.
+enum Diagnostic {
   ALTERNATING,
   BANDS,
   SMEARED,
@@ -19,7 +20,7 @@ enum Sign {
   BLACK_SHARE,
   CONSTANT,
   SPOT,
-  SIGNS
+  DIAGNOSTICS
 };
 
 // The i-th of `count` places below `length`, from the first to the last.

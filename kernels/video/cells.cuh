@@ -5,11 +5,11 @@
 constexpr float UNWATCHED = PY(_video.stages.scene.UNWATCHED);
 constexpr int LEVELS = PY(_video.stages.comparing.LEVELS);
 constexpr int FREE = PY(_video.stages.learning.FREE);
-constexpr int RESTLESS = PY(_video.stages.learning.RESTLESS);
+constexpr int DYNAMIC = PY(_video.stages.learning.DYNAMIC);
 constexpr int PASSED = PY(_video.stages.learning.PASSED);
 
-struct Scene {
-  float *background, *spread, *envelope, *excursion, *history;
+struct BackgroundModel {
+  float *background, *sigma, *envelope, *excursion, *history;
 };
 
 struct Cells {
@@ -19,7 +19,7 @@ struct Cells {
 };
 
 struct Boxes {
-  static constexpr int MOST = PY(_video.stages.learning.MOST_BOXES);
+  static constexpr int MOST = PY(_video.stages.learning.MAX_BOXES);
   struct {
     int top, left, bottom, right, rule;
   } boxes[MOST];
@@ -42,15 +42,13 @@ struct Boxes {
 
 // The first fields of `Light` in lighting.py.
 struct Light {
-  float gain, offset, darkest, brightest, spreads, contrast;
+  float gain, offset, darkest, brightest, sigmas, contrast;
 
   DEVICE float expected(float known) const {
     const float lit = fminf(__fmul_rn(known, gain) + offset, fmaxf(known, brightest));
     return fmaxf(lit, fminf(known, darkest));
   }
-  DEVICE float noise_limit(float spread) const {
-    return fmaxf(__fmul_rn(spread, spreads), contrast);
-  }
+  DEVICE float noise_limit(float sigma) const { return fmaxf(__fmul_rn(sigma, sigmas), contrast); }
 };
 
 // A contiguous frame of uint8, uint16 or float32.
@@ -65,6 +63,6 @@ struct Frame {
   }
 };
 
-DEVICE bool is_usable(float value, float spread) {
-  return spread < UNWATCHED && fabsf(value) < infinity();
+DEVICE bool is_usable(float value, float sigma) {
+  return sigma < UNWATCHED && fabsf(value) < infinity();
 }

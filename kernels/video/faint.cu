@@ -9,8 +9,8 @@ constexpr int PEAKS = PY(_video.stages.faint.PEAKS);
 constexpr int SCORE_LEVELS = PY(_video.stages.faint.SCORE_LEVELS);
 constexpr int NOTABLE = PY(_video.stages.faint.NOTABLE);
 constexpr float NEGLIGIBLE = PY(_video.stages.faint.NEGLIGIBLE);
-constexpr float LEAST_SIGMA = PY(_video.stages.faint.LEAST_SIGMA);
-constexpr float LEAST_VARIANCE = LEAST_SIGMA * LEAST_SIGMA;
+constexpr float MIN_SIGMA = PY(_video.stages.faint.MIN_SIGMA);
+constexpr float MIN_VARIANCE = MIN_SIGMA * MIN_SIGMA;
 
 struct Patches {
   volatile float* contrast;
@@ -60,7 +60,7 @@ DEVICE float flushed(float value) { return fabsf(value) > NEGLIGIBLE ? value : 0
 
 DEVICE int score_of(float now, const Patches& patches, int cell, Rates rates) {
   const float last = patches.contrast[cell], old = patches.history[cell];
-  const float most = __fmul_rn(old + LEAST_VARIANCE, NOTABLE * NOTABLE);
+  const float most = __fmul_rn(old + MIN_VARIANCE, NOTABLE * NOTABLE);
   const float history =
       flushed(old + __fmul_rn(fminf(__fmul_rn(last, last), most) - old, rates.history));
   const float fresh = now - patches.recent[cell];
@@ -68,7 +68,7 @@ DEVICE int score_of(float now, const Patches& patches, int cell, Rates rates) {
   patches.history[cell] = history;
   patches.contrast[cell] = contrast;
   patches.recent[cell] = flushed(patches.recent[cell] + __fmul_rn(fresh, rates.recent));
-  return SCORE_LEVELS * __fdiv_rn(fabsf(contrast), __fsqrt_rn(history + LEAST_VARIANCE));
+  return SCORE_LEVELS * __fdiv_rn(fabsf(contrast), __fsqrt_rn(history + MIN_VARIANCE));
 }
 
 // Describes the cells around a peak that have half its contrast, and clears their scores.

@@ -1,13 +1,13 @@
 // `largest_clusters` of _video/stages/clusters.py. Its table has a fixed length, so nothing waits.
-// Launches: find_marks, join_runs, choose_largest, describe_largest.
+// Launches: find_changes, join_runs, choose_largest, describe_largest.
 #include "../common/block.cuh"
 #include "../labelling/forest.cuh"
 
-constexpr int MOST_CLUSTERS = PY(_video.stages.clusters.MOST_CLUSTERS);
+constexpr int MAX_CLUSTERS = PY(_video.stages.clusters.MAX_CLUSTERS);
 
 struct Row {
   u64 row_sum, column_sum;
-  int top, left, bottom, right, size, stark;
+  int top, left, bottom, right, size, strong;
 };
 
 // The clusters' first pixels, in no order.
@@ -16,7 +16,7 @@ struct Roots {
   int* count;
 };
 
-KERNEL find_marks(Batch batch, Grid grid, Forest forest, Roots roots) {
+KERNEL find_changes(Batch batch, Grid grid, Forest forest, Roots roots) {
   if (blockIdx.x == 0 && threadIdx.x == 0) *forest.blocks_done = *roots.count = 0;
   const Place place(grid, blockIdx.x);
   plant_runs(threshold_word(batch, grid, place), grid, place, forest);
@@ -25,7 +25,7 @@ KERNEL find_marks(Batch batch, Grid grid, Forest forest, Roots roots) {
 // The last block to finish sees all sizes. It gives each of the largest clusters a row, and puts
 // -1 - row in place of its size.
 KERNEL choose_largest(Grid grid, Forest forest, Roots roots, Row* table) {
-  __shared__ u64 chosen[MOST_CLUSTERS];
+  __shared__ u64 chosen[MAX_CLUSTERS];
   __shared__ int taken;
   const Word word(grid, forest);
   word.for_each_run(grid, [&](int node, int) {
@@ -40,13 +40,13 @@ KERNEL choose_largest(Grid grid, Forest forest, Roots roots, Row* table) {
     key = u64(size[node]) << 32 | ~u32(node);
     return true;
   };
-  const u64 least = count > MOST_CLUSTERS ? select_key<u64>(count, count - MOST_CLUSTERS, read) : 0;
+  const u64 least = count > MAX_CLUSTERS ? select_key<u64>(count, count - MAX_CLUSTERS, read) : 0;
   once([&] { taken = 0; });
   for_each(count, [&](int i) {
     u64 key;
     if (read(i, key) && key >= least) chosen[atomicAdd(&taken, 1)] = key;
   });
-  for_each(MOST_CLUSTERS, [&](int i) {
+  for_each(MAX_CLUSTERS, [&](int i) {
     if (i >= taken) {
       table[i] = {};
       return;
@@ -66,15 +66,15 @@ KERNEL describe_largest(const u8* image, int threshold, Grid grid, Forest forest
     if (size >= 0) return;
     Row& row = table[-1 - size];
     const int length = word.run_length(bit), x = word.x + bit;
-    int stark = 0;
+    int strong = 0;
 #pragma unroll 1
-    for (int i = 0; i < length; ++i) stark += image[node + i] > threshold;
+    for (int i = 0; i < length; ++i) strong += image[node + i] > threshold;
     atomicAdd(&row.row_sum, u64(word.y) * length);
     atomicAdd(&row.column_sum, u64(x) * length + length * (length - 1) / 2);
     atomicMin(&row.top, word.y);
     atomicMin(&row.left, x);
     atomicMax(&row.bottom, word.y + 1);
     atomicMax(&row.right, x + length);
-    if (stark) atomicAdd(&row.stark, stark);
+    if (strong) atomicAdd(&row.strong, strong);
   });
 }

@@ -4,14 +4,14 @@
 #include "cells.cuh"
 
 constexpr double MAD_TO_SIGMA = PY(_numerics.robust.MAD_TO_SIGMA);
-constexpr double SPREADS = PY(_video.stages.lighting.SPREADS);
-constexpr double LEAST_TEXTURE = PY(_video.stages.lighting.LEAST_TEXTURE);
+constexpr double SIGMAS = PY(_video.stages.lighting.SIGMAS);
+constexpr double MIN_TEXTURE = PY(_video.stages.lighting.MIN_TEXTURE);
 constexpr double INLIER_REACH = PY(_video.stages.lighting.INLIER_REACH);
 constexpr double CLEAR_OFFSET = PY(_video.stages.lighting.CLEAR_OFFSET);
-constexpr double LEAST_GAIN = PY(_video.stages.lighting.LEAST_GAIN);
+constexpr double MIN_GAIN = PY(_video.stages.lighting.MIN_GAIN);
 constexpr double STRANGE_SHARE = PY(_video.stages.lighting.STRANGE_SHARE);
-constexpr double STRANGE_SPREADS = PY(_video.stages.lighting.STRANGE_SPREADS);
-constexpr double MOST_NOISE_GAIN = PY(_video.stages.lighting.MOST_NOISE_GAIN);
+constexpr double STRANGE_SIGMAS = PY(_video.stages.lighting.STRANGE_SIGMAS);
+constexpr double MAX_NOISE_GAIN = PY(_video.stages.lighting.MAX_NOISE_GAIN);
 constexpr int PARTS = PY(_video.stages.lighting.PARTS);
 constexpr int QUIET_PART = PY(_video.stages.lighting.QUIET_PART);
 constexpr int POINTS_FOR_A_MOVED = PY(_video.stages.lighting.POINTS_FOR_A_MOVED);
@@ -117,7 +117,7 @@ DEVICE void refine(const float* background) {
   const double squares = sum_near([=](int i) { return instrument(i) * instrument(i); });
   once([=] {
     const double scatter = state().scatter;
-    const bool textured = texture > LEAST_TEXTURE * scatter * scatter * count;
+    const bool textured = texture > MIN_TEXTURE * scatter * scatter * count;
     state().gain = textured ? 1 + moved / texture : 1;
     state().significance = textured ? fabs(moved) / (sqrt(squares) * scatter + 1e-30) : 0;
   });
@@ -148,13 +148,13 @@ DEVICE int steady_parts(float limit) {
   });
 }
 
-DEVICE void take_sample(const Frame& frame, const Scene& scene, const Sample& sample) {
+DEVICE void take_sample(const Frame& frame, const BackgroundModel& model, const Sample& sample) {
   const int good = sum_of<int>(sample.length, [&](int i) {
     const int point = sample.points[i];
     const float value = frame[point], last = sample.last[i];
-    const bool usable = is_usable(value, scene.spread[point]);
+    const bool usable = is_usable(value, model.sigma[point]);
     sample.seen()[i] = usable ? value : not_a_number();
-    sample.known()[i] = scene.background[point];
+    sample.known()[i] = model.background[point];
     sample.change()[i] = usable && fabsf(last) < infinity() ? value - last : 0;
     sample.last[i] = value;
     return usable;
@@ -163,26 +163,26 @@ DEVICE void take_sample(const Frame& frame, const Scene& scene, const Sample& sa
 }
 
 // Thread 0 alone touches the report.
-KERNEL measure_light(Frame frame, Scene scene, Sample sample, double contrast, double last_gain,
-                     int flat, Report* report) {
+KERNEL measure_light(Frame frame, BackgroundModel model, Sample sample, double contrast,
+                     double last_gain, int flat, Report* report) {
   const bool writes = threadIdx.x == 0;
-  take_sample(frame, scene, sample);
+  take_sample(frame, model, sample);
   if (writes) {
-    *report = {{1, 0, -infinity(), infinity(), float(SPREADS), float(contrast)}};
+    *report = {{1, 0, -infinity(), infinity(), float(SIGMAS), float(contrast)}};
     report->steady_parts = PARTS;
   }
   if (!state().good) return;
   guess_gain(last_gain);
 #pragma unroll 1
-  for (int round = 0; round < 2; ++round) refine(scene.background);
+  for (int round = 0; round < 2; ++round) refine(model.background);
   measure_scatter();
 
   const float movement = robust_sigma([](int i) { return state().sample.change()[i]; });
   if (writes) report->movement = movement;
-  const float usual = median_of([&](int i) { return scene.spread[sample.points[i]]; });
+  const float usual = median_of([&](int i) { return model.sigma[sample.points[i]]; });
   const float quietest = nth_of_work(state().good / QUIET_PART);
-  const float alike = correlation(frame, scene.background, SPREADS * usual);
-  const int steady = steady_parts(fmax(contrast / 2, SPREADS * usual));
+  const float alike = correlation(frame, model.background, SIGMAS * usual);
+  const int steady = steady_parts(fmax(contrast / 2, SIGMAS * usual));
   if (writes) {
     report->scatter = state().scatter;
     report->significance = fmin(state().significance, 1e9);
@@ -191,9 +191,8 @@ KERNEL measure_light(Frame frame, Scene scene, Sample sample, double contrast, d
     report->usual = usual;
     report->correlation = alike;
   }
-  const bool misfit = state().scatter > fmax(STRANGE_SPREADS * usual, contrast / 2);
-  if (state().gain < LEAST_GAIN ||
-      (misfit && state().scatter > STRANGE_SHARE * robust_sigma(seen))) {
+  const bool misfit = state().scatter > fmax(STRANGE_SIGMAS * usual, contrast / 2);
+  if (state().gain < MIN_GAIN || (misfit && state().scatter > STRANGE_SHARE * robust_sigma(seen))) {
     if (writes) report->strange = 1;
     return;
   }
@@ -209,7 +208,7 @@ KERNEL measure_light(Frame frame, Scene scene, Sample sample, double contrast, d
     offset *= fabs(offset) * sqrt(double(state().good)) > CLEAR_OFFSET * scatter;
     gain = 1;
   }
-  const float spreads = SPREADS * fmin(fmax(1.0, scatter / usual), MOST_NOISE_GAIN);
+  const float sigmas = SIGMAS * fmin(fmax(1.0, scatter / usual), MAX_NOISE_GAIN);
   report->light = {float(gain), float(offset), darkest,
-                   brightest,   spreads,       float(fmax(contrast, SPREADS * scatter))};
+                   brightest,   sigmas,        float(fmax(contrast, SIGMAS * scatter))};
 }

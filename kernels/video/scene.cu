@@ -8,7 +8,7 @@
 constexpr int CHANGED = PY(_video.stages.comparing.CHANGED);
 
 struct Comparison {
-  u8* marks;
+  u8* change_mask;
   float* excess;
   int* errors;
 };
@@ -24,7 +24,7 @@ struct Thresholds {
 };
 
 struct Rates {
-  float rate, least_spread, contrast;
+  float rate, min_sigma, contrast;
 };
 
 struct Column {
@@ -42,7 +42,7 @@ struct Column {
   }
 };
 
-DEVICE float widened(const float* envelope, const Cells& cells, int row, int column) {
+DEVICE float dilated(const float* envelope, const Cells& cells, int row, int column) {
   float most = 0;
 #pragma unroll 1
   for (int y = max(row - 1, 0); y <= min(row + 1, cells.down - 1); ++y) {
@@ -72,8 +72,9 @@ DEVICE float dithered(float error, u32 salted_index, float dither) {
 }
 
 // The scene is only read.
-KERNEL compare(Frame frame, Scene scene, Cells cells, const Light* lighting, float per_level,
-               Comparison out, Residual residual, u32 salt, Thresholds thresholds) {
+KERNEL compare(Frame frame, BackgroundModel model, Cells cells, const Light* lighting,
+               float per_level, Comparison out, Residual residual, u32 salt,
+               Thresholds thresholds) {
   const Column own(cells);
   const Light light = *lighting;
   float above = 0, below = 0;
@@ -81,30 +82,30 @@ KERNEL compare(Frame frame, Scene scene, Cells cells, const Light* lighting, flo
 #pragma unroll 1
   for (int y = own.top; y < own.bottom; ++y) {
     const int index = y * cells.width + own.x;
-    const float value = frame[index], spread = scene.spread[index];
-    const bool usable = is_usable(value, spread);
-    const float error = usable ? value - light.expected(scene.background[index]) : not_a_number();
+    const float value = frame[index], sigma = model.sigma[index];
+    const bool usable = is_usable(value, sigma);
+    const float error = usable ? value - light.expected(model.background[index]) : not_a_number();
     if (usable) {
       sum += int(fminf(fmaxf(__fmul_rn(error, per_level), -LEVELS), LEVELS));
       ++count;
     }
     int mark = 0;
     if (const float size = fabsf(error); size > light.contrast) {
-      const float allowed = allowance(scene.background + index, cells, y, own.x, light);
-      const float* envelope = scene.envelope + (error > 0 ? 0 : cells.count());
-      const float restless = widened(envelope, cells, own.row, own.x / cells.side);
-      const float limit = fmaxf(light.noise_limit(spread), restless) + allowed;
+      const float allowed = allowance(model.background + index, cells, y, own.x, light);
+      const float* envelope = model.envelope + (error > 0 ? 0 : cells.count());
+      const float dynamic = dilated(envelope, cells, own.row, own.x / cells.side);
+      const float limit = fmaxf(light.noise_limit(sigma), dynamic) + allowed;
       mark = (size > limit) + (size > limit + limit);
       above = error > 0 ? fmaxf(above, size - allowed) : above;
       below = error < 0 ? fmaxf(below, size - allowed) : below;
     }
-    out.marks[index] = mark;
+    out.change_mask[index] = mark;
     if (!residual.black) continue;
     const float noise = dithered(error, index + salt, thresholds.dither);
-    brights += residual.black[index] = noise > __fmul_rn(spread, thresholds.upper);
+    brights += residual.black[index] = noise > __fmul_rn(sigma, thresholds.upper);
     darks += residual.black[i64(cells.height) * cells.width + index] =
-        noise < __fmul_rn(spread, thresholds.lower);
-    if (residual.values) residual.values[index] = __fdiv_rn(noise, spread);
+        noise < __fmul_rn(sigma, thresholds.lower);
+    if (residual.values) residual.values[index] = __fdiv_rn(noise, sigma);
   }
   if (residual.black) {
     const int totals[3] = {warp_sum(brights), warp_sum(darks), warp_sum(count)};
@@ -125,28 +126,28 @@ KERNEL compare(Frame frame, Scene scene, Cells cells, const Light* lighting, flo
 
 // `index` names a cell and a side of the background, and `filled` whether the cell is all beyond
 // it.
-DEVICE void learn_envelope(const Scene& scene, int index, float excess, bool filled, int rule,
-                           float contrast) {
+DEVICE void learn_envelope(const BackgroundModel& model, int index, float excess, bool filled,
+                           int rule, float contrast) {
   constexpr float MARGIN = PY(_video.stages.learning.MARGIN);
   constexpr float DECAY = PY(_video.stages.learning.DECAY);
   constexpr float GROWTH = PY(_video.stages.learning.GROWTH);
   constexpr float SOLID_GROWTH = PY(_video.stages.learning.SOLID_GROWTH);
-  const float old = scene.envelope[index], excursion = scene.excursion[index];
+  const float old = model.envelope[index], excursion = model.excursion[index];
   const bool solid = excursion < 0 || filled;
   const float peak = fmaxf(fabsf(excursion), excess);
   const bool over = excess <= 0.5f * peak;
   const float most = __fmul_rn(fmaxf(old, contrast), solid ? SOLID_GROWTH : GROWTH);
   const float grown = over ? fminf(__fmul_rn(peak, MARGIN), most) : 0;
   const float decayed = old > 0.5f * contrast ? __fmul_rn(old, DECAY) : 0;
-  const bool learning = rule <= RESTLESS;
-  if (learning) scene.envelope[index] = fmaxf(decayed, grown);
-  if (rule == PASSED) scene.envelope[index] = 0;
-  scene.excursion[index] = over || !learning ? 0 : solid ? -peak : peak;
+  const bool learning = rule <= DYNAMIC;
+  if (learning) model.envelope[index] = fmaxf(decayed, grown);
+  if (rule == PASSED) model.envelope[index] = 0;
+  model.excursion[index] = over || !learning ? 0 : solid ? -peak : peak;
 }
 
 // A thread reads and writes only its own pixels, and the leader its own cell.
-KERNEL learn(Frame frame, Scene scene, Cells cells, const Light* lighting, Comparison compared,
-             int first_row, Rates rates, Boxes boxes) {
+KERNEL learn(Frame frame, BackgroundModel model, Cells cells, const Light* lighting,
+             Comparison compared, int first_row, Rates rates, Boxes boxes) {
   constexpr float SIGMA_PER_ERROR = PY(_video.stages.learning.SIGMA_PER_ERROR);
   constexpr int ROW_STEP = PY(_video.stages.learning.ROW_STEP);
   constexpr int SOLID_LEVEL = PY(_video.stages.learning.SOLID_LEVEL);
@@ -157,21 +158,21 @@ KERNEL learn(Frame frame, Scene scene, Cells cells, const Light* lighting, Compa
     const int index = side * cells.count() + own.cell, sum = compared.errors[own.cell];
     const bool filled =
         (side ? -sum : sum) > compared.errors[cells.count() + own.cell] * SOLID_LEVEL;
-    learn_envelope(scene, index, compared.excess[index], filled, rule, rates.contrast);
+    learn_envelope(model, index, compared.excess[index], filled, rule, rates.contrast);
   }
 #pragma unroll 1
   for (int y = own.top + first_row; y < own.bottom; y += ROW_STEP) {
     const int index = y * cells.width + own.x;
-    const float value = frame[index], known = scene.background[index], spread = scene.spread[index];
-    const bool usable = is_usable(value, spread), changed = compared.marks[index] >= CHANGED;
-    const float expected = light.expected(known), limit = light.noise_limit(spread);
+    const float value = frame[index], known = model.background[index], sigma = model.sigma[index];
+    const bool usable = is_usable(value, sigma), changed = compared.change_mask[index] >= CHANGED;
+    const float expected = light.expected(known), limit = light.noise_limit(sigma);
     float error = usable ? value - expected : 0;
     if (changed) error = fminf(fmaxf(error, -limit), limit);
     const bool plain = !changed && fabsf(error) <= 0.5f * limit;
     const float taught = rule == FREE ? error : plain ? __fmul_rn(error, 0.5f) : 0;
-    scene.background[index] = known + __fmul_rn(expected - known + taught, rates.rate);
+    model.background[index] = known + __fmul_rn(expected - known + taught, rates.rate);
     const float wider =
-        spread + __fmul_rn(__fmul_rn(fabsf(error), SIGMA_PER_ERROR) - spread, rates.rate);
-    if (usable && rule == FREE) scene.spread[index] = fmaxf(wider, rates.least_spread);
+        sigma + __fmul_rn(__fmul_rn(fabsf(error), SIGMA_PER_ERROR) - sigma, rates.rate);
+    if (usable && rule == FREE) model.sigma[index] = fmaxf(wider, rates.min_sigma);
   }
 }

@@ -15,7 +15,7 @@ from gpu_percolation import _files
 from .printing import row
 
 _PICTURES = ("cells_sparse.tif", "beads_noisy.tif", "ccd_stars_overscan.fits", "nuclei_crowded.tif")
-_CALIBRATION_CROPS, _LEAST_PIXELS = 300, 5
+_CALIBRATION_CROPS, _MIN_PIXELS = 300, 5
 
 
 def sample(name: str) -> Path:
@@ -45,7 +45,7 @@ def _by_sep(image: np.ndarray) -> np.ndarray:
 
 def _by_otsu(image: np.ndarray) -> np.ndarray:
     labels = ndimage.label(image > threshold_otsu(image))[0]
-    return ndimage.label((np.bincount(labels.ravel()) >= _LEAST_PIXELS)[labels] & (labels > 0))[0]
+    return ndimage.label((np.bincount(labels.ravel()) >= _MIN_PIXELS)[labels] & (labels > 0))[0]
 
 
 def outlines(_trials: int) -> None:

@@ -67,7 +67,7 @@ def results(detector, images, backend):
     for name in ("gaps", "background"):
         mask = getattr(batch, name)
         found[name] = unpacked(mask, images.shape[2]) if backend == "cuda" else mask
-    found["signs"] = test.diagnose(given, judged, engine)
+    found["diagnostics"] = test.diagnose(given, judged, engine)
     found["scores"] = batch.images
     found["log p"] = np.log([to_host(one.p_value) for one in judged.channels])
     found["detected"], found["size"] = judged.detected, judged.size
@@ -115,7 +115,7 @@ def test_the_callers_mask_is_not_missing_data(compiled, rng):
     images[1, 3:] = np.nan
     images[1, :, :45] = np.nan
     detector = gp.Detector((40, 50), adaptive=True, exclude=mask, alpha=0.001)
-    doubts = assert_same_results(detector, images, compiled)["signs"]
+    doubts = assert_same_results(detector, images, compiled)["diagnostics"]
     assert doubts.ravel().tolist() == [Doubt.NONE, Doubt.MOSTLY_GAPS]
 
 
@@ -131,7 +131,7 @@ def test_every_doubt(compiled, rng):
         rng.normal(size=SHAPE) + ndimage.gaussian_filter(100.0 * (rng.random(SHAPE) < 0.015), 2)
     )
     detector = detector_for(SHAPE, alpha=0.2)
-    doubts = assert_same_results(detector, np.array(images, np.float32), compiled)["signs"]
+    doubts = assert_same_results(detector, np.array(images, np.float32), compiled)["diagnostics"]
     assert set(doubts.ravel()) >= set(Doubt) - {Doubt.NONE, Doubt.BRIGHTER}
 
 

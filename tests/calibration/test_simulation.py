@@ -59,7 +59,7 @@ def test_every_backend_draws_the_same_images(backend, shape, p, connectivity, rn
 
 def test_trials_keep_their_numbers_across_chunks_and_past_32_bits(backend, monkeypatch):
     if backend == "cuda":
-        monkeypatch.setattr("gpu_percolation._runtime.cuda.chunks.MOST_TILES", 3)
+        monkeypatch.setattr("gpu_percolation._runtime.cuda.chunks.MAX_TILES", 3)
     job = Lattice((20, 30)), 2**31, 5, range(2**32 - 4, 2**32 + 4)
     np.testing.assert_array_equal(oracle.simulate.on(backend)(*job), oracle.simulate(*job))
 

@@ -110,8 +110,8 @@ def test_a_detectors_steps_and_its_check(options, cupy, load, rng):
 
     def results():
         result = test.evaluate(Batch(images), engine, may_wait=True)
-        signs = test.diagnose(Batch(images), result, engine)
-        return result.prepared.images, result.p_value, cupy.nan_to_num(signs)
+        diagnostics = test.diagnose(Batch(images), result, engine)
+        return result.prepared.images, result.p_value, cupy.nan_to_num(diagnostics)
 
     assert_always(results, list(map(to_host, results())), load)
 
@@ -168,6 +168,6 @@ def test_host_batches_through_pinned_buffers(cupy, load, rng, monkeypatch):
     from gpu_percolation._runtime.cuda import chunks
 
     host = rng.random((2 * load.images + 1, *load.shape), np.float32)
-    monkeypatch.setattr(chunks, "MOST_HOST_BYTES", host[0].nbytes + 8)
+    monkeypatch.setattr(chunks, "MAX_HOST_BYTES", host[0].nbytes + 8)
     expected = [gp.largest_cluster(host, 0.41, backend="cpu")]
     assert_always(lambda: [gp.largest_cluster(host, 0.41, backend="cuda")], expected, load)

@@ -37,7 +37,7 @@ def test_work_stays_on_the_arrays_device_and_the_callers_stream(device, cupy, ma
 def test_host_batches_alternate_between_two_streams(cupy, machine, images, monkeypatch):
     from gpu_percolation._runtime.cuda import chunks
 
-    monkeypatch.setattr(chunks, "MOST_HOST_BYTES", 2 * images[0].nbytes + 8)
+    monkeypatch.setattr(chunks, "MAX_HOST_BYTES", 2 * images[0].nbytes + 8)
     with machine.recording() as record:
         np.testing.assert_array_equal(
             gp.largest_cluster(images, 0.5, backend="cuda"), sizes_of(images)

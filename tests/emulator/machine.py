@@ -14,7 +14,7 @@ from .streams import GLOBAL, Stream, Work
 
 DEVICE_COUNT = 2
 PINNED = -1  # The owner of page-locked host memory, which every device can reach.
-_MOST_GARBAGE = 64 << 20  # The rest of a larger allocation takes no memory until it is touched.
+_MAX_GARBAGE = 64 << 20  # The rest of a larger allocation takes no memory until it is touched.
 
 # The CUDA runtime's error codes.
 ERRORS = {
@@ -155,7 +155,7 @@ class Machine:
         # The spare page keeps an overrun out of the next allocation.
         buffer = mmap.mmap(-1, size + mmap.PAGESIZE, flags=mmap.MAP_PRIVATE)
         address = ctypes.addressof(ctypes.c_char.from_buffer(buffer))
-        ctypes.memset(address, 0xA5, min(size, _MOST_GARBAGE))
+        ctypes.memset(address, 0xA5, min(size, _MAX_GARBAGE))
         self.allocations[address] = Allocation(buffer, size, owner)
         return address
 

@@ -22,7 +22,7 @@ def test_clusters_that_cross_many_strips(
     connectivity, thread_count, strip_pixels, monkeypatch, rng
 ):
     monkeypatch.setattr(strips, "STRIP_PIXELS", strip_pixels)
-    monkeypatch.setattr(strips, "LEAST_BANDS", 1)
+    monkeypatch.setattr(strips, "MIN_BANDS", 1)
     monkeypatch.setattr(threads, "JOB_PIXELS", 500)
     images = [draw(101, 75) for draw in PATTERNS.values()] + [
         rng.random((101, 75)) < p for p in (0.4, 0.5, 0.6)

@@ -52,5 +52,5 @@ def test_more_blocks_than_one_block_can_sum_at_once(compiled, rng):
 
 
 def test_chunks_on_the_device(cupy, rng, monkeypatch):
-    monkeypatch.setattr("gpu_percolation._labelling.cuda._MOST_PIXELS", 2 * 20 * 30)
+    monkeypatch.setattr("gpu_percolation._labelling.cuda._MAX_PIXELS", 2 * 20 * 30)
     check("cuda", rng.random((5, 20, 30), np.float32), 0.6)

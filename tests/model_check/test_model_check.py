@@ -74,7 +74,7 @@ def test_a_spot_below_min_size_is_not_wanted(rng):
 @pytest.mark.parametrize("shape", [(64, 64), (24, 100)], ids=str)
 def test_images_that_fit_hardly_ever_warn(noise, shape, rng):
     images = Batch(noise.rvs((2500, *shape), random_state=rng))
-    misfits = ModelCheck(darkness=(False,)).look(images, Engine("cpu", 4))
+    misfits = ModelCheck(polarities=(False,)).look(images, Engine("cpu", 4))
     assert_rate_at_most(np.isin(np.arange(2500), [one.image for one in misfits]), 0.002)
 
 

@@ -15,10 +15,10 @@ def loader(cupy):
 
 def test_a_kernel_follows_its_constant(loader, monkeypatch):
     monkeypatch.setattr(dependence, "EDGE_TILE", np.float32(7.25))
-    assert "constexpr float EDGE_TILE = 7.25;" in loader.source_of("model_check/signs.cu")
+    assert "constexpr float EDGE_TILE = 7.25;" in loader.source_of("model_check/diagnostics.cu")
 
 
 def test_a_wrong_name_is_an_error(loader, monkeypatch):
     monkeypatch.delattr(dependence, "EDGE_TILE")
     with pytest.raises(AttributeError, match="EDGE_TILE"):
-        loader.source_of("model_check/signs.cu")
+        loader.source_of("model_check/diagnostics.cu")

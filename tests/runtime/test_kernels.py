@@ -114,7 +114,7 @@ def test_a_broken_kernel_is_caught(cupy, machine, loader, fault, monkeypatch, rn
 def test_chunks_bound_the_scratch_memory(cupy, monkeypatch, rng):
     from gpu_percolation._runtime.cuda import chunks
 
-    monkeypatch.setattr(chunks, "MOST_TILES", 9)
+    monkeypatch.setattr(chunks, "MAX_TILES", 9)
     images, thresholds = rng.random((11, 66, 70), np.float32), rng.random(11)
     for function in (gp.largest_cluster, gp.label):
         expected = function(images, thresholds, backend="numpy")

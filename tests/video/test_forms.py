@@ -7,16 +7,16 @@ from scipy import ndimage
 import gpu_percolation as gp
 from gpu_percolation._labelling.engine import Engine
 from gpu_percolation._support.arrays import to_host
-from gpu_percolation._video.stages import clusters, faint, first_scene, learning, lighting
+from gpu_percolation._video.stages import clusters, faint, first_model, learning, lighting
 from gpu_percolation._video.stages.comparing import Comparison, Residual, compare
-from gpu_percolation._video.stages.scene import UNWATCHED, Scale, Scene, cell_grid
+from gpu_percolation._video.stages.scene import UNWATCHED, BackgroundModel, Scale, cell_grid
 from tests.video.scenes import camera, view, with_object
 
 BOXES = np.array(
     [
         [0, 40, 2, 60, learning.PASSED],
         [0, 1, 2, 30, learning.COVERED],
-        [1, 20, 3, 50, learning.RESTLESS],
+        [1, 20, 3, 50, learning.DYNAMIC],
     ],
     np.int32,
 )
@@ -36,9 +36,9 @@ def both(compiled, request):
 
 def random_scene(shape, rng):
     grid = cell_grid(shape)
-    spread = np.where(rng.random(shape) < 0.05, UNWATCHED, rng.uniform(0.5, 6, shape))
+    sigma = np.where(rng.random(shape) < 0.05, UNWATCHED, rng.uniform(0.5, 6, shape))
     cells = rng.uniform(0, 40, (2, *grid)) * (rng.random((2, *grid)) < 0.1)
-    arrays = rng.normal(100, 4, shape), spread, cells, rng.normal(0, 30, cells.shape), cells[0]
+    arrays = rng.normal(100, 4, shape), sigma, cells, rng.normal(0, 30, cells.shape), cells[0]
     return [array.astype(np.float32) for array in arrays]
 
 
@@ -59,15 +59,15 @@ def test_comparing_and_learning_agree_to_the_bit(both, shape, dtype, rng):
     cells = np.zeros((2, *cell_grid(shape)))
 
     def work(form, array):
-        scene = Scene(*map(array, start))
+        model = BackgroundModel(*map(array, start))
         light = array([1.3, -7.1, 95, 130, 4, 9.5], np.float32)
         out = Comparison(array(0 * frame, "u1"), array(cells, "f4"), array(cells, "i4"))
         black = array(np.zeros((2, *shape), "u1"))
         residual = Residual(2**32 - 5, (0.3, -0.2), black, array([0] * 3, "i4"), array(frame, "f4"))
-        form(compare)(array(frame), scene, light, scale, out, residual)
-        lesson = learning.Lesson(1 % len(frame), 0.12, BOXES)
-        form(learning.learn)(array(frame), scene, light, scale, out, lesson)
-        return *scene, *out, *residual[2:]
+        form(compare)(array(frame), model, light, scale, out, residual)
+        update = learning.BackgroundUpdate(1 % len(frame), 0.12, BOXES)
+        form(learning.learn)(array(frame), model, light, scale, out, update)
+        return *model, *out, *residual[2:]
 
     with np.errstate(invalid="ignore"):
         for expected, found in both(work):
@@ -75,12 +75,12 @@ def test_comparing_and_learning_agree_to_the_bit(both, shape, dtype, rng):
 
 
 LIGHTS = {
-    "brighter, with an object": lambda scene: with_object(1.4 * scene - 10, 5, 5, (30, 25)),
-    "unchanged": lambda scene: scene,
-    "another view": lambda scene: view(5, scene.shape),
-    "blank": lambda scene: 0 * scene,
-    "gaps": lambda scene: np.where(scene > 120, np.nan, scene + 3),
-    "nothing": lambda scene: scene * np.nan,
+    "brighter, with an object": lambda model: with_object(1.4 * model - 10, 5, 5, (30, 25)),
+    "unchanged": lambda model: model,
+    "another view": lambda model: view(5, model.shape),
+    "blank": lambda model: 0 * model,
+    "gaps": lambda model: np.where(model > 120, np.nan, model + 3),
+    "nothing": lambda model: model * np.nan,
 }
 
 
@@ -95,7 +95,7 @@ def test_the_lighting_agrees(both, name, flat, rng):
 
     def work(form, array):
         sample = lighting.Sample(array(points), array(last))
-        given = array(frame), Scene(*map(array, start)), sample
+        given = array(frame), BackgroundModel(*map(array, start)), sample
         return form(lighting.measure_light)(*given, 10.0, 1.1, flat), sample.last
 
     for expected, found in both(work):
@@ -112,12 +112,12 @@ def test_the_largest_clusters_are_scipys(both, share, connectivity, rng):
     np.testing.assert_array_equal(found, expected)
     labels = gp.label(image, 1, connectivity=connectivity, backend="numpy")
     sizes = np.bincount(labels.ravel())[1:]
-    kept = 1 + np.argsort(-sizes, kind="stable")[: clusters.MOST_CLUSTERS]
+    kept = 1 + np.argsort(-sizes, kind="stable")[: clusters.MAX_CLUSTERS]
     boxes = ndimage.find_objects(labels)
     for label, cluster in zip(kept, clusters.read_clusters(found), strict=True):
         rows, columns = boxes[label - 1]
         assert cluster.box == (rows.start, columns.start, rows.stop, columns.stop)
-        assert (cluster.size, cluster.stark) == (
+        assert (cluster.size, cluster.strong) == (
             sizes[label - 1],
             (image[labels == label] > 1).sum(),
         )
@@ -147,13 +147,13 @@ def test_the_faint_peaks_agree(both, grid, rng):
 
 
 @pytest.mark.parametrize("count", [1, 4, 25])
-def test_the_first_scene_agrees(count, rng):
+def test_the_first_model_agrees(count, rng):
     images = (with_object(view(0, (30, 50)), 2 * t, 5, (9, 9)) for t in range(count))
     frames = np.array(list(camera(images)), np.float32)
     frames[rng.random(frames.shape) < 0.1] = np.nan
     frames[0, 0] = np.inf
     given = list(frames), np.arange(count), lighting.sample_points((30, 50), None), None
     expected, found = (
-        first_scene.first_scene(*given, Engine(name, 4)) for name in ("numpy", "cpu")
+        first_model.first_model(*given, Engine(name, 4)) for name in ("numpy", "cpu")
     )
     np.testing.assert_array_equal(found[:2], expected[:2])

@@ -94,7 +94,7 @@ def test_a_visit_at_the_start_is_judged_from_the_first_frame(stay):
 
 def test_pictures_that_would_fill_the_memory_are_made_again(monkeypatch):
     clip = clip_of([VIEW] * 30 + [with_object(VIEW, 50)] * 9)
-    monkeypatch.setattr(hindsight, "_MOST_HELD_BYTES", 3 * clip[0].nbytes)
+    monkeypatch.setattr(hindsight, "_MAX_HELD_BYTES", 3 * clip[0].nbytes)
     rows = list(gp.screen(clip, pictures=True))
     assert [row.image is not None for row in rows] == [False] * 30 + [True] * 9
 

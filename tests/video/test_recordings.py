@@ -222,7 +222,7 @@ def test_ctrl_c_keeps_the_rows_that_were_to_be_judged_again(monkeypatch):
             yield from self[:100]
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(hindsight, "_MOST_HELD_BYTES", 1)
+    monkeypatch.setattr(hindsight, "_MAX_HELD_BYTES", 1)
     rows = []
     with pytest.raises(KeyboardInterrupt):
         rows += gp.screen(Interrupted(FRAMES), pictures=True)

@@ -8,24 +8,24 @@ from gpu_percolation._video.frames import Moment
 from gpu_percolation._video.stages import lighting
 from gpu_percolation._video.stages.background import Background
 from gpu_percolation._video.stages.clusters import Cluster
-from gpu_percolation._video.stages.first_scene import first_scene
+from gpu_percolation._video.stages.first_model import first_model
 from gpu_percolation._video.stages.learning import COVERED, cell_boxes
 from gpu_percolation._video.stages.objects import Visit
 from gpu_percolation._video.stages.scene import Scale
 from gpu_percolation._video.stages.stillness import Stillness
-from gpu_percolation._video.stages.tracks import Gait, Tracks
+from gpu_percolation._video.stages.tracks import MotionModel, Tracks
 from gpu_percolation._video.stages.view import same_layout
 from tests.video.scenes import SHAPE, view, with_object
 
 VIEW = view(0).astype(np.float32)
 POINTS = lighting.sample_points(SHAPE, None)
 ENGINE = Engine("cpu", 4)
-LIGHT = lighting.Light(1, 0, 0, 255, spreads=4, contrast=10)
+LIGHT = lighting.Light(1, 0, 0, 255, sigmas=4, contrast=10)
 
 
 def background_of(image):
-    scene = first_scene([image], np.zeros(1), POINTS, None, ENGINE)
-    return Background(scene, Scale(10, 0), image, ENGINE)
+    model = first_model([image], np.zeros(1), POINTS, None, ENGINE)
+    return Background(model, Scale(10, 0), image, ENGINE)
 
 
 def test_the_lighting_is_fitted_in_spite_of_an_object(rng):
@@ -37,13 +37,13 @@ def test_the_lighting_is_fitted_in_spite_of_an_object(rng):
     )
 
 
-def test_the_first_scene_is_the_ground_behind_a_visitor_who_is_there_for_most_frames(rng):
+def test_the_first_model_is_the_ground_behind_a_visitor_who_is_there_for_most_frames(rng):
     frames = [VIEW + rng.normal(0, 1, SHAPE).astype(np.float32) for _ in range(25)]
     for frame in frames[:15]:
         frame[50:90, 50:90] = rng.uniform(200, 900, (40, 40))
-    scene = first_scene(frames, np.zeros(25), POINTS, None, ENGINE)
-    assert np.abs(scene.background - VIEW).max() < 6 / np.sqrt(10)
-    assert np.median(scene.spread) == pytest.approx(1, abs=0.05)
+    model = first_model(frames, np.zeros(25), POINTS, None, ENGINE)
+    assert np.abs(model.background - VIEW).max() < 6 / np.sqrt(10)
+    assert np.median(model.sigma) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize("covered", [False, True])
@@ -55,7 +55,7 @@ def test_a_thin_thing_that_comes_and_goes_is_learnt_unless_it_is_an_object(cover
     changed = []
     for frame in [twig, VIEW] * 4:
         background.compare(frame, light, None)
-        changed.append(np.count_nonzero(background.compared.marks))
+        changed.append(np.count_nonzero(background.compared.change_mask))
         background.learn(frame, light, 0.01, boxes)
     assert changed[0] == 20 and changed[-2] == 20 * covered
 
@@ -89,14 +89,14 @@ PATHS = {
 @pytest.mark.parametrize("name", PATHS)
 def test_only_a_track_that_leaves_its_place_has_travelled(name):
     path, travels = PATHS[name]
-    tracks = Tracks(Gait(jitter=2, first_step=20, least_frames=6, least_travel=6))
+    tracks = Tracks(MotionModel(jitter=2, first_step=20, min_frames=6, min_travel=6))
     for t in range(20):
         top, left, side = map(round, path(t))
         box = top, left, top + side, left + side
-        seen = [Cluster(side**2, box, top + side / 2, left + side / 2, stark=1)] * (t != 9)
+        seen = [Cluster(side**2, box, top + side / 2, left + side / 2, strong=1)] * (t != 9)
         followed = tracks.follow(seen, Moment(t, t / 25))
     assert followed[0].has_travelled == travels
-    assert followed[0].sightings == 19 or not travels
+    assert followed[0].hits == 19 or not travels
 
 
 def test_a_layout_is_kept_by_any_light_and_not_by_another_view():

@@ -124,7 +124,7 @@ def test_the_bursts_of_hls_lose_nothing(tmp_path):
 
 def test_a_source_that_is_truly_ahead_loses_its_oldest_frames(monkeypatch):
     frames = visits(80, [])
-    monkeypatch.setattr(ahead, "MOST_BYTES", 30 * frames[0].nbytes)
+    monkeypatch.setattr(ahead, "MAX_BYTES", 30 * frames[0].nbytes)
     seen, finished, buffer = threading.Event(), threading.Event(), np.empty_like(frames[0])
 
     def rushing():

@@ -11,8 +11,8 @@ from ..._support.arrays import Array
 from .windows import all_in_window, covered_by
 
 TILE = 8
-LEAST_SQUARE, LEAST_LINE = 3, 16
-MOST_TIES = 0.9  # More equal neighbours than this make sparse counts, or a drawing.
+MIN_SQUARE, MIN_LINE = 3, 16
+MAX_TIES = 0.9  # More equal neighbours than this make sparse counts, or a drawing.
 _CHANCE = 1e-4  # that noise has a constant window anywhere in an image
 
 
@@ -51,8 +51,8 @@ def tie_chance(neighbours: Neighbours) -> float:
 
 def least_windows(pixels: int, ties: float) -> tuple[int, int]:
     """Return the side of a square and the length of a line that chance does not fill with ties."""
-    area = math.log(_CHANCE / pixels) / math.log(min(max(ties, 1e-3), MOST_TIES))
-    return max(LEAST_SQUARE, math.ceil(area**0.5) + 1), max(LEAST_LINE, math.ceil(area))
+    area = math.log(_CHANCE / pixels) / math.log(min(max(ties, 1e-3), MAX_TIES))
+    return max(MIN_SQUARE, math.ceil(area**0.5) + 1), max(MIN_LINE, math.ceil(area))
 
 
 @has_cpu_form(".constants_cpu")

@@ -10,7 +10,7 @@ from ..._support.arrays import Array
 from . import constants
 from .constants import TILE, Neighbours
 
-_MOST_RUN = 32  # bits. Words are read at every 32nd, so one of them holds such a run whole.
+_MAX_RUN = 32  # bits. Words are read at every 32nd, so one of them holds such a run whole.
 
 
 def _packed(mask: Array) -> Array:
@@ -59,8 +59,8 @@ def _runs(row: Pointer, byte: int, length: int) -> int:
 def _may_have_window(across: Array, down: Array, side: int, length: int) -> bool:
     height = len(across) - 1
     for y in range(height):
-        for byte in range(0, across.shape[1] - 8, _MOST_RUN // 8):
-            if _runs(line(across, y), byte, min(length - 1, _MOST_RUN)):
+        for byte in range(0, across.shape[1] - 8, _MAX_RUN // 8):
+            if _runs(line(across, y), byte, min(length - 1, _MAX_RUN)):
                 return True
             square, column = _runs(line(across, y), byte, side - 1), -1
             for done in range(1, height - y):

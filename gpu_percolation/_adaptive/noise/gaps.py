@@ -14,8 +14,8 @@ from ..._numerics import robust
 from ..._runtime.batch import Batch
 from ..._support.arrays import Array
 from .constants import (
-    LEAST_LINE,
-    MOST_TIES,
+    MAX_TIES,
+    MIN_LINE,
     TILE,
     Neighbours,
     constant_regions,
@@ -24,13 +24,13 @@ from .constants import (
 )
 from .windows import padded, widened, window_counts
 
-_LEAST_SOLID = 0.4  # of a field of noise lies over half a tile from any constant region
-_LEAST_ALIKE = 0.8
-_LEAST_TURNS = 0.06  # Along its rows, noise turns so often a pixel even when blurred by 6 pixels.
-_LEAST_LONE = 0.3  # of sparse counts have no counted neighbour; a drawing's pixels touch
+_MIN_SOLID = 0.4  # of a field of noise lies over half a tile from any constant region
+_MIN_ALIKE = 0.8
+_MIN_TURNS = 0.06  # Along its rows, noise turns so often a pixel even when blurred by 6 pixels.
+_MIN_LONE = 0.3  # of sparse counts have no counted neighbour; a drawing's pixels touch
 _MANY_LONE = 30
 _FRINGE_RADIUS, _FRINGE_COUNT = 5, 5  # So many saturated pixels so near make a fringe,
-_MOST_FRINGE = 0.08  # unless this share of all the pixels is saturated.
+_MAX_FRINGE = 0.08  # unless this share of all the pixels is saturated.
 
 
 def _commonest(image: Array, among: Array) -> Array:
@@ -52,15 +52,15 @@ def _is_field_of_noise(image: Array, varied: Array, constant: Array) -> bool:
     if varied.sum() > constant.sum():
         return True
     levels = robust.sample(image, constant)
-    if np.count_nonzero(levels == _commonest(image, constant)) < _LEAST_ALIKE * len(levels):
+    if np.count_nonzero(levels == _commonest(image, constant)) < _MIN_ALIKE * len(levels):
         return False  # Many constants are the steps of a smooth, posterised background.
     solid = varied & ~widened(constant, TILE // 2)
-    if solid.sum() <= _LEAST_SOLID * varied.sum():
+    if solid.sum() <= _MIN_SOLID * varied.sum():
         return False
     rising, falling = image[:, 1:] > image[:, :-1], image[:, 1:] < image[:, :-1]
     rows, columns = np.nonzero((rising | falling) & solid[:, 1:])
     turns = np.diff(rising[rows, columns]) & (np.diff(rows) == 0)
-    return bool(np.count_nonzero(turns) > _LEAST_TURNS * solid.sum())
+    return bool(np.count_nonzero(turns) > _MIN_TURNS * solid.sum())
 
 
 def is_sparse(marked: Array) -> bool:
@@ -69,7 +69,7 @@ def is_sparse(marked: Array) -> bool:
     lone = marked & ~(rim[:-2, 1:-1] | rim[2:, 1:-1] | rim[1:-1, :-2] | rim[1:-1, 2:])
     count = np.count_nonzero(lone)
     # A dense object among the counts lowers their share.
-    share = _LEAST_LONE if count < _MANY_LONE else _LEAST_LONE / 6
+    share = _MIN_LONE if count < _MANY_LONE else _MIN_LONE / 6
     return bool(count > share * np.count_nonzero(marked))
 
 
@@ -79,7 +79,7 @@ def _with_fringe(image: Array, usable: Array, gaps: Array, engine: Engine) -> Ar
     for extreme in (values.min(), values.max()):
         clipped = image == extreme
         count = np.count_nonzero(clipped & rest)
-        if (clipped & gaps).any() and 0 < count < _MOST_FRINGE * np.count_nonzero(rest):
+        if (clipped & gaps).any() and 0 < count < _MAX_FRINGE * np.count_nonzero(rest):
             fringe = window_counts(clipped & rest, _FRINGE_RADIUS) >= _FRINGE_COUNT
             gaps = _reaching_the_edge(gaps | fringe | ~usable, engine) & usable
     return gaps
@@ -91,7 +91,7 @@ def _constant_gaps(image: Array, usable: Array, engine: Engine) -> Array:
         return none
     neighbours = Neighbours.of(image, usable)
     ties = tie_chance(neighbours)
-    if ties < MOST_TIES:
+    if ties < MAX_TIES:
         constant = constant_regions(neighbours, *least_windows(image.size, ties))
         if not constant.any():
             return none
@@ -111,9 +111,9 @@ def _copied_rows(image: Array) -> int:
     count, most = 0, len(image) // 4
     while count < most and np.array_equal(image[count], image[count + 1]):
         count += 1
-    if not 0 < count < most or image.shape[1] < LEAST_LINE:
+    if not 0 < count < most or image.shape[1] < MIN_LINE:
         return 0
-    is_noisy = np.mean(image[0, 1:] == image[0, :-1]) <= MOST_TIES
+    is_noisy = np.mean(image[0, 1:] == image[0, :-1]) <= MAX_TIES
     # In a drawing, the rows further in repeat as well.
     return count if is_noisy and np.mean(image[count] == image[count + 1]) < 0.5 else 0
 

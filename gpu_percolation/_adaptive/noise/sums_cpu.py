@@ -11,7 +11,7 @@ from ..._support.arrays import Array
 from .sums import ROW_SAMPLES
 
 _LANES = 32
-_MOST_IN_A_BYTE = 255
+_MAX_IN_A_BYTE = 255
 
 
 @compiled
@@ -29,7 +29,7 @@ def _count(mask: Array, down: bool, partial: Array, out: Array) -> None:
                 raw(partial), x, _LANES, width
             )
             put_before(raw(partial), x, marks, width)
-        if (y + 1) % _MOST_IN_A_BYTE == 0 or y + 1 == height:
+        if (y + 1) % _MAX_IN_A_BYTE == 0 or y + 1 == height:
             for x in range(width):
                 out[x] += partial[x]
                 partial[x] = 0

@@ -11,10 +11,8 @@ import numpy as np
 from ..._runtime.cpu.jit import compiled
 from ..._support.arrays import Array
 
-_MOST_COPIES = 8
-_LEAST_DRAWN = (
-    0.25  # A smaller p is drawn with this chance instead, and the weight makes up for it.
-)
+_MAX_COPIES = 8
+_MIN_DRAWN = 0.25  # A smaller p is drawn with this chance instead, and the weight makes up for it.
 
 
 @compiled
@@ -41,7 +39,7 @@ def grow_clusters(
     most = len(reached) - 1
     wrap_y, wrap_x = visited.shape[0] - 1, visited.shape[1] - 1
     queue = np.empty((len(steps) * most + 1, 2), np.int32)
-    drawn = max(p, _LEAST_DRAWN)
+    drawn = max(p, _MIN_DRAWN)
     if_black, if_white = p / drawn, (1 - p) / (1 - drawn)
     saved, saved_weight = np.empty((most + 1, 4), np.int64), np.empty(most + 1)
     for tour in range(len(origins)):
@@ -71,7 +69,7 @@ def grow_clusters(
                 fitness[size] += own
                 ratio = own * (earlier + tour + 1) / fitness[size] * (head < tail)
                 if ratio > 2.5:
-                    copies = int(min(ratio, _MOST_COPIES))
+                    copies = int(min(ratio, _MAX_COPIES))
                     weight /= copies
                     saved[depth, 0], saved[depth, 1], saved[depth, 2] = size, head, tail
                     saved[depth, 3], saved_weight[depth] = copies - 1, weight

@@ -16,8 +16,8 @@ from ..._runtime.cpu.values import copy_as_floats
 from ..._support import threads
 from ..._support.arrays import Array
 from .. import flatten as defined
-from ..flatten import LEAST_BAND, LEAST_SAMPLES, MOST_LOG_GAIN
-from ..mesh import MOST_DEGREE, SAMPLES, TAPS, Mesh
+from ..flatten import MAX_LOG_GAIN, MIN_BAND, MIN_SAMPLES
+from ..mesh import MAX_DEGREE, SAMPLES, TAPS, Mesh
 from .flatten_passes import (
     Background,
     line_means,
@@ -93,7 +93,7 @@ def _is_banded(even: Pointer, odd: Pointer, lines: int, reach: float) -> bool:
         for i in range(lines - lag):
             shared += min(abs(even[i + lag] - even[i] + (odd[i + lag] - odd[i])), most)
             own += min(abs(even[i + lag] - even[i] - (odd[i + lag] - odd[i])), most)
-        banded |= shared / own > 1 + defined.BAND_ERRORS / math.sqrt(lines)
+        banded |= shared / own > 1 + defined.BAND_Z_LIMIT / math.sqrt(lines)
     return banded
 
 
@@ -103,7 +103,7 @@ def _remove_bands(state: Background, of_rows: bool, reach: float, means: Array) 
     height, width = state.image.shape
     lines, length, first = (height, width, 0) if of_rows else (width, height, height)
     even = advance(raw(means), first)
-    if length < LEAST_BAND or lines < LEAST_BAND // 2:
+    if length < MIN_BAND or lines < MIN_BAND // 2:
         return False
     if not _is_banded(even, advance(even, height + width), lines, reach):
         return False
@@ -112,7 +112,7 @@ def _remove_bands(state: Background, of_rows: bool, reach: float, means: Array) 
             along = (2 * i + 1) * length // (2 * SAMPLES)
             y, x = (line, along) if of_rows else (along, line)
             state.spare[i] = residual_at(state, y, x)
-        middle = _median(raw(state.spare), SAMPLES, LEAST_SAMPLES)
+        middle = _median(raw(state.spare), SAMPLES, MIN_SAMPLES)
         state.offsets[first + line] = middle if middle == middle else 0
     line_means(state, reach, means)
     for line in range(first, first + lines):
@@ -130,7 +130,7 @@ def _block_means(state: Background, reach: float, pulls: Pointer, spreads: Point
             samples = advance(raw(state.samples), (row * columns.blocks + column) * SAMPLES)
             for i in range(SAMPLES):
                 samples[i] = abs(samples[i])
-            rough = _median(samples, SAMPLES, LEAST_SAMPLES)
+            rough = _median(samples, SAMPLES, MIN_SAMPLES)
             limits = advance(raw(state.limits), columns.margin + column * columns.size)
             for x in range(columns.size):
                 limits[x] = defined.SPREAD_CLIP * (
@@ -143,7 +143,7 @@ def _block_means(state: Background, reach: float, pulls: Pointer, spreads: Point
             sizes = total(advance(sums, 2 * length), columns.size)
             usable = total(advance(sums, 3 * length), columns.size)
             block = row * columns.blocks + column
-            enough = usable >= max(LEAST_SAMPLES, pixels // defined.PIXELS_FOR_A_USABLE)
+            enough = usable >= max(MIN_SAMPLES, pixels // defined.PIXELS_FOR_A_USABLE)
             pulls[block] = total(sums, columns.size) / max(inside, pixels / 2) if enough else np.nan
             spreads[block] = sizes / usable if enough else np.nan
 
@@ -152,7 +152,7 @@ def _block_means(state: Background, reach: float, pulls: Pointer, spreads: Point
 def _refit(state: Background, surface: Pointer, remaining: Pointer) -> None:
     for block in range(len(state.samples) // SAMPLES):
         remaining[block] += surface[block]
-    smoothed(state.mesh, remaining, MOST_DEGREE, state.mesh.local, surface, raw(state.spare))
+    smoothed(state.mesh, remaining, MAX_DEGREE, state.mesh.local, surface, raw(state.spare))
     interpolate_across(state.mesh, surface, state.profiles)
 
 
@@ -160,9 +160,7 @@ def _refit(state: Background, surface: Pointer, remaining: Pointer) -> None:
 def _refit_to_medians(state: Background, surface: Pointer, medians: Pointer) -> None:
     take_samples(state)
     for block in range(len(state.samples) // SAMPLES):
-        medians[block] = _median(
-            advance(raw(state.samples), block * SAMPLES), SAMPLES, LEAST_SAMPLES
-        )
+        medians[block] = _median(advance(raw(state.samples), block * SAMPLES), SAMPLES, MIN_SAMPLES)
     _refit(state, surface, medians)
 
 
@@ -175,7 +173,7 @@ def _fit_gains(
         spreads[block] = math.log(defined.REACH * spreads[block] / reach)
     smoothed(state.mesh, spreads, defined.SPREAD_DEGREE, False, fit, raw(state.spare))
     for block in range(blocks):
-        fit[block] = math.exp(-min(max(fit[block], -MOST_LOG_GAIN), MOST_LOG_GAIN))
+        fit[block] = math.exp(-min(max(fit[block], -MAX_LOG_GAIN), MAX_LOG_GAIN))
     interpolate_across(state.mesh, fit, gains)
 
 

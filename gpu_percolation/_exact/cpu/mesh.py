@@ -67,7 +67,7 @@ def _robust_fit(
             if turn < ROUNDS:
                 weight = 1 / max(error / (1 if degree <= STIFF else defined.SUPPLE_REACH), 1)
             else:
-                weight = defined.LEAST_WEIGHT + (1 - min(error / defined.OUTLIER, 1) ** 2) ** 2
+                weight = defined.MIN_WEIGHT + (1 - min(error / defined.OUTLIER, 1) ** 2) ** 2
             weights[block] = weight if weights[block] > 0 else 0
     for block in range(count):
         errors[block] = (known[block] - surface[block]) * weights[block]
@@ -91,7 +91,7 @@ def smoothed(
             alike += dot(
                 advance(errors, row * across), advance(errors, row * across + 1), across - 1
             )
-        if not alike > 2 * defined.MOST_CORRELATION * dot(errors, errors, count):
+        if not alike > 2 * defined.MAX_CORRELATION * dot(errors, errors, count):
             return
     if not local:
         return

@@ -14,7 +14,7 @@ from ..._runtime.cpu.values import Values, flags_of, row_of
 from ..._support.arrays import Array
 from ..rank_scores import SCORES, can_have_gaps, tie_rules
 
-_CUTS, _LEAST_SCORE = len(SCORES) - 1, int(SCORES[0])
+_CUTS, _MIN_SCORE = len(SCORES) - 1, int(SCORES[0])
 _LANES = 32
 _ALWAYS = 1 << CHANCE_BITS
 
@@ -23,7 +23,7 @@ _ALWAYS = 1 << CHANCE_BITS
 def _score_row(row: Pointer, width: int, cuts: Pointer, scores: Pointer) -> None:
     for x in range(0, width, _LANES):
         values = lanes_before(row, x, _LANES, width)
-        score = zeros_like(values >= values) + _LEAST_SCORE
+        score = zeros_like(values >= values) + _MIN_SCORE
         for cut in range(_CUTS):
             score -= values >= cuts[cut]
         put_before(scores, x, score, width)
@@ -37,7 +37,7 @@ def _score_tied_row(
     for x in range(0, width, _LANES):
         values = lanes_before(row, x, _LANES, width)
         chance = chances(counting(_LANES) + (first + x))
-        score = zeros_like(converted(chance, np.int8)) + _LEAST_SCORE
+        score = zeros_like(converted(chance, np.int8)) + _MIN_SCORE
         for cut in range(_CUTS):
             lucky = converted(chance < luck[cut], np.int8)
             above = converted(values > cuts[cut], np.int8)

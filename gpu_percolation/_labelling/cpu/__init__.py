@@ -30,7 +30,9 @@ def _largest_in_frame(
 
     def work(part: slice) -> None:
         if sizes.max() < stop_at:
-            strips.survey(*source, layout, connectivity, stop_at, sizes[part.start], (part, seams))
+            strips.measure_strips(
+                *source, layout, connectivity, stop_at, sizes[part.start], (part, seams)
+            )
 
     parts = threads.shares(layout.strips, 2 * layout.step * layout.width)
     threads.run_all(work, parts)
@@ -51,7 +53,7 @@ def largest_of_small(
     size = np.empty(1, np.int32)
     rules = rule_for(image.dtype, threshold, dark)
     pixels = (image.ctypes.data, 0, image.strides[0], image.itemsize)
-    strips.survey(
+    strips.measure_strips(
         pixels, NO_MEMORY, rules, strips.layout_for(*image.shape), connectivity, stop_at, size
     )
     return size[0]
@@ -66,7 +68,7 @@ def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
     def work(span: slice) -> None:
         part = readable(batch.part(span))
         source = memory_of(part.images), memory_of(part.exclude), _rules_in(rules, span)
-        strips.survey(*source, layout, connectivity, stop_at, sizes[span])
+        strips.measure_strips(*source, layout, connectivity, stop_at, sizes[span])
 
     if batch.images.size <= threads.JOB_PIXELS:
         work(slice(0, count))
@@ -114,7 +116,7 @@ def simulate(
         if black_count is not None:
             drawing.fix_count(bits, kept, width, black_count, key, first)
         memory = (*memory_of(bits)[:3], ALREADY_BITS)
-        strips.survey(
+        strips.measure_strips(
             memory, NO_MEMORY, _ANY_RULE, layout, lattice.connectivity, NO_STOP, sizes[span]
         )
 

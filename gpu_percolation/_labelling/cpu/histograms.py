@@ -29,7 +29,7 @@ _NO_BIN = BINS - 1  # for the pixels that are not usable
 _LAST_BIN = _NO_BIN - 1  # It and the first take all that lies outside the range.
 _TALLIES = 4  # Equal neighbours go to different ones, so that no addition waits for the last.
 _SAMPLES, _SAMPLE_MARGIN = 512, 0.04  # The margin is 3.5 standard errors of the outer cuts.
-_MOST_COLLECTED = 8  # With more than one pixel in so many, `ranking.py` is quicker.
+_MAX_COLLECTED = 8  # With more than one pixel in so many, `ranking.py` is quicker.
 _LANES = 32
 
 
@@ -178,7 +178,7 @@ def rank_image(source: Values, image: int, shares: Array, values: Array, counts:
     room = (
         scratch("bins", pixels + _LANES, np.int16),
         scratch("tallies", _TALLIES * BINS, np.int32),
-        scratch("collected", max(_SAMPLES, pixels // _MOST_COLLECTED), np.float64),
+        scratch("collected", max(_SAMPLES, pixels // _MAX_COLLECTED), np.float64),
     )
     whole_numbers = source.like.dtype.kind != "f"
     return _rank_image(*source.memory, image, shape, shares, whole_numbers, room, values, counts)

@@ -17,8 +17,8 @@ from ..._support.arrays import Array
 from .forest import Forest, count_bits, find, forest_in, grow, unite, workspace
 
 STRIP_PIXELS = 1 << 16
-LEAST_BANDS = 24  # Fewer would spend too much on the seams.
-_MOST_STRIP_PIXELS = 1 << 23
+MIN_BANDS = 24  # Fewer would spend too much on the seams.
+_MAX_STRIP_PIXELS = 1 << 23
 
 
 class Layout(NamedTuple):
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def layout_for(height: int, width: int) -> Layout:
     bands = (height + 1) // 2
-    pixels = min(max(STRIP_PIXELS, 2 * width * LEAST_BANDS), _MOST_STRIP_PIXELS)
+    pixels = min(max(STRIP_PIXELS, 2 * width * MIN_BANDS), _MAX_STRIP_PIXELS)
     strips = max(1, -(-(bands - 1) // max(1, pixels // (2 * width))))
     step = max(1, -(-(bands - 1) // strips))
     return Layout(height, width, step, max(1, -(-(bands - 1) // step)))
@@ -108,7 +108,7 @@ def _survey(
         sizes[image] = min(best, stop_at)
 
 
-def survey(
+def measure_strips(
     pixels: Memory,
     mask: Memory,
     rules: Array,

@@ -57,7 +57,7 @@ def correlation(tiles: Tiles, work: Pointer) -> tuple[float, float]:
     varied = 0
     for tile in range(tiles.down * tiles.across):
         varied += tiles.variance[tile] > 0
-    if varied < defined.LEAST_TILES:
+    if varied < defined.MIN_TILES:
         return 0.0, 0.0
     excesses, least, squares, typical = 0.0, np.inf, 0.0, -np.inf
     for axis in range(2):
@@ -65,9 +65,9 @@ def correlation(tiles: Tiles, work: Pointer) -> tuple[float, float]:
         excesses, least = excesses + excess, min(least, excess)
         squares, typical = squares + error**2, max(typical, own)
     error = math.sqrt(squares) / 2
-    limit = max(defined.FAINT_EDGES + defined.ERRORS * error, defined.LEAST_CORRELATION)
+    limit = max(defined.FAINT_EDGES + defined.Z_LIMIT * error, defined.MIN_CORRELATION)
     wide = typical / (defined.STRONG + 1 / math.sqrt(varied + 1))
-    alternation = defined.LEAST_ALTERNATION + defined.ERRORS * math.sqrt(2.0) * error
+    alternation = defined.MIN_ALTERNATION + defined.Z_LIMIT * math.sqrt(2.0) * error
     return max(excesses / 2 / limit, wide), -least / alternation
 
 
@@ -80,15 +80,15 @@ def _overdispersion(steps: Pointer, count: int) -> float:
             known += 1
             squares += min(steps[i] ** 2, defined.CLIP**2)
     known = max(known, 1)
-    errors = defined.CORRELATED_STEPS * defined.ERRORS
-    error = errors * defined.CLIPPED_SPREAD / math.sqrt(known) + defined.LEAST_EXCESS
+    errors = defined.CORRELATED_STEPS * defined.Z_LIMIT
+    error = errors * defined.CLIPPED_SPREAD / math.sqrt(known) + defined.MIN_EXCESS
     return (squares / known - defined.CLIPPED_MEAN) / error
 
 
 @helper
 def bands(tiles: Tiles, work: Pointer) -> float:
     strength = 0.0
-    for rows in range(2 if min(tiles.down, tiles.across) * SIDE >= defined.LEAST_ROWS else 0):
+    for rows in range(2 if min(tiles.down, tiles.across) * SIDE >= defined.MIN_ROWS else 0):
         groups, length = (tiles.down, tiles.across) if rows else (tiles.across, tiles.down)
         last_mean, last_count = 0.0, 0
         for line in range(groups * SIDE):
@@ -101,7 +101,7 @@ def bands(tiles: Tiles, work: Pointer) -> float:
                 scores += score_total(planes, pixels)
                 count += popcount(planes[USABLE] & pixels)
             mean, work[line] = scores / max(count, 1), np.nan
-            if 2 * min(count, last_count) >= defined.LEAST_ROW_LENGTH:
+            if 2 * min(count, last_count) >= defined.MIN_ROW_LENGTH:
                 error = tiles.typical_variance * (1 / count + 1 / last_count)
                 work[line] = (mean - last_mean) / math.sqrt(error)
             last_mean, last_count = mean, count

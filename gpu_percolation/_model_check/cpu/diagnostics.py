@@ -1,4 +1,4 @@
-"""`signs.py`, compiled for the CPU."""
+"""`diagnostics.py`, compiled for the CPU."""
 
 import math
 
@@ -14,8 +14,8 @@ from ..._runtime.cpu.vectors import above_64, at_least_64
 from ..._support import threads
 from ..._support.arrays import Array
 from .. import expectation as stated
-from ..dependence import ERRORS, LEAST_TILES
-from ..diagnostics import SIGNS, Survey
+from ..dependence import MIN_TILES, Z_LIMIT
+from ..diagnostics import DIAGNOSTICS, DiagnosticOptions
 from ..extremes import rare_share
 from ..tiles import HIGH_SHARES, LOW_SHARES, ordered_step, tile_grid
 from . import dependence, levels
@@ -26,7 +26,7 @@ _SPAN_VALUES = 1 << 16  # of tiles at a time, which then stay in the processor's
 _WORK_FOR_A_TILE, _WORK_BESIDES = PIXELS, 256
 _NO_PATTERN = np.empty(0)
 _ALTERNATING, _BANDS, _SMEARED, _UNEVEN, _BLOTCHES, _STEP, _OPPOSITE, _PATTERN = range(8)
-_SPREAD, _BLACK_SHARE = SIGNS.index("spread"), SIGNS.index("black share")
+_SPREAD, _BLACK_SHARE = DIAGNOSTICS.index("spread"), DIAGNOSTICS.index("black share")
 _LOW_QUARTILE, _HIGH_QUARTILE = stated.QUARTILE_SHARES.tolist()
 
 
@@ -42,17 +42,17 @@ def _quantile(sample: Pointer, count: int, share: float) -> float:
 @helper
 def _spread_ratio(values: Pointer, tiles: int, spread: float, work: Pointer) -> float:
     widths, known = advance(work, PIXELS), 0
-    for tile in range(0, tiles, 1 + tiles // stated.MOST_TILES):
+    for tile in range(0, tiles, 1 + tiles // stated.MAX_TILES):
         count = numbers_first(advance(values, tile * PIXELS), PIXELS, work)
-        if count >= stated.LEAST_FOR_QUARTILES:
+        if count >= stated.MIN_FOR_QUARTILES:
             low = round(_LOW_QUARTILE * (count + 1) - 1)
             high = round(_HIGH_QUARTILE * (count + 1) - 1)
             widths[known] = select(work, 0, count, high) - select(work, 0, high, low)
             known += 1
     ratio = median(widths, known, np.nan, widths) / spread
-    tolerance = stated.SPREAD_MARGIN + stated.SPREAD_ERRORS / math.sqrt(max(known, 1))
+    tolerance = stated.SPREAD_MARGIN + stated.SPREAD_Z_LIMIT / math.sqrt(max(known, 1))
     wrong = ratio > math.exp(tolerance) or ratio < math.exp(-tolerance)
-    return ratio if wrong and known >= LEAST_TILES else np.nan
+    return ratio if wrong and known >= MIN_TILES else np.nan
 
 
 @helper
@@ -67,10 +67,10 @@ def _wrong_share(
                 black += tiles.pixels[tile] - popcount(above_64(values, tile * PIXELS, threshold))
             else:
                 black += popcount(at_least_64(values, tile * PIXELS, threshold))
-    if pixels < LEAST_TILES * PIXELS:
+    if pixels < MIN_TILES * PIXELS:
         return np.nan
     found = black / pixels
-    error = ERRORS * (math.sqrt(share * (1 - share) / pixels) + 1 / pixels)
+    error = Z_LIMIT * (math.sqrt(share * (1 - share) / pixels) + 1 / pixels)
     wrong = found > share + stated.MORE_BLACK + error or found < share - stated.LESS_BLACK - error
     return found if wrong else np.nan
 
@@ -85,7 +85,7 @@ def _read_tiles(
     planes: Array,
     room: Array,
     limits: Array,
-    all_signs: Array,
+    all_diagnostics: Array,
 ) -> None:
     rare, spot_height, bright, dark, threshold, black_is_dark, black_share, spread = numbers
     images, down, across, _ = all_values.shape
@@ -95,8 +95,8 @@ def _read_tiles(
     rare, spot_height = (0.5, spot_height) if spot_height == spot_height else (rare, 0.0)
     for image in range(images):
         values = advance(raw(all_values), image * count * PIXELS)
-        signs = advance(raw(all_signs), image * all_signs.shape[1])
-        signs[_SPREAD] = _spread_ratio(values, count, spread, work) if spread else np.nan
+        diagnostics = advance(raw(all_diagnostics), image * all_diagnostics.shape[1])
+        diagnostics[_SPREAD] = _spread_ratio(values, count, spread, work) if spread else np.nan
         usable = ordered_sample(values, count, step, work)
         cuts = score_cuts(work, usable)
         upper = _quantile(work, usable, 1 - rare) if bright and usable else np.nan
@@ -104,36 +104,36 @@ def _read_tiles(
         limits[image, 0], limits[image, 1] = upper + spot_height, lower - spot_height
 
         tiles = scored(values, down, across, cuts, raw(planes), work)
-        signs[_SMEARED], signs[_ALTERNATING] = dependence.correlation(tiles, rest)
-        signs[_BANDS] = dependence.bands(tiles, rest)
-        signs[_BLOTCHES] = dependence.blotches(tiles, rest)
-        signs[_STEP] = levels.straight_step(tiles, rest)
+        diagnostics[_SMEARED], diagnostics[_ALTERNATING] = dependence.correlation(tiles, rest)
+        diagnostics[_BANDS] = dependence.bands(tiles, rest)
+        diagnostics[_BLOTCHES] = dependence.blotches(tiles, rest)
+        diagnostics[_STEP] = levels.straight_step(tiles, rest)
         level = levels.level_of(tiles, dependence.noisier(tiles, rest) if correlated else 1.0, rest)
-        signs[_UNEVEN] = levels.unevenness(level)
-        signs[_OPPOSITE] = levels.opposite_region(level, first_is_dark)
-        signs[_PATTERN] = levels.share_of_pattern(level, raw(pattern)) if len(pattern) else 0
-        signs[_BLACK_SHARE] = np.nan
+        diagnostics[_UNEVEN] = levels.unevenness(level)
+        diagnostics[_OPPOSITE] = levels.opposite_region(level, first_is_dark)
+        diagnostics[_PATTERN] = levels.share_of_pattern(level, raw(pattern)) if len(pattern) else 0
+        diagnostics[_BLACK_SHARE] = np.nan
         if black_share == black_share:
-            signs[_BLACK_SHARE] = _wrong_share(
+            diagnostics[_BLACK_SHARE] = _wrong_share(
                 values, tiles, level.background, threshold, black_is_dark > 0, black_share
             )
 
 
-def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
+def diagnose(options: DiagnosticOptions, given: Batch, residual: Batch) -> Array:
     count, shape = len(given.images), given.images.shape[1:]
     grid = tile_grid(*shape)
     tiles = grid[0] * grid[1]
-    spot_height, bright, dark, threshold, *noise = survey.numbers
-    if survey.expected:  # NumPy compares in the pixels' own precision.
+    spot_height, bright, dark, threshold, *noise = options.numbers
+    if options.expected:  # NumPy compares in the pixels' own precision.
         with np.errstate(over="ignore"):
             threshold = float(float_type(residual.images.dtype)(threshold))
     numbers = rare_share(shape[0] * shape[1]), spot_height, bright, dark, threshold, *noise
-    pattern = _NO_PATTERN if survey.pattern is None else survey.pattern.ravel()
-    settings = ordered_step(tiles), numbers, (survey.darkness[0], survey.correlated), pattern
-    signs = np.zeros((count, len(SIGNS)), np.float32)
+    pattern = _NO_PATTERN if options.pattern is None else options.pattern.ravel()
+    settings = ordered_step(tiles), numbers, (options.polarities[0], options.correlated), pattern
+    diagnostics = np.zeros((count, len(DIAGNOSTICS)), np.float32)
 
     def work(span: slice) -> None:
-        source, rows = Values.of(residual.part(span)), signs[span]
+        source, rows = Values.of(residual.part(span)), diagnostics[span]
         memory, limits = source.memory, np.empty((len(rows), 2))
         values = scratch("tile_values", len(rows) * tiles * PIXELS, np.float64)
         values = values.reshape(len(rows), *grid, PIXELS)
@@ -141,7 +141,7 @@ def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
         room = scratch("tile_work", tiles * _WORK_FOR_A_TILE + _WORK_BESIDES, np.float64)
         gather(*memory, shape, values)
         _read_tiles(values, *settings, planes, room, limits, rows)
-        if survey.spots:
+        if options.spots:
             find_spots(*memory, shape, limits, rows)
         if given.images is not residual.images:
             source = Values.of(given.part(span))
@@ -149,4 +149,4 @@ def read_signs(survey: Survey, given: Batch, residual: Batch) -> Array:
         find_constants(*memory, shape, grid, rows)
 
     threads.run_all(work, threads.spans(count, _SPAN_VALUES // (tiles * PIXELS)))
-    return signs
+    return diagnostics

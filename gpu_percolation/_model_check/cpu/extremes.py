@@ -9,13 +9,13 @@ from ..._runtime.cpu.lanes import as_floats, bits_of, lanes_before
 from ..._runtime.cpu.packing import Memory
 from ..._runtime.cpu.values import Source, row_of, value_at
 from ..._support.arrays import Array
-from ..diagnostics import SHOWN, SIGNS
-from ..extremes import CHANCE, LEAST_RUN, LEAST_TIES, LINE_SAMPLES, MOST_TIES, TILES_FOR_A_NOISY
+from ..diagnostics import DIAGNOSTICS, SHOWN
+from ..extremes import CHANCE, LINE_SAMPLES, MAX_TIES, MIN_RUN, MIN_TIES, TILES_FOR_A_NOISY
 from ..tiles import SIDE
 from .tiles import evenly
 
 _LANES = 32
-_CONSTANT, _SPOT = SIGNS.index("constant"), SIGNS.index("spot")
+_CONSTANT, _SPOT = DIAGNOSTICS.index("constant"), DIAGNOSTICS.index("spot")
 _PAIRS = SIDE * (SIDE - 1)
 
 
@@ -56,7 +56,7 @@ def _constant_at_edge(source: Source, shape: tuple[int, int], grid: tuple[int, i
         for column in range(0, across, 1 if row in (0, down - 1) else max(1, across - 1)):
             left = evenly(column, across, width - SIDE + 1)
             longest = max(longest, _constant_run(source, top, left, SIDE, SIDE))
-    if longest < LEAST_RUN:
+    if longest < MIN_RUN:
         return False
     noisy, ties = 0, 0
     for tile in range(down * across):
@@ -66,7 +66,7 @@ def _constant_at_edge(source: Source, shape: tuple[int, int], grid: tuple[int, i
         first = value_at(source, top, left)
         if same < _PAIRS and first == first:
             noisy, ties = noisy + 1, ties + same
-    chance = min(max(ties / max(_PAIRS * noisy, 1), LEAST_TIES), MOST_TIES)
+    chance = min(max(ties / max(_PAIRS * noisy, 1), MIN_TIES), MAX_TIES)
     least = 1 + 2 * math.log(CHANCE / (height + width)) / math.log(chance)
     return longest >= least and TILES_FOR_A_NOISY * noisy > down * across
 
@@ -78,10 +78,10 @@ def find_constants(
     mask: Memory,
     shape: tuple[int, int],
     grid: tuple[int, int],
-    signs: Array,
+    diagnostics: Array,
 ) -> None:
-    for image in range(len(signs)):
-        signs[image, _CONSTANT] = SHOWN * _constant_at_edge(
+    for image in range(len(diagnostics)):
+        diagnostics[image, _CONSTANT] = SHOWN * _constant_at_edge(
             (like, pixels, mask, image), shape, grid
         )
 
@@ -111,11 +111,16 @@ def _has_spot(source: Source, shape: tuple[int, int], sign: float, limit: float)
 
 @compiled
 def find_spots(
-    like: Array, pixels: Memory, mask: Memory, shape: tuple[int, int], limits: Array, signs: Array
+    like: Array,
+    pixels: Memory,
+    mask: Memory,
+    shape: tuple[int, int],
+    limits: Array,
+    diagnostics: Array,
 ) -> None:
     """`limits` has an upper and a lower one for each image, which are NaN if not wanted."""
-    for image in range(len(signs)):
+    for image in range(len(diagnostics)):
         for side in range(2):
             sign, limit = 1.0 - 2 * side, limits[image, side]
             if limit == limit and _has_spot((like, pixels, mask, image), shape, sign, sign * limit):
-                signs[image, _SPOT] = SHOWN
+                diagnostics[image, _SPOT] = SHOWN

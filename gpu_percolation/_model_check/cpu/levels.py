@@ -115,7 +115,7 @@ def unevenness(level: Level) -> float:
     at_level, patch = total(level.background, count) / level.total_weight, 9 / count
     steep = on_surface - at_level if on_surface > defined.NEARLY_ALL else 0.0
     curved = max(gentle / defined.CURVED_CHI_SQUARE, steep / (defined.CLEARLY_MORE + patch))
-    return max(curved, apart / defined.MOST_OBJECT, off_level / (defined.MOST_WITH_RIM + patch))
+    return max(curved, apart / defined.MAX_OBJECT, off_level / (defined.MAX_WITH_RIM + patch))
 
 
 @helper
@@ -132,7 +132,7 @@ def opposite_region(level: Level, dark: bool) -> float:
         plain = max(plain, -own)
         part = 1.0 if own < -APART else defined.OBJECTS_MAKE_UP if own > APART else 0.0
         shift -= sign * level.offsets[tile] * level.weights[tile] * part
-    return min(plain / defined.PLAIN, shift / level.total_weight / defined.LEAST_SHIFT)
+    return min(plain / defined.PLAIN, shift / level.total_weight / defined.MIN_SHIFT)
 
 
 @helper
@@ -163,12 +163,12 @@ def straight_step(tiles: Tiles, work: Pointer) -> float:
         lines, length = (tiles.down, tiles.across) if axis == 0 else (tiles.across, tiles.down)
         to_line, along = (tiles.across, 1) if axis == 0 else (1, tiles.across)
         tile_steps(tiles, axis == 0, 2, work)
-        for line in range(lines - 2 if length // 2 >= defined.LEAST_HALF else 0):
+        for line in range(lines - 2 if length // 2 >= defined.MIN_HALF else 0):
             first = advance(work, line * to_line)
             last = advance(first, (length - 1) * along)
             forwards = _step_inwards(first, along, length // 2)
             strength = max(strength, forwards, _step_inwards(last, -along, length // 2))
-    return strength / defined.STEP_ERRORS
+    return strength / defined.STEP_Z_LIMIT
 
 
 @helper

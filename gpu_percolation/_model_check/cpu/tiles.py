@@ -10,7 +10,7 @@ from ..._runtime.cpu.packing import Memory
 from ..._runtime.cpu.values import flags_of, row_of
 from ..._runtime.cpu.vectors import above_64, at_least_64
 from ..._support.arrays import Array
-from ..tiles import HIGH_SHARES, LEAST_USABLE, LOW_SHARES, SIDE
+from ..tiles import HIGH_SHARES, LOW_SHARES, MIN_USABLE, SIDE
 
 PIXELS = SIDE**2  # of a tile
 CUTS = 4
@@ -117,7 +117,7 @@ def scored(
         squares = 0
         for cut in range(CUTS):
             squares += (2 * cut + 1) * popcount(own[cut])
-        enough = usable >= LEAST_USABLE
+        enough = usable >= MIN_USABLE
         pixels[tile], mean[tile] = usable * enough, scores / max(usable, 1)
         variance[tile] = (squares * usable - scores**2) / (usable * (usable - 1)) if enough else 0
         varied += variance[tile] > 0

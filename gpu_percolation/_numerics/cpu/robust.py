@@ -27,7 +27,7 @@ from .. import robust
 from ..robust import CLIP, CLIPPED_SIGMA, MAD_TO_SIGMA, SAMPLES
 
 _LANES = 16
-_MOST_IN_NETWORK = 64
+_MAX_IN_NETWORK = 64
 _PLAIN_HALVINGS = 16  # More than so many mean ties or far outliers.
 
 
@@ -192,7 +192,7 @@ def _long_medians(rows: Array, room: Array, out: Array) -> None:
 def medians(values: Array) -> Array:
     rows = _reals(values.reshape(-1, length := values.shape[-1]))
     out = np.empty(len(rows), rows.dtype)
-    if length <= _MOST_IN_NETWORK:
+    if length <= _MAX_IN_NETWORK:
         _short_medians(rows, _network(length), np.empty((length, _LANES), rows.dtype), out)
     else:
         _long_medians(rows, _room_for(rows), out)

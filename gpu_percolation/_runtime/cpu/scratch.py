@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._support.arrays import Array
 
-_LEAST_KEPT_BYTES, _MOST_KEPT_BYTES = 1 << 16, 64 << 20  # of one buffer
-_MOST_TEMPORARY_BYTES = 128 << 20  # for each thread
+_MIN_KEPT_BYTES, _MAX_KEPT_BYTES = 1 << 16, 64 << 20  # of one buffer
+_MAX_TEMPORARY_BYTES = 128 << 20  # for each thread
 _local = threading.local()
 
 
@@ -19,7 +19,7 @@ def scratch(name: str, size: int, dtype: Any = np.uint8) -> Array:
     buffer = getattr(_local, name, None)
     if buffer is None or len(buffer) < size:
         buffer = np.empty(size, dtype)
-        if buffer.nbytes <= _MOST_KEPT_BYTES:
+        if buffer.nbytes <= _MAX_KEPT_BYTES:
             setattr(_local, name, buffer)
     return buffer[:size]
 
@@ -34,7 +34,7 @@ _UNUSED = _references([np.empty(0)], 0)  # Every view of a buffer adds one to th
 def temporary(shape: tuple[int, ...], dtype: Any) -> Array:
     """Return an array as `np.empty` would, in memory that this thread has used and let go of."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if not _LEAST_KEPT_BYTES <= size <= _MOST_KEPT_BYTES:
+    if not _MIN_KEPT_BYTES <= size <= _MAX_KEPT_BYTES:
         return np.empty(shape, dtype)
     kept: list[Array] = vars(_local).setdefault("temporaries", [])
     for index in reversed(range(len(kept))):  # The last that was used is likeliest to be cached.
@@ -43,6 +43,6 @@ def temporary(shape: tuple[int, ...], dtype: Any) -> Array:
             break
     else:
         kept.append(np.empty(size, np.uint8))
-        while sum(map(len, kept)) > _MOST_TEMPORARY_BYTES:
+        while sum(map(len, kept)) > _MAX_TEMPORARY_BYTES:
             del kept[0]
     return kept[-1][:size].view(dtype).reshape(shape)

@@ -10,12 +10,12 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..._support.arrays import Array, beside, device_of, on_device, wait_for
+from ..._support.arrays import Array, device_of, on_device, to_device_of, wait_for
 from ..batch import Batch
 from .arguments import tiles_in
 
-MOST_TILES = 1 << 15  # in a chunk: 40 MB of scratch, and enough blocks for any GPU
-MOST_HOST_BYTES = 32 << 20
+MAX_TILES = 1 << 15  # in a chunk: 40 MB of scratch, and enough blocks for any GPU
+MAX_HOST_BYTES = 32 << 20
 Work = Callable[[Batch, Array], None]  # Fills a zeroed device array from a batch on the device.
 
 # CuPy's pool keeps memory per stream, so streams are reused. Each list holds one device's.
@@ -43,11 +43,11 @@ def in_chunks(count: int, step: int, work: Callable[[slice], None]) -> None:
         step //= 2
 
 
-def _mask_beside(batch: Batch) -> Array | None:
+def _mask_on_device(batch: Batch) -> Array | None:
     mask = batch.exclude
     if mask is None or (on_device(mask) and mask.device == batch.images.device):
         return mask
-    moved = beside(mask[:1] if mask.strides[0] == 0 else mask, batch.images)
+    moved = to_device_of(mask[:1] if mask.strides[0] == 0 else mask, batch.images)
     return cupy.broadcast_to(moved, batch.images.shape)
 
 
@@ -59,7 +59,7 @@ def upload(batch: Batch) -> Batch:
         images.set(native, cupy.cuda.get_current_stream())  # CUDA stages it before this returns.
         batch = replace(batch, images=images)
     with device_of(batch.images):
-        return replace(batch, exclude=_mask_beside(batch))
+        return replace(batch, exclude=_mask_on_device(batch))
 
 
 def _pinned(shape: tuple[int, ...], dtype: Any) -> Array:
@@ -91,7 +91,7 @@ class _Lane:
             try:
                 images.set(staged, self.stream)
                 moved = replace(batch, images=images)
-                work(replace(moved, exclude=_mask_beside(moved)), out)
+                work(replace(moved, exclude=_mask_on_device(moved)), out)
                 out.get(self.stream, out=result, blocking=False)
             except BaseException:
                 self.stream.synchronize()  # The copy still reads the pinned buffer.
@@ -119,7 +119,7 @@ def _from_host(batch: Batch, out: Array, step: int, work: Work) -> None:
     """While one lane's chunk is copied and labelled, the host fills the other lane's buffer."""
     wait_for(batch.exclude)  # The lanes' streams will read a mask that is on the device.
     free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-    step = min(step, min(MOST_HOST_BYTES, free // 8) // (batch.images[0].nbytes + out[0].nbytes))
+    step = min(step, min(MAX_HOST_BYTES, free // 8) // (batch.images[0].nbytes + out[0].nbytes))
     with _two_lanes() as lanes:
 
         def send(span: slice) -> None:
@@ -133,7 +133,7 @@ def _from_host(batch: Batch, out: Array, step: int, work: Work) -> None:
 def run(batch: Batch, item_shape: tuple[int, ...], dtype: Any, work: Work) -> Array:
     """Return one item for each image, where the images lie."""
     shape = (len(batch.images), *item_shape)
-    step = MOST_TILES // tiles_in(batch.images.shape)
+    step = MAX_TILES // tiles_in(batch.images.shape)
     if not on_device(batch.images):
         out = np.empty(shape, dtype)
         _from_host(batch, out, step, work)
@@ -143,7 +143,7 @@ def run(batch: Batch, item_shape: tuple[int, ...], dtype: Any, work: Work) -> Ar
 
         def one_chunk(span: slice) -> None:
             part = batch.part(span)
-            work(replace(part, exclude=_mask_beside(part)), out[span])
+            work(replace(part, exclude=_mask_on_device(part)), out[span])
 
         in_chunks(shape[0], step, one_chunk)
         return out

@@ -13,8 +13,8 @@ from .source import Item, Source
 
 _STORED_FRAMES = 8
 # Live frames come in bursts, as with HLS. They are dropped only beyond these bounds.
-MOST_BYTES, MOST_FRAMES, MOST_SECONDS = 256 << 20, 1500, 30.0
-_MOST_LATENESS = 1.0  # seconds for which a stream may be left unread when the queue is full
+MAX_BYTES, MAX_FRAMES, MAX_SECONDS = 256 << 20, 1500, 30.0
+_MAX_LATENESS = 1.0  # seconds for which a stream may be left unread when the queue is full
 
 
 class _Waiting(NamedTuple):
@@ -51,9 +51,7 @@ class _Queue:
     def _is_full(self) -> bool:
         if not self.live:
             return len(self.frames) >= _STORED_FRAMES
-        return len(self.frames) > 1 and (
-            self.nbytes >= MOST_BYTES or len(self.frames) >= MOST_FRAMES
-        )
+        return len(self.frames) > 1 and (self.nbytes >= MAX_BYTES or len(self.frames) >= MAX_FRAMES)
 
     def _pop(self) -> Frame:
         oldest = self.frames.popleft()
@@ -66,7 +64,7 @@ class _Queue:
         since = self.frames[0].since
         heir = self._pop()
         pieces = [piece for piece in lost.pieces if piece.coding.template] + list(heir.pieces)
-        if sum(piece.nbytes for piece in pieces) > MOST_BYTES // 2:
+        if sum(piece.nbytes for piece in pieces) > MAX_BYTES // 2:
             pieces = pieces[max((i for i, one in enumerate(pieces) if one.is_key), default=-1) :]
         dropped = lost.dropped + 1 + heir.dropped
         heir = heir._replace(dropped=dropped, gap=lost.gap + heir.gap, pieces=tuple(pieces))
@@ -78,7 +76,7 @@ class _Queue:
         if self.live:
             lateness = self.wall_clock.lateness(frame.time)
             frame = frame._replace(wall_clock=time.time() - lateness)
-            patience = max(0, _MOST_LATENESS - lateness) if self.source.can_wait else 0
+            patience = max(0, _MAX_LATENESS - lateness) if self.source.can_wait else 0
         self.changed.wait_for(lambda: self.ended or not self._is_full(), patience)
         while self.live and self._is_full():
             self._drop_oldest()
@@ -117,7 +115,7 @@ class _Queue:
                 self.changed.wait(0.2)  # On Windows, Ctrl-C acts only between waits.
             if self.notes and self.notes[0][0] <= self.added - len(self.frames):
                 return self.notes.popleft()[1]
-            too_old = time.monotonic() - MOST_SECONDS
+            too_old = time.monotonic() - MAX_SECONDS
             while self.live and len(self.frames) > 1 and self.frames[0].since < too_old:
                 self._drop_oldest()
             self.changed.notify_all()

@@ -3,7 +3,7 @@
 import time
 
 _RESTART_SECONDS = 0.5  # A stamp that goes back by less is only out of order.
-_LEAST_STEP = 1e-4
+_MIN_STEP = 1e-4
 _DRIFT = 1e-3  # No camera's clock is slower than ours by a greater share.
 
 
@@ -24,7 +24,7 @@ class Clock:
                 self.offset = due - stamp
             due = stamp + self.offset
         self.latest = max(self.latest, due)
-        self.given = round(max(due, self.given + _LEAST_STEP), 6)
+        self.given = round(max(due, self.given + _MIN_STEP), 6)
         return self.given
 
     @property

@@ -13,15 +13,15 @@ from . import planes
 from .clock import Clock
 from .container import Container
 from .packets import Packets
-from .pieces import MOST_REORDERED, Coding, Piece
+from .pieces import MAX_REORDERED, Coding, Piece
 from .source import Item, Reading
 
-_MOST_PENDING = 1024  # packets. One whose frame has not come out by then has none.
+_MAX_PENDING = 1024  # packets. One whose frame has not come out by then has none.
 _UNSEEN = 1e-3  # seconds before the next frame
 _PLAYLIST_SECONDS = 120  # A live playlist that is opened again repeats up to this much.
-_LEAST_HOLE = 0.75  # seconds without a frame, in a transport stream that had many in that time
+_MIN_HOLE = 0.75  # seconds without a frame, in a transport stream that had many in that time
 _FEW_LEADING = 4  # frames, which an open group of pictures loses wherever it is cut
-_MOST_GROUP_BYTES = 64 << 20
+_MAX_GROUP_BYTES = 64 << 20
 _BORROWED = -1  # the serial number of a packet of the file before
 
 
@@ -77,7 +77,7 @@ class Decoder:
                 yield early
             if self.container.is_transport and not self.container.live:
                 size = packet.size if packet.is_keyframe else size + packet.size
-                self.group = [] if packet.is_keyframe or size > _MOST_GROUP_BYTES else self.group
+                self.group = [] if packet.is_keyframe or size > _MAX_GROUP_BYTES else self.group
                 self.group.append(bytes(packet))
             self._register(serial, packet)
             yield packet
@@ -90,7 +90,7 @@ class Decoder:
         stamp = time.monotonic() if self.by_arrival else self.container.stamp_of(packet)
         if not packet.is_discard:
             self.pending[serial] = stamp, piece
-        self.pending.pop(serial - _MOST_PENDING, None)
+        self.pending.pop(serial - _MAX_PENDING, None)
         self.packets.note_damage(packet)
         packet.pts = serial
 
@@ -118,7 +118,7 @@ class Decoder:
         while self.pieces:
             if self.pieces[0].time is None:
                 later = [piece.time for piece in self.pieces if piece.time is not None]
-                if len(later) < MOST_REORDERED:
+                if len(later) < MAX_REORDERED:
                     break
                 self.pieces[0].time = min(later) - _UNSEEN  # It has no frame, but others need it.
             ready.append(self.pieces.popleft())
@@ -157,7 +157,7 @@ class Decoder:
         is_hole = (
             container.is_transport
             and self.count
-            and time - due > max(_LEAST_HOLE, 5 * container.period)
+            and time - due > max(_MIN_HOLE, 5 * container.period)
         )
         pixels = planes.luma(decoded)
         pixels = pixels.copy() if reading.live or container.live else pixels  # Many may wait.

@@ -9,12 +9,12 @@ from typing import Any
 
 from .clock import Clock
 from .container import Container
-from .pieces import MOST_REORDERED
+from .pieces import MAX_REORDERED
 from .source import Reading
 
 _WILD_SECONDS = 10.0  # A single stamp that lies so far from both of its neighbours is wrong.
 _JOINED_PACKETS = 2  # FFmpeg marks the one that it is still putting together, which lags.
-_MOST_HIDDEN = 1000  # packets at the start of an MP4, which its edit list leaves out
+_MAX_HIDDEN = 1000  # packets at the start of an MP4, which its edit list leaves out
 
 
 class Packets:
@@ -64,7 +64,7 @@ class Packets:
         entries: Any = getattr(container.stream, "index_entries", ())  # Older PyAV has none.
         index = 0
         if "mp4" in container.format and entries and len(entries) == container.total:
-            wanted = (stamp - MOST_REORDERED * container.period) / container.stream.time_base
+            wanted = (stamp - MAX_REORDERED * container.period) / container.stream.time_base
             index = entries.search_timestamp(int(wanted))
             index = entries.search_timestamp(entries[index].timestamp - 1) if index > 0 else 0
         if index > 0:
@@ -73,7 +73,7 @@ class Packets:
         for first in itertools.islice(packets, int(index > 0)):
             while index and entries[index].pos > first.pos:  # It may have landed earlier.
                 index -= 1
-            earlier = itertools.islice(entries, min(index, _MOST_HIDDEN))
+            earlier = itertools.islice(entries, min(index, _MAX_HIDDEN))
             self.passed_over += index - sum(entry.is_discard for entry in earlier)
             self.count += index
             yield first

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..._support.arrays import Array
 
-MOST_REORDERED = 16  # frames, by which H.264 and H.265 let a frame come out late
+MAX_REORDERED = 16  # frames, by which H.264 and H.265 let a frame come out late
 _MP4_CODECS = {"h264", "hevc", "av1", "vp9", "mpeg4"}
 _MATROSKA_CODECS = {"mjpeg", "vp8", "mpeg1video", "mpeg2video", "theora", "prores", "ffv1"}
 

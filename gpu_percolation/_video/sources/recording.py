@@ -12,13 +12,13 @@ from .decoding import Decoder
 from .source import Item, Reading, Source, some_unread
 
 _BLOCKS = 32  # along the longer side, so that a key frame's fresh noise averages out
-_SHARE_OF_RANGE, _LEAST_LEVELS = 1 / 32, 4  # A block that changes by more has changed.
-_MOST_NEWLY_CHANGED = 0.05  # of the view, which something may enter just as the files change
+_SHARE_OF_RANGE, _MIN_LEVELS = 1 / 32, 4  # A block that changes by more has changed.
+_MAX_NEWLY_CHANGED = 0.05  # of the view, which something may enter just as the files change
 
 
 def _changed_share(one: Array, other: Array) -> float:
     before, after = shrunk(one, _BLOCKS), shrunk(other, _BLOCKS)
-    limit = max(_SHARE_OF_RANGE * np.ptp(np.quantile(before, [0.01, 0.99])), _LEAST_LEVELS)
+    limit = max(_SHARE_OF_RANGE * np.ptp(np.quantile(before, [0.01, 0.99])), _MIN_LEVELS)
     return float(np.mean(np.abs(after - before) > limit))
 
 
@@ -27,7 +27,7 @@ def _runs_on(recent: list[Array], pixels: Array) -> bool:
     if any((one.shape, one.dtype) != (pixels.shape, pixels.dtype) for one in recent):
         return False
     usual = _changed_share(recent[0], recent[-1])
-    return _changed_share(recent[-1], pixels) <= _MOST_NEWLY_CHANGED + 2 * usual
+    return _changed_share(recent[-1], pixels) <= _MAX_NEWLY_CHANGED + 2 * usual
 
 
 class Recording:

@@ -11,10 +11,10 @@ from ..._runtime.forms import forms
 from ..._support.arrays import Array
 from ..frames import Box
 
-MOST_CLUSTERS = 32
+MAX_CLUSTERS = 32
 # As `Row` in largest_clusters.cu. The sums are of the pixels' rows and columns.
 ROW = np.dtype(
-    [("sums", np.int64, 2), ("box", np.int32, 4), ("size", np.int32), ("stark", np.int32)]
+    [("sums", np.int64, 2), ("box", np.int32, 4), ("size", np.int32), ("strong", np.int32)]
 )
 
 
@@ -23,17 +23,17 @@ class Cluster(NamedTuple):
     box: Box
     y: float
     x: float
-    stark: int = 0  # how many of its pixels are above the threshold
+    strong: int = 0  # how many of its pixels are above the threshold
     contrast: float = 0  # where that is measured
 
 
 def rows_of(table: Table, threshold: int) -> Array:
     """Keep the largest clusters of a table, and of equal ones the first."""
-    order = np.argsort(-table.size, kind="stable")[:MOST_CLUSTERS]
-    rows = np.zeros(MOST_CLUSTERS, ROW)
+    order = np.argsort(-table.size, kind="stable")[:MAX_CLUSTERS]
+    rows = np.zeros(MAX_CLUSTERS, ROW)
     kept = rows[: len(order)]
     kept["size"] = table.size[order]
-    kept["stark"] = table.mass[order] - threshold * table.size[order]
+    kept["strong"] = table.mass[order] - threshold * table.size[order]
     kept["box"] = table.box[order]
     kept["sums"] = np.rint(table.centroid[order] * table.size[order, None])
     return rows.view(np.uint8)
@@ -41,7 +41,7 @@ def rows_of(table: Table, threshold: int) -> Array:
 
 @forms(cpu=".cpu.clusters", cuda=".cuda")
 def largest_clusters(image: Array, threshold: int, connectivity: int) -> Array:
-    """Return the bytes of `MOST_CLUSTERS` rows, beside the image. Unused rows have size 0.
+    """Return the bytes of `MAX_CLUSTERS` rows, beside the image. Unused rows have size 0.
 
     The image is uint8, and no pixel is more than 1 above the threshold.
     """
@@ -54,7 +54,7 @@ def read_clusters(table: Array) -> list[Cluster]:
     rows = table.view(ROW)
     columns = zip(*(rows[name].tolist() for name in ROW.names or ()), strict=True)
     return [
-        Cluster(size, tuple(box), y / size, x / size, stark)
-        for (y, x), box, size, stark in columns
+        Cluster(size, tuple(box), y / size, x / size, strong)
+        for (y, x), box, size, strong in columns
         if size
     ]

@@ -10,12 +10,12 @@ from ..._runtime.cuda import arguments
 from ..._runtime.cuda.loader import blocks_for, launch
 from ..._support.arithmetic import ceil_div
 from ..._support.arrays import Array
-from .clusters import MOST_CLUSTERS, ROW
+from .clusters import MAX_CLUSTERS, ROW
 from .comparing import LEVELS, Comparison, Residual
 from .faint import PEAKS, Patches, Peak, Rates
-from .learning import MOST_BOXES, Lesson
+from .learning import MAX_BOXES, BackgroundUpdate
 from .lighting import Light, Sample
-from .scene import Scale, Scene, cell_grid, cell_side
+from .scene import BackgroundModel, Scale, cell_grid, cell_side
 
 
 def frame_struct(frame: Array) -> Array:
@@ -23,19 +23,19 @@ def frame_struct(frame: Array) -> Array:
 
 
 def boxes_struct(boxes: Array) -> Array:
-    fields = np.zeros((MOST_BOXES, 5), np.int32)
+    fields = np.zeros((MAX_BOXES, 5), np.int32)
     fields[: len(boxes)] = boxes
     return arguments.struct(np.int32, *fields.ravel().tolist(), len(boxes))
 
 
-def by_column(frame: Array, scene: Scene) -> tuple[int, Array, Array, Array]:
+def by_column(frame: Array, model: BackgroundModel) -> tuple[int, Array, Array, Array]:
     """Return the number of blocks, and the first arguments, of a kernel in scene.cu."""
     down, across = cell_grid(frame.shape)
     cells = arguments.struct(np.int32, *frame.shape, cell_side(frame.shape), down, across)
     return (
         down * blocks_for(frame.shape[1]),
         frame_struct(frame),
-        arguments.addresses(*scene),
+        arguments.addresses(*model),
         cells,
     )
 
@@ -44,12 +44,17 @@ _ROWS = 4  # of `room` in lighting.cu
 
 
 def measure_light(
-    frame: Array, scene: Scene, sample: Sample, contrast: float, last_gain: float, flat: bool
+    frame: Array,
+    model: BackgroundModel,
+    sample: Sample,
+    contrast: float,
+    last_gain: float,
+    flat: bool,
 ) -> Array:
     room = cupy.empty((_ROWS, sample.last.size), np.float32)
     light = cupy.empty(len(Light._fields), np.float32)
     points = arguments.struct(np.int64, *map(arguments.address, (*sample, room)), sample.last.size)
-    given = frame_struct(frame), arguments.addresses(*scene), points
+    given = frame_struct(frame), arguments.addresses(*model), points
     numbers = np.float64(contrast), np.float64(last_gain), np.int32(flat)
     launch("video/lighting.cu", "measure_light", 1, *given, *numbers, light)
     return light
@@ -57,7 +62,7 @@ def measure_light(
 
 def compare(
     frame: Array,
-    scene: Scene,
+    model: BackgroundModel,
     light: Array,
     scale: Scale,
     out: Comparison,
@@ -67,7 +72,7 @@ def compare(
     launch(
         "video/scene.cu",
         "compare",
-        *by_column(frame, scene),
+        *by_column(frame, model),
         light,
         np.float32(LEVELS / scale.contrast),
         arguments.addresses(*out),
@@ -78,17 +83,22 @@ def compare(
 
 
 def learn(
-    frame: Array, scene: Scene, light: Array, scale: Scale, compared: Comparison, lesson: Lesson
+    frame: Array,
+    model: BackgroundModel,
+    light: Array,
+    scale: Scale,
+    compared: Comparison,
+    update: BackgroundUpdate,
 ) -> None:
     launch(
         "video/scene.cu",
         "learn",
-        *by_column(frame, scene),
+        *by_column(frame, model),
         light,
         arguments.addresses(*compared),
-        np.int32(lesson.first_row),
-        arguments.struct(np.float32, lesson.rate, scale.least_spread, scale.contrast),
-        boxes_struct(lesson.boxes),
+        np.int32(update.first_row),
+        arguments.struct(np.float32, update.rate, scale.min_sigma, scale.contrast),
+        boxes_struct(update.boxes),
     )
 
 
@@ -103,9 +113,9 @@ def largest_clusters(image: Array, threshold: int, connectivity: int) -> Array:
     counters = cupy.empty((2, 1), np.int32)
     forest = arguments.addresses(words, parent, size, None, counters[0])
     roots = arguments.addresses(nodes, counters[1])
-    table = cupy.empty(MOST_CLUSTERS * ROW.itemsize, np.uint8)
+    table = cupy.empty(MAX_CLUSTERS * ROW.itemsize, np.uint8)
     run = functools.partial(launch, "video/largest_clusters.cu")
-    run("find_marks", tiles, source, grid, forest, roots)
+    run("find_changes", tiles, source, grid, forest, roots)
     run("join_runs", tiles, grid, forest)
     run("choose_largest", blocks_for(words.size), grid, forest, roots, table)
     run("describe_largest", blocks_for(words.size), image, np.int32(threshold), grid, forest, table)

@@ -18,22 +18,22 @@ from .clusters import Cluster
 from .comparing import LEVELS
 from .learning import COVERED, FREE, cell_boxes, rules_of
 from .scene import cell_side
-from .tracks import Found, Gait, Tracks, touch
+from .tracks import Found, MotionModel, Tracks, touch
 
 # In cells: a patch reaches this far from its centre, and its surroundings this far.
 PATCH, SURROUNDINGS = 2, 8
 PEAKS = 4
 # In `LEVELS`. A codec that skips a block leaves it no history, until the next key frame moves it.
-LEAST_SIGMA = np.float32(LEVELS / 64)
+MIN_SIGMA = np.float32(LEVELS / 64)
 _RECENT_RATE = 0.24  # over a cell's side, since a larger one takes longer to cross
 NEGLIGIBLE = np.float32(1e-6)  # In a still picture the means would decay to slow denormal numbers.
 SCORE_LEVELS = 64  # Scores are whole numbers, with so many to a standard deviation.
 NOTABLE = 3  # standard deviations: the least peak, and the most that a place learns from
-_STARK = 5.5  # standard deviations, which a track must reach in half of its frames
+_STRONG = 5.5  # standard deviations, which a track must reach in half of its frames
 # A cloud's shadow drifts over a wall, swelling and fading. A thing keeps its contrast, and one that
 # is as slow as the shadow must go twice as far.
-_BRISK_SPEED, _MOST_SWELL = 1.3, 1.6  # pixels a frame, and a factor
-_SPOT = 4  # stark pixels. A peak on such a cluster is only that cluster's blur.
+_BRISK_SPEED, _MAX_SWELL = 1.3, 1.6  # pixels a frame, and a factor
+_SPOT = 4  # strong pixels. A peak on such a cluster is only that cluster's blur.
 _GAUSSIAN_UNREST = 0.8  # the mean size of a standard normal score
 _FIRST_HISTORY, _LONGEST_HISTORY = 25, 100  # frames
 
@@ -87,7 +87,7 @@ def contrasts(errors: Array) -> Array:
 def scores_of(errors: Array, patches: Patches, rates: Rates, boxes: Array) -> Array:
     """Learn from the last frame's contrasts outside the boxes. Then score this one's, as int32."""
     contrast, recent, history, _ = patches
-    most = (history + LEAST_SIGMA**2) * NOTABLE**2
+    most = (history + MIN_SIGMA**2) * NOTABLE**2
     step = (np.minimum(contrast * contrast, most) - history) * np.float32(rates.history)
     history += np.where(rules_of(boxes, history.shape) == FREE, step, np.float32(0))
     history[history <= NEGLIGIBLE] = 0
@@ -96,7 +96,7 @@ def scores_of(errors: Array, patches: Patches, rates: Rates, boxes: Array) -> Ar
     contrast[:] = np.clip(now - recent, np.minimum(now, 0), np.maximum(now, 0))
     recent += (now - recent) * np.float32(rates.recent)
     recent[abs(recent) <= NEGLIGIBLE] = 0
-    return (abs(contrast) / np.sqrt(history + LEAST_SIGMA**2) * SCORE_LEVELS).astype(np.int32)
+    return (abs(contrast) / np.sqrt(history + MIN_SIGMA**2) * SCORE_LEVELS).astype(np.int32)
 
 
 def peaks_of(scores: Array, contrast: Array) -> Array:
@@ -121,16 +121,16 @@ def peaks_of(scores: Array, contrast: Array) -> Array:
 
 @forms(cpu=".cpu.faint", cuda=".cuda")
 def find_peaks(errors: Array, patches: Patches, rates: Rates, boxes: Array) -> Array:
-    """Take the `errors` of a `Comparison`, and boxes as in a `Lesson`."""
+    """Take the `errors` of a `Comparison`, and boxes as in a `BackgroundUpdate`."""
     return peaks_of(scores_of(errors, patches, rates, boxes), patches.contrast)
 
 
 class FaintObjects:
     def __init__(self, background: Background, engine: Engine, settings: Settings) -> None:
         self.errors = background.compared.errors
-        self.shape = background.scene.background.shape
+        self.shape = background.model.background.shape
         self.side = side = cell_side(self.shape)
-        history = background.scene.history
+        history = background.model.history
         xp = namespace(history)
         self.patches = Patches(
             xp.zeros_like(history), xp.zeros_like(history), history, xp.zeros(1, np.int32)
@@ -143,16 +143,16 @@ class FaintObjects:
         self.occupied = cell_boxes([], self.shape)  # where the last frame teaches no history
         width = (2 * PATCH + 1) * side
         # It must move by a patch's own width, since a peak can wander within that.
-        gait = Gait(
+        motion = MotionModel(
             jitter=side,
             first_step=3 * side,
-            least_frames=8,
-            least_travel=width,
+            min_frames=8,
+            min_travel=width,
             brisk_frames=width / _BRISK_SPEED,
-            most_swell=_MOST_SWELL,
+            max_swell=_MAX_SWELL,
         )
-        self.bright = Tracks(gait)
-        self.dark = Tracks(gait)
+        self.bright = Tracks(motion)
+        self.dark = Tracks(motion)
         self._find_peaks = find_peaks.on(engine.backend_for(history))
 
     def measure(self) -> Array:
@@ -161,13 +161,13 @@ class FaintObjects:
         rates = Rates(recent=_RECENT_RATE / self.side, history=1 / self.frames)
         return self._find_peaks(self.errors, self.patches, rates, self.occupied)
 
-    def _cluster(self, peak: Peak, stark: bool) -> Cluster:
+    def _cluster(self, peak: Peak, strong: bool) -> Cluster:
         side = self.side
         bottom = min(peak.bottom * side, self.shape[0])
         right = min(peak.right * side, self.shape[1])
         box = peak.top * side, peak.left * side, bottom, right
         y, x = ((total / peak.cells + 0.5) * side for total in (peak.row_sum, peak.column_sum))
-        return Cluster(peak.cells * side**2, box, y, x, int(stark), abs(peak.contrast))
+        return Cluster(peak.cells * side**2, box, y, x, int(strong), abs(peak.contrast))
 
     def _candidates(
         self, table: Array, plain: list[Box], spots: list[Box]
@@ -180,12 +180,14 @@ class FaintObjects:
         for peak in map(Peak._make, table[:PEAKS].tolist()):
             if peak.score < NOTABLE * sigma or abs(peak.contrast) < self.least_levels:
                 continue
-            cluster = self._cluster(peak, stark=peak.score >= _STARK * sigma)
+            cluster = self._cluster(peak, strong=peak.score >= _STRONG * sigma)
             same, opposite = (bright, dark) if peak.contrast > 0 else (dark, bright)
             # A stronger thing tips its surroundings the other way, and leaves a wake.
             stronger = [*plain, *(one.box for one in opposite)]
-            beside = any(touch(cluster.box, box, SURROUNDINGS * self.side) for box in stronger)
-            if not beside and not any(touch(cluster.box, box, 0) for box in spots):
+            to_device_of = any(
+                touch(cluster.box, box, SURROUNDINGS * self.side) for box in stronger
+            )
+            if not to_device_of and not any(touch(cluster.box, box, 0) for box in spots):
                 same.append(cluster)
         return bright, dark
 
@@ -194,15 +196,15 @@ class FaintObjects:
     ) -> list[Found]:
         """Take that table on the host, with the frame's plain objects and its clusters."""
         plain = [one.cluster.box for one in objects]
-        spots = [one.box for one in clusters if one.stark >= _SPOT]
+        spots = [one.box for one in clusters if one.strong >= _SPOT]
         bright, dark = self._candidates(table, plain, spots)
         seen = self.bright.follow(bright, moment) + self.dark.follow(dark, moment)
         # A faint patch that has stopped cannot be told from one of light.
-        moving = [track for track in seen if track.is_moving and track.is_stark]
+        moving = [track for track in seen if track.is_moving and track.is_strong]
         boxes = [*plain, *(track.cluster.box for track in moving)]
         self.occupied = cell_boxes([(box, COVERED) for box in boxes], self.shape)
         return [
-            Found(track.cluster, track.set_out)
+            Found(track.cluster, track.confirmed_since)
             for track in moving
             if track.has_travelled and track.cluster.size >= self.least_size
         ]

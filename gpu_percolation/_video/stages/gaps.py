@@ -2,25 +2,25 @@
 
 import numpy as np
 
-from ..._support.arrays import Array, beside, to_host
+from ..._support.arrays import Array, to_device_of, to_host
 from .scene import UNWATCHED
 from .warm_up import FRAMES, Start
 
-_MOST_POINTS = 256
+_MAX_POINTS = 256
 _FILLED_SHARE = 0.1  # Dead pixels stay dead, and may be most of those without a value.
 
 
 class Gaps:
     def __init__(self, start: Start, like: Array) -> None:
-        unknown = start.scene.spread >= UNWATCHED
+        unknown = start.model.sigma >= UNWATCHED
         points = np.flatnonzero(unknown if start.exclude is None else unknown & ~start.exclude)
         # A few that flicker are not worth a new warm-up.
         points = (
-            points[:: 1 + len(points) // _MOST_POINTS]
+            points[:: 1 + len(points) // _MAX_POINTS]
             if len(points) > like.size // 1000
             else points[:0]
         )
-        self.points = beside(points, like)
+        self.points = to_device_of(points, like)
         self.frames = 0
         self.have_filled = False
 

@@ -8,20 +8,20 @@ import numpy as np
 from ..._labelling.engine import Engine
 from ..._numerics.robust import MAD_TO_SIGMA
 from ..._runtime.forms import forms
-from ..._support.arrays import Array, beside
-from .scene import UNWATCHED, Scale, Scene
+from ..._support.arrays import Array, to_device_of
+from .scene import UNWATCHED, BackgroundModel, Scale
 
-SPREADS = 4.0  # A pixel has changed beyond this many of its spreads.
+SIGMAS = 4.0  # A pixel has changed beyond this many of its sigmas.
 PARTS = 16  # The sample is in order of the parts of the view, four down and four across.
 POINTS_FOR_A_MOVED = 4  # A part is as in the last frame if at most one point in so many has moved.
-QUIET_PART = 50  # One point in so many is quieter than the "quietest" spread.
-MOST_POINTS = 2048
-LEAST_TEXTURE = 0.02  # of the noise's variance. A flatter scene cannot tell gain from offset.
+QUIET_PART = 50  # One point in so many is quieter than the "quietest" σ.
+MAX_POINTS = 2048
+MIN_TEXTURE = 0.02  # of the noise's variance. A flatter scene cannot tell gain from offset.
 INLIER_REACH = 3  # robust σ, within which a point steers the fit
-STRANGE_SPREADS = 3  # usual spreads, which a fit of the same view does not leave
-MOST_NOISE_GAIN = 2  # A camera that raises its gain raises its noise too, by up to this factor.
+STRANGE_SIGMAS = 3  # usual sigmas, which a fit of the same view does not leave
+MAX_NOISE_GAIN = 2  # A camera that raises its gain raises its noise too, by up to this factor.
 CLEAR_OFFSET = 4  # standard errors
-LEAST_GAIN = 0.05  # Anything plain that fills the view is fitted by a gain of 0.
+MIN_GAIN = 0.05  # Anything plain that fills the view is fitted by a gain of 0.
 STRANGE_SHARE = 0.4  # of the picture's own σ, which the fit leaves if it is of something else
 
 
@@ -39,15 +39,15 @@ class Light(NamedTuple):
     offset: float
     darkest: float
     brightest: float
-    spreads: float  # A pixel has changed beyond this many of its spreads,
+    sigmas: float  # A pixel has changed beyond this many of its sigmas,
     contrast: float  # and beyond this.
     scatter: float = 0
     significance: float = 0
     strange: float = 0  # 1 if the background does not explain the frame, which is then left unlit
     movement: float = 0  # the robust σ of the change since the last frame
     steady_parts: float = PARTS  # how many parts of the view are as in the last frame
-    quietest: float = 0  # the spread that 2% of the pixels lie under
-    usual: float = 0  # the median spread
+    quietest: float = 0  # the σ that 2% of the pixels lie under
+    usual: float = 0  # the median σ
     correlation: float = 0  # of the errors of neighbours
 
 
@@ -75,7 +75,7 @@ class Sample(NamedTuple):
 def sample_points(shape: tuple[int, ...], exclude: Array | None) -> Array:
     """Return the `points` of a `Sample`, on the host."""
     usable = np.arange(math.prod(shape)) if exclude is None else np.flatnonzero(~exclude)
-    count = min(MOST_POINTS, PARTS * max(4, len(usable) // (2 * PARTS)))
+    count = min(MAX_POINTS, PARTS * max(4, len(usable) // (2 * PARTS)))
     chosen = np.random.default_rng(0).choice(usable, count, replace=count > len(usable))
     bands = np.sort(chosen).reshape(4, -1)
     bands = np.take_along_axis(bands, np.argsort(bands % shape[1], kind="stable"), axis=1)
@@ -118,7 +118,7 @@ def fit(values: Array, background: Array, neighbours: Array, last_gain: float) -
         texture = float(instrument @ known)
         gain = 1.0
         significance = 0.0
-        if texture > LEAST_TEXTURE * scatter**2 * len(known):
+        if texture > MIN_TEXTURE * scatter**2 * len(known):
             gain += moved / texture
             significance = abs(moved) / (math.sqrt(instrument @ instrument) * scatter + 1e-30)
         offset = float(seen.mean() - gain * known.mean())
@@ -147,12 +147,12 @@ def _correlation(
 
 
 def summarise(
-    frame: Array, scene: Scene, sample: Sample, contrast: float, last_gain: float
+    frame: Array, model: BackgroundModel, sample: Sample, contrast: float, last_gain: float
 ) -> Summary | None:
     """Describe the frame's sample, unless it has no value, and keep it as the last."""
     values = frame.take(sample.points[0]).astype(np.float64)
-    spreads = scene.spread.take(sample.points[0])
-    good = np.isfinite(values) & (spreads < UNWATCHED)
+    sigmas = model.sigma.take(sample.points[0])
+    good = np.isfinite(values) & (sigmas < UNWATCHED)
     with np.errstate(invalid="ignore"):
         change = np.where(good & np.isfinite(sample.last), values - sample.last, 0)
     change = change.astype(np.float32)
@@ -160,12 +160,12 @@ def summarise(
     if not good.any():
         return None
     points = sample.points.compress(good, axis=1)
-    around = scene.background.take(points).astype(np.float64)
+    around = model.background.take(points).astype(np.float64)
     seen, known = values[good], around[0]
     fitted = fit(seen, known, (around[1] + around[2]) / 2, last_gain)
     ranks = [len(seen) // QUIET_PART, len(seen) // 2]
-    quietest, usual = np.partition(spreads[good], ranks)[ranks].tolist()
-    moved = np.abs(change) > max(contrast / 2, SPREADS * usual)
+    quietest, usual = np.partition(sigmas[good], ranks)[ranks].tolist()
+    moved = np.abs(change) > max(contrast / 2, SIGMAS * usual)
     return Summary(
         fit=fitted,
         points=len(seen),
@@ -177,12 +177,12 @@ def summarise(
         steady_parts=int(np.sum(moved.reshape(PARTS, -1).mean(axis=1) <= 1 / POINTS_FOR_A_MOVED)),
         quietest=quietest,
         usual=usual,
-        correlation=_correlation(frame.take(points), around, *fitted[:2], SPREADS * usual),
+        correlation=_correlation(frame.take(points), around, *fitted[:2], SIGMAS * usual),
     )
 
 
 def light_of(summary: Summary | None, contrast: float, flat: bool) -> Array:
-    unlit = Light(1, 0, -np.inf, np.inf, SPREADS, contrast)
+    unlit = Light(1, 0, -np.inf, np.inf, SIGMAS, contrast)
     if summary is None:
         return np.array(unlit, np.float32)
     gain, offset, scatter, significance = summary.fit
@@ -196,9 +196,9 @@ def light_of(summary: Summary | None, contrast: float, flat: bool) -> Array:
         correlation=summary.correlation,
     )
     misfit = scatter > max(
-        STRANGE_SPREADS * summary.usual, contrast / 2, STRANGE_SHARE * summary.sigma
+        STRANGE_SIGMAS * summary.usual, contrast / 2, STRANGE_SHARE * summary.sigma
     )
-    if misfit or gain < LEAST_GAIN:
+    if misfit or gain < MIN_GAIN:
         return np.array(light._replace(strange=1), np.float32)
     if flat:
         offset += (gain - 1) * summary.level
@@ -209,22 +209,27 @@ def light_of(summary: Summary | None, contrast: float, flat: bool) -> Array:
         offset=offset,
         darkest=summary.darkest,
         brightest=summary.brightest,
-        spreads=SPREADS * min(max(1, scatter / summary.usual), MOST_NOISE_GAIN),
-        contrast=max(contrast, SPREADS * scatter),
+        sigmas=SIGMAS * min(max(1, scatter / summary.usual), MAX_NOISE_GAIN),
+        contrast=max(contrast, SIGMAS * scatter),
     )
     return np.array(light, np.float32)
 
 
 @forms(cpu=".cpu.lighting", cuda=".cuda")
 def measure_light(
-    frame: Array, scene: Scene, sample: Sample, contrast: float, last_gain: float, flat: bool
+    frame: Array,
+    model: BackgroundModel,
+    sample: Sample,
+    contrast: float,
+    last_gain: float,
+    flat: bool,
 ) -> Array:
     """Return the fields of `Light`, and keep the frame's values in the sample.
 
     With `flat` the gain is 1, since one that is only noise would print the scene on the residual.
     An offset that is only noise is dropped too.
     """
-    return light_of(summarise(frame, scene, sample, contrast, last_gain), contrast, flat)
+    return light_of(summarise(frame, model, sample, contrast, last_gain), contrast, flat)
 
 
 class Lighting:
@@ -232,15 +237,15 @@ class Lighting:
 
     def __init__(self, points: Array, scale: Scale, like: Array, engine: Engine) -> None:
         unknown = np.full(points.shape[1], np.nan, np.float32)
-        self.sample = Sample(beside(points, like), beside(unknown, like))
+        self.sample = Sample(to_device_of(points, like), to_device_of(unknown, like))
         self.contrast = scale.contrast
         self.gain = 1.0
         self.last: Array = None
         self._measure_light = measure_light.on(engine.backend_for(like))
 
-    def measure(self, frame: Array, scene: Scene, flat: bool) -> Array:
+    def measure(self, frame: Array, model: BackgroundModel, flat: bool) -> Array:
         """Return the frame's `Light` as an array beside it."""
-        self.last = self._measure_light(frame, scene, self.sample, self.contrast, self.gain, flat)
+        self.last = self._measure_light(frame, model, self.sample, self.contrast, self.gain, flat)
         return self.last
 
     def read(self, measured: Array) -> Light:

@@ -4,17 +4,17 @@ import math
 from typing import NamedTuple
 
 from ..frames import Box, Moment
-from .clusters import MOST_CLUSTERS, Cluster
-from .learning import COVERED, PASSED, RESTLESS
+from .clusters import MAX_CLUSTERS, Cluster
+from .learning import COVERED, DYNAMIC, PASSED
 from .scene import cell_side
-from .tracks import Found, Gait, Track, Tracks, touch, travel
+from .tracks import Found, MotionModel, Track, Tracks, touch, travel
 
-_FLOOR_SHARE, _LEAST_FLOOR = 0.001, 24  # The size floor, of the watched area and in pixels.
-_LEAST_TRACKED = 5  # pixels. Hot pixels and their compression make smaller clusters.
+_FLOOR_SHARE, _MIN_FLOOR = 0.001, 24  # The size floor, of the watched area and in pixels.
+_MIN_TRACKED = 5  # pixels. Hot pixels and their compression make smaller clusters.
 _JITTER = 2  # pixels
 _CELLS_BEHIND = 2  # a track's start, where the envelope may have hidden it
 _HOVER_SECONDS = 5.0  # A small object that has stopped for longer is learnt.
-_SOLID = 4  # size floors. Leaves and waves seldom make so large a cluster, and never a stark one.
+_SOLID = 4  # size floors. Leaves and waves seldom make so large a cluster, and never a strong one.
 _FIRST_STEP = 0.04  # of the frame's diagonal: a thing that is faster is gone within a second
 
 
@@ -30,35 +30,35 @@ class Objects:
 
     def __init__(self, shape: tuple[int, ...], watched: int, min_size: int | None) -> None:
         self.shape = shape
-        self.floor = min_size or max(_LEAST_FLOOR, round(_FLOOR_SHARE * watched))
+        self.floor = min_size or max(_MIN_FLOOR, round(_FLOOR_SHARE * watched))
         self.exact_floor = min_size is not None
         self.was_large = False
         self.visited = False  # whether what is large now came with more than a change of light
-        self.least = min_size or _LEAST_TRACKED
-        gait = Gait(
+        self.least = min_size or _MIN_TRACKED
+        motion = MotionModel(
             jitter=_JITTER,
             first_step=_FIRST_STEP * math.hypot(*shape),
-            least_frames=6,
-            least_travel=6,
+            min_frames=6,
+            min_travel=6,
             travel_in_widths=1,
         )
-        self.tracks = Tracks(gait)
+        self.tracks = Tracks(motion)
         self.seen: list[Track] = []
 
     def large(self, clusters: list[Cluster]) -> list[Cluster]:
         return [one for one in clusters if one.size >= self.floor]
 
     def _is_solid(self, cluster: Cluster) -> bool:
-        return cluster.size >= _SOLID * self.floor and 2 * cluster.stark >= cluster.size
+        return cluster.size >= _SOLID * self.floor and 2 * cluster.strong >= cluster.size
 
     def _is_visitor(self, track: Track) -> bool:
         cluster = track.cluster
         blatant = (
-            cluster.size >= _SOLID * self.floor or 2 * cluster.stark >= cluster.size >= self.floor
+            cluster.size >= _SOLID * self.floor or 2 * cluster.strong >= cluster.size >= self.floor
         )
-        sudden = track.sightings == 1 and blatant
+        sudden = track.hits == 1 and blatant
         moved = travel(track.waypoints[0].cluster.box, cluster.box) >= 2 * _JITTER
-        return sudden or (moved and track.is_stark)
+        return sudden or (moved and track.is_strong)
 
     def _is_object(self, track: Track) -> bool:
         cluster = track.cluster
@@ -68,7 +68,7 @@ class Objects:
         return (
             self.exact_floor
             or self.was_large
-            or cluster.stark > 0
+            or cluster.strong > 0
             or cluster.size >= 2 * self.floor
         )
 
@@ -87,7 +87,9 @@ class Objects:
                     or moment.time - track.waypoints[-1].moment.time > _HOVER_SECONDS
                 ):
                     track.restart(moment)
-        found = [Found(one.cluster, one.set_out) for one in self.seen if self._is_object(one)]
+        found = [
+            Found(one.cluster, one.confirmed_since) for one in self.seen if self._is_object(one)
+        ]
         self.was_large = bool(self.large(clusters))
         self.visited = self.was_large and (self.visited or any(map(self._is_visitor, self.seen)))
         return found
@@ -97,7 +99,7 @@ class Objects:
 
     def boxes(self) -> list[tuple[Box, int]]:
         """Return where the background must not learn freely, and the rule there."""
-        if len(self.seen) == MOST_CLUSTERS and self.seen[-1].cluster.size >= self.floor:
+        if len(self.seen) == MAX_CLUSTERS and self.seen[-1].cluster.size >= self.floor:
             return [((0, 0, self.shape[0], self.shape[1]), COVERED)]  # There are more than those.
         boxes = []
         for track in self.tracks.live:
@@ -108,5 +110,5 @@ class Objects:
             if track.has_travelled or self._is_solid(track.cluster):
                 boxes.append((track.cluster.box, COVERED))
             elif track.cluster.size >= self.floor or track.is_moving:
-                boxes.append((track.cluster.box, RESTLESS))
+                boxes.append((track.cluster.box, DYNAMIC))
         return boxes

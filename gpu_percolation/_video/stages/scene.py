@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.arithmetic import ceil_div
-from ..._support.arrays import Array, beside
+from ..._support.arrays import Array, to_device_of
 
-UNWATCHED = 1e30  # the spread of a pixel that is excluded, or never had a value
-_MOST_CELLS = 1 << 15  # so that work on cells costs little beside work on pixels
+UNWATCHED = 1e30  # the σ of a pixel that is excluded, or never had a value
+_MAX_CELLS = 1 << 15  # so that work on cells costs little beside work on pixels
 
 
-class Scene(NamedTuple):
+class BackgroundModel(NamedTuple):
     """Contiguous float32 arrays.
 
     Attributes
     ----------
-    background, spread : (H, W) arrays
+    background, sigma : (H, W) arrays
         Each pixel's usual value, and its standard deviation.
     envelope : (2, cells down, cells across) array
         How far each cell's pixels go above and below the background when nothing is there.
@@ -27,13 +27,13 @@ class Scene(NamedTuple):
     """
 
     background: Array
-    spread: Array
+    sigma: Array
     envelope: Array
     excursion: Array
     history: Array
 
-    def copied_beside(self, like: Array) -> "Scene":
-        return Scene(*(beside(array.copy(), like) for array in self))
+    def copied_to_device_of(self, like: Array) -> "BackgroundModel":
+        return BackgroundModel(*(to_device_of(array.copy(), like) for array in self))
 
 
 class Scale(NamedTuple):
@@ -44,13 +44,13 @@ class Scale(NamedTuple):
     has_gaps: bool = True  # Some pixels may be unwatched, or lack a value.
 
     @property
-    def least_spread(self) -> float:
+    def min_sigma(self) -> float:
         return max(0.3 * self.step, 1e-4 * self.contrast, 1e-30)  # Rounding adds 0.3 of a step.
 
 
 def cell_side(shape: tuple[int, ...]) -> int:
     """Return the side of a cell in pixels. It divides a warp's 32 lanes."""
-    return next((s for s in (4, 8, 16) if shape[0] * shape[1] <= _MOST_CELLS * s * s), 32)
+    return next((s for s in (4, 8, 16) if shape[0] * shape[1] <= _MAX_CELLS * s * s), 32)
 
 
 def cell_grid(shape: tuple[int, ...]) -> tuple[int, int]:

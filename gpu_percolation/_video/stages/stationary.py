@@ -11,7 +11,7 @@ from ..._exact.independent import count_tables, usual_share
 from ..._exact.nulls import Simulator
 from ..._labelling.engine import Engine
 from ..._labelling.lattice import Lattice
-from ..._model_check.model_check import shows_independent_noise, spatial_signs
+from ..._model_check.model_check import shows_independent_noise, spatial_diagnostics
 from ..._runtime.batch import Batch
 from ..._support.arrays import Array, namespace, to_host
 from ..settings import Settings
@@ -22,14 +22,14 @@ from .warm_up import Start
 
 _LOOK_EVERY = 25  # frames
 _FIRST_LOOK = 10  # frames, after which the correlation has ruled out most footage
-_MOST_DOUBTS = 3  # A look can fail by chance, so it is repeated at once.
+_MAX_FAILED_LOOKS = 3  # A look can fail by chance, so it is repeated at once.
 _SETTLING_FRAMES = 150  # after a change of gain, whose error is printed on the background
 _SIGNIFICANT_GAIN = 4.5  # standard errors, in one frame
-_MOST_DRIFT = 2.5  # With a steady gain it is 1 ± 0.2.
-_LEAST_PIXELS = 48 * 48  # Fewer cannot show whether they are correlated.
+_MAX_DRIFT = 2.5  # With a steady gain it is 1 ± 0.2.
+_MIN_PIXELS = 48 * 48  # Fewer cannot show whether they are correlated.
 # So many p-values of the warm-up, as small as this, show a place whose noise is unlike the rest:
 # skewed where it clips, for one.
-_MOST_SURPRISES, _SURPRISING = 4, 0.01
+_MAX_SURPRISES, _SURPRISING = 4, 0.01
 _FOLLOWING = 0.25  # the share of the way that a threshold moves to its aim, in each frame
 _GAUSSIAN_DENSITY = 0.4
 # Counts are rounded up to a table's. In large frames, whose tables are slow to simulate, counts
@@ -45,7 +45,7 @@ class Correlation:
     """
 
     _HARMLESS = 0.007
-    _SETTLED_FRAMES, _MOST_FRAMES = 20, 100
+    _SETTLED_FRAMES, _MAX_FRAMES = 20, 100
 
     def __init__(self, pairs: int) -> None:
         self.pairs = pairs  # in a frame's sample
@@ -54,7 +54,7 @@ class Correlation:
         self.shows = False
 
     def add(self, correlation: float) -> None:
-        self.frames = min(self.frames + 1, self._MOST_FRAMES)
+        self.frames = min(self.frames + 1, self._MAX_FRAMES)
         self.mean += (correlation - self.mean) / self.frames
         # Alpha is promised from the end of the warm-up, so by then a doubt must count against it.
         errors = 3 if self.frames < self._SETTLED_FRAMES else 1
@@ -83,7 +83,7 @@ class StationaryTest:
         self.drift = 1.0  # the running mean square of the gain's significance
         self.covered = False  # The last frame had a plainer object, and so will the next, mostly.
         self.surprises = 0
-        self.doubts = 0
+        self.failed_looks = 0
         self.until_look = _FIRST_LOOK
         self.frames = 0
         self.detected_since: float | None = None
@@ -106,36 +106,36 @@ class StationaryTest:
         )
 
     def measure(self, residual: Residual | None) -> list[Array]:
-        """Return the counts, the largest sizes and any signs of a misfit, beside the frames."""
+        """Return the counts, the largest sizes and any diagnostics, beside the frames."""
         if residual is None:
             return []
         measured = [residual.counts, self.engine.largest(Batch(residual.black, 1))]
         if residual.values is not None:
-            measured.append(spatial_signs(Batch(residual.values[None]), self.engine))
+            measured.append(spatial_diagnostics(Batch(residual.values[None]), self.engine))
         return measured
 
     def _pause(self, frames: int) -> None:
         self.active = False
         self.until_look = max(self.until_look, frames)
 
-    def _update(self, light: Light, signs: list[Array], covered: bool) -> None:
+    def _update(self, light: Light, diagnostics: list[Array], covered: bool) -> None:
         # Saturated or frozen parts have no noise, so the residual would not be alike everywhere.
-        noisy = light.quietest > max(0.1 * light.usual, 1.5 * self.scale.least_spread)
+        noisy = light.quietest > max(0.1 * light.usual, 1.5 * self.scale.min_sigma)
         # The test finds what is fainter than the noise, which the user may have ruled out.
         wanted = (self.settings.min_contrast or 0) <= light.usual
-        misfit = self.correlation.shows or self.surprises >= _MOST_SURPRISES
+        misfit = self.correlation.shows or self.surprises >= _MAX_SURPRISES
         self.drift += (min(light.significance, _SIGNIFICANT_GAIN) ** 2 - self.drift) / _LOOK_EVERY
-        if light.significance > _SIGNIFICANT_GAIN or self.drift > _MOST_DRIFT:
+        if light.significance > _SIGNIFICANT_GAIN or self.drift > _MAX_DRIFT:
             self._pause(_SETTLING_FRAMES)
-        elif not (noisy and wanted) or misfit or self.black[0].size < _LEAST_PIXELS:
+        elif not (noisy and wanted) or misfit or self.black[0].size < _MIN_PIXELS:
             self._pause(_LOOK_EVERY)
-        elif signs and covered:
+        elif diagnostics and covered:
             self.until_look = _LOOK_EVERY
-        elif signs:
-            fits = shows_independent_noise(signs[0])
-            self.doubts = 0 if fits else self.doubts + 1
-            self.active = fits or (self.active and self.doubts < _MOST_DOUBTS)
-            self.until_look = 1 if 0 < self.doubts < _MOST_DOUBTS else _LOOK_EVERY
+        elif diagnostics:
+            fits = shows_independent_noise(diagnostics[0])
+            self.failed_looks = 0 if fits else self.failed_looks + 1
+            self.active = fits or (self.active and self.failed_looks < _MAX_FAILED_LOOKS)
+            self.until_look = 1 if 0 < self.failed_looks < _MAX_FAILED_LOOKS else _LOOK_EVERY
         self.until_look -= 1
 
     def _calibrated(self) -> CountTables:

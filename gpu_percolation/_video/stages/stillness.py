@@ -24,7 +24,7 @@ _SAME_TEXTURE = 0.85  # the correlation of the slopes in the frame and in the ba
 _SOFT = 0.1  # of the limit's square. A rim that adds less slope than this is no outline.
 _GHOSTLY = 2  # times as strong is a ghost's outline in the background as in the frame
 _NEW = 3  # times as strong is a thing's in the frame, even if the light has changed
-_OUTLINE_WINDOW, _LEAST_SIDE = 7, 0.2  # pixels, and the share of them on each side of an outline
+_OUTLINE_WINDOW, _MIN_SIDE = 7, 0.2  # pixels, and the share of them on each side of an outline
 
 
 class Absorbed(NamedTuple):
@@ -78,7 +78,7 @@ def _outlines(regions: _Regions, frame: Array, expected: Array) -> _Outlines:
     known = np.isfinite(frame)
     sides = regions.changed & known, ~regions.changed & known
     inside, outside = map(local_mean, sides)
-    straddles = (np.minimum(inside, outside) > _LEAST_SIDE) & regions.changed
+    straddles = (np.minimum(inside, outside) > _MIN_SIDE) & regions.changed
 
     def step(image: Array) -> Array:
         within, without = (local_mean(np.where(side, image, 0)) for side in sides)
@@ -110,8 +110,8 @@ class _Review:
         self.shape = pixels.shape
         self.step = step = _step_for(pixels.shape)
         self.frame = to_host(pixels[::step, ::step]).astype(np.float32)
-        self.changed = to_host(background.compared.marks[::step, ::step]) >= CHANGED
-        known = to_host(background.scene.background[::step, ::step])
+        self.changed = to_host(background.compared.change_mask[::step, ::step]) >= CHANGED
+        known = to_host(background.model.background[::step, ::step])
         self.expected = known * light.gain + light.offset
         self.limit = 1.5 * light.contrast
         self.error = np.abs(self.frame - self.expected)
@@ -171,7 +171,7 @@ class Stillness:
         if self.last is None:
             step = _step_for(pixels.shape)
             self.last = to_host(pixels[::step, ::step]).astype(np.float32)
-            self.former = to_host(background.scene.background[::step, ::step]).copy()
+            self.former = to_host(background.model.background[::step, ::step]).copy()
             self.still_for = np.zeros(self.last.shape)
             self.time = time
             self.prompt_reviews = 1
@@ -181,7 +181,7 @@ class Stillness:
             return None
         self.time = time
         self.prompt_reviews = max(0, self.prompt_reviews - 1)
-        envelope = to_host(background.scene.envelope).max(axis=0)
+        envelope = to_host(background.model.envelope).max(axis=0)
         with np.errstate(invalid="ignore", divide="ignore"):
             return self._absorbed(
                 _Review(pixels, background, light), envelope, visit, max(0, elapsed)

@@ -18,9 +18,9 @@ _SIDE = 160  # Layouts are compared at about this many pixels along the longer s
 _SAME_LAYOUT = 0.2  # the correlation of slopes in a typical part. Unrelated views give under 0.1.
 
 
-def shrunk(image: Array, most_blocks: int = _SIDE) -> Array:
+def shrunk(image: Array, max_blocks: int = _SIDE) -> Array:
     """Return the means of a host image's blocks."""
-    step = min(ceil_div(max(image.shape), most_blocks), *image.shape)
+    step = min(ceil_div(max(image.shape), max_blocks), *image.shape)
     down, across = (side // step for side in image.shape)
     cropped = np.nan_to_num(image[: down * step, : across * step], posinf=0, neginf=0)
     return cropped.reshape(down, step, across, step).mean(axis=(1, 3), dtype=np.float64)

@@ -1,4 +1,4 @@
-"""Learn all that watching begins with: the background, the least contrast, and what is restless."""
+"""Learn all that watching begins with: the background, the least contrast, and what is dynamic."""
 
 from typing import NamedTuple
 
@@ -9,16 +9,16 @@ from ..._support.arrays import Array
 from ..frames import Frame
 from . import lighting
 from .background import Background
-from .comparing import widened
+from .comparing import dilated
 from .faint import contrasts
-from .first_scene import LEAST_FOR_THIRDS, MOST_GAIN, first_scene, third_of
+from .first_model import MAX_GAIN, MIN_FRAMES_FOR_THIRDS, first_model, third_of
 from .learning import MARGIN, SOLID_LEVEL
-from .scene import UNWATCHED, Scale, Scene, by_cell
+from .scene import UNWATCHED, BackgroundModel, Scale, by_cell
 
 FRAMES = 25
 _BROAD = 7  # cells. Trees and water are wider, and a small, slow visitor is not.
 _MOSTLY = 0.6  # of so wide a square
-_LEAST_PICTURE = 0.2  # of the frame, between black bars
+_MIN_PICTURE = 0.2  # of the frame, between black bars
 # Lossy codecs move 8-bit values by up to this much, however dull the picture is.
 _CODEC_CONTRAST = 255 / 24
 _SHARE_OF_BRIGHTEST = 1 / 20  # the same for any depth, since pictures seldom reach white
@@ -29,7 +29,7 @@ _SHARE_OF_RANGE = 1 / 16
 class Start(NamedTuple):
     """What watching begins with, on the host."""
 
-    scene: Scene
+    model: BackgroundModel
     scale: Scale
     points: Array  # of the lighting's sample
     exclude: Array | None
@@ -39,7 +39,7 @@ def _ranges(values: Array) -> Array:
     return np.ptp(np.quantile(values, [0.01, 0.99], axis=-1), axis=0)
 
 
-def least_contrast(background: Array, points: Array, dtype: np.dtype[np.generic]) -> float:
+def default_min_contrast(background: Array, points: Array, dtype: np.dtype[np.generic]) -> float:
     """Return the least change of a pixel that counts, from the footage alone.
 
     A deep container says nothing about its contents. An ordinary picture starts near black, and
@@ -58,22 +58,22 @@ def least_contrast(background: Array, points: Array, dtype: np.dtype[np.generic]
     return max(min(as_picture, whole / 4, typical), rounding)
 
 
-def learn_unrest(
-    frames: list[Array], scene: Scene, scale: Scale, points: Array, engine: Engine
+def learn_dynamic_background(
+    frames: list[Array], model: BackgroundModel, scale: Scale, points: Array, engine: Engine
 ) -> None:
     """Set the envelope and the faint history to what each cell shows throughout the host frames."""
     from scipy import ndimage
 
-    if len(frames) < LEAST_FOR_THIRDS:
+    if len(frames) < MIN_FRAMES_FOR_THIRDS:
         return
     light = lighting.Lighting(points, scale, frames[0], engine)
-    background = Background(scene, scale, frames[0], engine)
+    background = Background(model, scale, frames[0], engine)
     find_contrasts = contrasts.on(engine.backend_for(frames[0]))
-    excess = np.zeros((3, *scene.envelope.shape), np.float32)
-    squares = np.zeros_like(scene.history)
+    excess = np.zeros((3, *model.envelope.shape), np.float32)
+    squares = np.zeros_like(model.history)
     for number, frame in enumerate(frames):
         third = third_of(number, len(frames))
-        background.compare(frame, light.measure(frame, scene, flat=False), None)
+        background.compare(frame, light.measure(frame, model, flat=False), None)
         sums, counts = background.compared.errors
         swaying = np.where(abs(sums) > counts * SOLID_LEVEL, 0, background.compared.excess)
         np.maximum(excess[third], swaying, out=excess[third])
@@ -81,15 +81,15 @@ def learn_unrest(
     throughout = excess.min(axis=0)
     # One second shows only some of the gusts and waves, so a broad stretch pools what it saw.
     window = (1, _BROAD, _BROAD)
-    nearby = np.min([widened(third) for third in excess], axis=0) > 0
+    nearby = np.min([dilated(third) for third in excess], axis=0) > 0
     broad = ndimage.uniform_filter(nearby.astype(np.float32), window, mode="nearest") > _MOSTLY
     pooled = ndimage.maximum_filter(np.median(excess, axis=0), window)
     own = np.minimum(excess.max(axis=0), 2 * throughout)
-    scene.envelope[:] = MARGIN * np.where(broad, np.maximum(own, pooled), own)
+    model.envelope[:] = MARGIN * np.where(broad, np.maximum(own, pooled), own)
     # A faint visit spoils a few calm places, which are then taken to be like the others.
     history = squares / len(frames)
     calm = ~nearby.any(axis=0)
-    scene.history[:] = np.where(calm, np.minimum(history, 4 * np.median(history)), history)
+    model.history[:] = np.where(calm, np.minimum(history, 4 * np.median(history)), history)
 
 
 def _with_bars(exclude: Array | None, frames: list[Array]) -> Array | None:
@@ -107,7 +107,7 @@ def _with_bars(exclude: Array | None, frames: list[Array]) -> Array | None:
     picture = ~bars if exclude is None else ~(bars | exclude)
     # Otherwise this is a black scene, and what is left is an object.
     spans_the_frame = (~bars).all(axis=0).any() or (~bars).all(axis=1).any()
-    return ~picture if spans_the_frame and picture.mean() >= _LEAST_PICTURE else exclude
+    return ~picture if spans_the_frame and picture.mean() >= _MIN_PICTURE else exclude
 
 
 def start_from(
@@ -121,29 +121,29 @@ def start_from(
     frames = [frame.pixels for frame in gathered]
     ages = np.array([gathered[-1].time - frame.time for frame in gathered])
     points = lighting.sample_points(frames[0].shape, _with_bars(exclude, frames))
-    scene = first_scene(frames, ages, points, exclude, engine)
-    contrast = min_contrast or least_contrast(scene.background, points, dtype)
+    model = first_model(frames, ages, points, exclude, engine)
+    contrast = min_contrast or default_min_contrast(model.background, points, dtype)
     is_float = dtype.kind == "f"
     scale = Scale(contrast, step=float(not is_float), has_gaps=is_float or exclude is not None)
-    np.maximum(scene.spread, scale.least_spread, out=scene.spread)
-    learn_unrest(frames, scene, scale, points, engine)
-    return Start(scene, scale, points, exclude)
+    np.maximum(model.sigma, scale.min_sigma, out=model.sigma)
+    learn_dynamic_background(frames, model, scale, points, engine)
+    return Start(model, scale, points, exclude)
 
 
 def mended(start: Start, frame: Array, where: Array) -> Start:
     """Return the start with the ground that a later frame shows, where a visitor had hidden it."""
-    scene = start.scene.copied_beside(frame)
+    model = start.model.copied_to_device_of(frame)
     others = start.points[:, ~where.flat[start.points[0]]]
-    light = lighting.fit_images(frame, scene.background, others)
-    if light is None or not 1 / MOST_GAIN < light.gain < MOST_GAIN:
+    light = lighting.fit_images(frame, model.background, others)
+    if light is None or not 1 / MAX_GAIN < light.gain < MAX_GAIN:
         return start
-    watched = scene.spread < UNWATCHED
+    watched = model.sigma < UNWATCHED
     where = where & watched & np.isfinite(frame)
-    scene.background[where] = (frame[where].astype(np.float32) - light.offset) / light.gain
-    scene.spread[where] = np.median(scene.spread[watched])
+    model.background[where] = (frame[where].astype(np.float32) - light.offset) / light.gain
+    model.sigma[where] = np.median(model.sigma[watched])
     # What moved there was the visitor.
     cells = by_cell(where, False).any(axis=(1, 3))
-    cells = widened(widened(cells[None]))[0]
-    scene.envelope[:, cells] = 0
-    scene.history[cells] = np.median(scene.history)
-    return start._replace(scene=scene)
+    cells = dilated(dilated(cells[None]))[0]
+    model.envelope[:, cells] = 0
+    model.history[cells] = np.median(model.history)
+    return start._replace(model=model)

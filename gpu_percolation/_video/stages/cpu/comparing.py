@@ -35,7 +35,7 @@ from ...._runtime.cpu.values import line
 from ...._support import threads
 from ...._support.arrays import Array
 from ..comparing import DITHER_FACTORS, LEVELS, PER_CHANGE, PER_EDGE, Comparison, Residual
-from ..scene import UNWATCHED, Scale, Scene, cell_side
+from ..scene import UNWATCHED, BackgroundModel, Scale, cell_side
 
 _LANES = 8
 _FIRST_FACTOR, _SECOND_FACTOR = DITHER_FACTORS
@@ -73,9 +73,9 @@ def _find_errors(
     rows: tuple[Pointer, ...], x: int, end: int, light: tuple[Single, ...], per_level: Single
 ) -> bool:
     """Keep a vector's errors, add them to their columns, and tell whether any can be a change."""
-    pixels, known, spread, errors, levels, counts = rows
+    pixels, known, sigma, errors, levels, counts = rows
     value = as_floats(lanes_before(pixels, x, _LANES, end))
-    usable = (lanes_before(spread, x, _LANES, end) < UNWATCHED) & (magnitudes(value) < np.inf)
+    usable = (lanes_before(sigma, x, _LANES, end) < UNWATCHED) & (magnitudes(value) < np.inf)
     error = where(usable, value - _expected(lanes_before(known, x, _LANES, end), light), np.nan)
     level = converted(clipped(error * per_level, LEVELS), np.int32) & usable
     put_before(errors, x, error, x + _LANES)
@@ -88,7 +88,7 @@ def _find_errors(
 def _find_errors_without_gaps(
     rows: tuple[Pointer, ...], x: int, light: tuple[Single, ...], per_level: Single
 ) -> bool:
-    """The same, but it need not read the spreads, and leaves the counts to its caller."""
+    """The same, but it need not read the sigmas, and leaves the counts to its caller."""
     pixels, known, _, errors, levels, _ = rows
     error = as_floats(lanes_at(pixels, x, _LANES)) - _expected(lanes_at(known, x, _LANES), light)
     level = converted(clipped(error * per_level, LEVELS), np.int32)
@@ -99,11 +99,16 @@ def _find_errors_without_gaps(
 
 @helper
 def _mark(
-    scene: Scene, y: int, x: int, light: tuple[Single, ...], room: Array, marks: Pointer
+    model: BackgroundModel,
+    y: int,
+    x: int,
+    light: tuple[Single, ...],
+    room: Array,
+    change_mask: Pointer,
 ) -> None:
     """Mark a vector's pixels, and raise their columns' excess."""
-    height, width = scene.background.shape
-    row = line(scene.background, y)
+    height, width = model.background.shape
+    row = line(model.background, y)
     known = lanes_before(row, x, _LANES, width)
     left = (
         lanes_before(row, x - 1, _LANES, width)
@@ -112,18 +117,18 @@ def _mark(
     )
     right = lanes_before(advance(row, 1), x, _LANES, width - 1)
     right = where(right == right, right, known)  # past the end of the row
-    above = lanes_before(line(scene.background, max(y - 1, 0)), x, _LANES, width)
-    below = lanes_before(line(scene.background, min(y + 1, height - 1)), x, _LANES, width)
+    above = lanes_before(line(model.background, max(y - 1, 0)), x, _LANES, width)
+    below = lanes_before(line(model.background, min(y + 1, height - 1)), x, _LANES, width)
     edge = magnitudes(right - left) + magnitudes(below - above)
     allowed = edge * (abs(light[0]) * PER_EDGE)
     allowed += magnitudes(_expected(known, light) - known) * PER_CHANGE
     error = lanes_at(line(room, _ERRORS), x, _LANES)
     upper, lower = line(room, _ENVELOPE), line(room, _ENVELOPE + 1)
     envelope = where(error > 0, lanes_at(upper, x, _LANES), lanes_at(lower, x, _LANES))
-    noise = greater(lanes_before(line(scene.spread, y), x, _LANES, width) * light[4], light[5])
+    noise = greater(lanes_before(line(model.sigma, y), x, _LANES, width) * light[4], light[5])
     limit = greater(noise, envelope) + allowed
     size = magnitudes(error)
-    put_before(marks, x, 0 - ((size > limit) + (size > limit + limit)), width)
+    put_before(change_mask, x, 0 - ((size > limit) + (size > limit + limit)), width)
     for which, signed in enumerate((error, 0 - error)):
         most = line(room, _EXCESS + which)
         excess = where(signed > light[5], signed - allowed, 0)
@@ -141,18 +146,18 @@ def _shifted_in(row: Pointer, width: int, spare: Pointer) -> Any:
 @helper
 def _compare_row(
     frame: Array,
-    scene: Scene,
+    model: BackgroundModel,
     y: int,
     light: tuple[Single, ...],
     per_level: Single,
     has_gaps: bool,
     room: Array,
     sums: Array,
-    marks: Pointer,
+    change_mask: Pointer,
 ) -> None:
     """Few vectors hold a pixel that is beyond the contrast, and only those need their limits."""
     width = frame.shape[1]
-    given = line(frame, y), line(scene.background, y), line(scene.spread, y)
+    given = line(frame, y), line(model.background, y), line(model.sigma, y)
     rows = (*given, line(room, _ERRORS), line(sums, 0), line(sums, 1))
     notable = line(sums, _SPARE_SUMS)
     count = 0
@@ -167,9 +172,9 @@ def _compare_row(
             count += _find_errors_without_gaps(rows, x, light, per_level)
     notable[count] = np.int32(whole)
     count += whole < width and _find_errors(rows, whole, width, light, per_level)
-    clear_bytes(marks, width)
+    clear_bytes(change_mask, width)
     for index in range(count):
-        _mark(scene, y, notable[index], light, room, marks)
+        _mark(model, y, notable[index], light, room, change_mask)
 
 
 @inlined
@@ -185,12 +190,12 @@ def _threshold(
     rows: tuple[Pointer, ...], first: int, x: int, end: int, numbers: tuple[Single, ...]
 ) -> tuple[Any, Any]:
     """Dither a vector's errors in place, and write and return which are bright and dark."""
-    errors, spread, bright, dark = rows
+    errors, sigma, bright, dark = rows
     dither, upper, lower = numbers
     mixed = (counting(_LANES) + (first + x)) * _FIRST_FACTOR
     signed = converted((mixed ^ (mixed >> 15)) * _SECOND_FACTOR, np.int32)
     error = lanes_at(errors, x, _LANES) + converted(signed, np.float32) * dither
-    unit = lanes_before(spread, x, _LANES, end)
+    unit = lanes_before(sigma, x, _LANES, end)
     is_bright, is_dark = (error > unit * upper) & 1, (error < unit * lower) & 1
     put_before(errors, x, error, x + _LANES)
     put_before(bright, x, is_bright, end)
@@ -200,12 +205,12 @@ def _threshold(
 
 @helper
 def _threshold_row(
-    errors: Pointer, spread: Array, y: int, residual: tuple[Any, ...], counts: Array
+    errors: Pointer, sigma: Array, y: int, residual: tuple[Any, ...], counts: Array
 ) -> None:
-    height, width = spread.shape
+    height, width = sigma.shape
     salt, numbers, black, values = residual
     bright, dark = advance(raw(black), y * width), advance(raw(black), (height + y) * width)
-    rows = errors, line(spread, y), bright, dark
+    rows = errors, line(sigma, y), bright, dark
     first = y * width + salt
     whole = width - width % _LANES
     brights = darks = converted(zeros_like(counting(_LANES)), np.int32)
@@ -244,7 +249,7 @@ def _gather(
 @compiled
 def _compare_cells(
     frame: Array,
-    scene: Scene,
+    model: BackgroundModel,
     light: tuple[Single, ...],
     per_level: Single,
     has_gaps: bool,
@@ -261,7 +266,7 @@ def _compare_cells(
     counts = np.zeros(2, np.int64)
     for cell_row in range(*cell_rows):
         for which in range(2):
-            _widen(scene.envelope[which], cell_row, side, spare, line(room, _ENVELOPE + which))
+            _widen(model.envelope[which], cell_row, side, spare, line(room, _ENVELOPE + which))
         room[_EXCESS:] = 0
         sums[:2] = 0
         top, bottom = cell_row * side, min(len(frame), (cell_row + 1) * side)
@@ -269,10 +274,10 @@ def _compare_cells(
             sums[1, : frame.shape[1] // _LANES * _LANES] = bottom - top
         for y in range(top, bottom):
             _compare_row(
-                frame, scene, y, light, per_level, has_gaps, room, sums, line(out.marks, y)
+                frame, model, y, light, per_level, has_gaps, room, sums, line(out.change_mask, y)
             )
             if residual[2].size:
-                _threshold_row(line(room, _ERRORS), scene.spread, y, residual, counts)
+                _threshold_row(line(room, _ERRORS), model.sigma, y, residual, counts)
         for which in range(2):
             most, total = line(room, _EXCESS + which), line(sums, which)
             _gather(most, total, spare, line(sums, _SPARE_SUMS), side, cells)
@@ -283,7 +288,7 @@ def _compare_cells(
 
 def compare(
     frame: Array,
-    scene: Scene,
+    model: BackgroundModel,
     light: Array,
     scale: Scale,
     out: Comparison,
@@ -296,7 +301,7 @@ def compare(
     asked = wanted.salt, tuple(numbers), wanted.black, values
     given = (
         frame,
-        scene,
+        model,
         tuple(light[:6]),
         np.float32(LEVELS / scale.contrast),
         scale.has_gaps,

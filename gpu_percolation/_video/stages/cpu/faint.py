@@ -6,7 +6,7 @@ from ...._runtime.cpu.jit import compiled, inlined
 from ...._runtime.cpu.singles import ZERO, Single, greater, lesser
 from ...._support.arrays import Array
 from ..faint import (
-    LEAST_SIGMA,
+    MIN_SIGMA,
     NEGLIGIBLE,
     NOTABLE,
     PATCH,
@@ -18,8 +18,8 @@ from ..faint import (
 )
 from ..learning import FREE, rules_of
 
-_LEAST_VARIANCE = LEAST_SIGMA**2
-_MOST_SQUARE, _SCORE_LEVELS = np.float32(NOTABLE**2), np.float32(SCORE_LEVELS)
+_MIN_VARIANCE = MIN_SIGMA**2
+_MAX_SQUARE, _SCORE_LEVELS = np.float32(NOTABLE**2), np.float32(SCORE_LEVELS)
 
 
 @compiled
@@ -67,12 +67,12 @@ def _scores(
     scores = np.empty(len(now), np.int32)
     for cell in range(len(now)):
         old = history[cell]
-        square = lesser(contrast[cell] * contrast[cell], (old + _LEAST_VARIANCE) * _MOST_SQUARE)
+        square = lesser(contrast[cell] * contrast[cell], (old + _MIN_VARIANCE) * _MAX_SQUARE)
         history[cell] = learnt = _flushed(old + (square - old) * rates[cell])
         new = now[cell] - recent[cell]
         contrast[cell] = lesser(greater(new, lesser(now[cell], ZERO)), greater(now[cell], ZERO))
         recent[cell] = _flushed(recent[cell] + new * recent_rate)
-        scores[cell] = abs(contrast[cell]) / np.sqrt(learnt + _LEAST_VARIANCE) * _SCORE_LEVELS
+        scores[cell] = abs(contrast[cell]) / np.sqrt(learnt + _MIN_VARIANCE) * _SCORE_LEVELS
     return scores
 
 

@@ -9,19 +9,19 @@ from ...._support.arrays import Array
 from ..comparing import CHANGED, Comparison
 from ..learning import (
     DECAY,
+    DYNAMIC,
     FREE,
     GROWTH,
     MARGIN,
     PASSED,
-    RESTLESS,
     ROW_STEP,
     SIGMA_PER_ERROR,
     SOLID_GROWTH,
     SOLID_LEVEL,
-    Lesson,
+    BackgroundUpdate,
     rules_of,
 )
-from ..scene import UNWATCHED, Scale, Scene, cell_side
+from ..scene import UNWATCHED, BackgroundModel, Scale, cell_side
 
 _UNWATCHED = np.float32(UNWATCHED)
 
@@ -30,37 +30,35 @@ _UNWATCHED = np.float32(UNWATCHED)
 def _learn_row(
     pixels: Pointer,
     known: Pointer,
-    spread: Pointer,
-    marks: Pointer,
+    sigma: Pointer,
+    change_mask: Pointer,
     rules: Pointer,
     width: int,
     light: tuple[Single, ...],
     rate: Single,
-    least_spread: Single,
+    min_sigma: Single,
 ) -> None:
     for x in range(width):
-        value, old, old_spread = np.float32(pixels[x]), known[x], spread[x]
-        rule, mark = rules[x], marks[x]
+        value, old, old_sigma = np.float32(pixels[x]), known[x], sigma[x]
+        rule, mark = rules[x], change_mask[x]
         expected = lesser(old * light[0] + light[1], greater(old, light[3]))
         expected = greater(expected, lesser(old, light[2]))
-        usable = (old_spread < _UNWATCHED) & (abs(value) < INFINITY)
+        usable = (old_sigma < _UNWATCHED) & (abs(value) < INFINITY)
         error = value - expected if usable else ZERO
-        limit = greater(old_spread * light[4], light[5])
+        limit = greater(old_sigma * light[4], light[5])
         error = lesser(greater(error, -limit), limit) if mark >= CHANGED else error
         plain = (mark < CHANGED) & (abs(error) <= limit * HALF)
         beside_object = error * HALF if plain else ZERO
         known[x] = old + (expected - old + (error if rule == FREE else beside_object)) * rate
-        wider = old_spread + (abs(error) * SIGMA_PER_ERROR - old_spread) * rate
-        spread[x] = unmasked(
-            greater(wider, least_spread) if usable & (rule == FREE) else old_spread
-        )
+        wider = old_sigma + (abs(error) * SIGMA_PER_ERROR - old_sigma) * rate
+        sigma[x] = unmasked(greater(wider, min_sigma) if usable & (rule == FREE) else old_sigma)
 
 
 @compiled
 def _learn_rows(
     frame: Array,
-    scene: Scene,
-    marks: Array,
+    model: BackgroundModel,
+    change_mask: Array,
     rules: Array,
     side: int,
     rows: tuple[int, int],
@@ -71,16 +69,18 @@ def _learn_rows(
     width = frame.shape[1]
     for y in range(rows[0], rows[1], ROW_STEP):
         at = y * width
-        known, spread = advance(raw(scene.background), at), advance(raw(scene.spread), at)
-        own = advance(raw(marks), at), advance(raw(rules), y // side * rules.shape[1])
-        _learn_row(advance(raw(frame), at), known, spread, *own, width, light, *rates)
+        known, sigma = advance(raw(model.background), at), advance(raw(model.sigma), at)
+        own = advance(raw(change_mask), at), advance(raw(rules), y // side * rules.shape[1])
+        _learn_row(advance(raw(frame), at), known, sigma, *own, width, light, *rates)
 
 
 @compiled
-def _learn_envelope(scene: Scene, compared: Comparison, rules: Array, contrast: Single) -> None:
+def _learn_envelope(
+    model: BackgroundModel, compared: Comparison, rules: Array, contrast: Single
+) -> None:
     sums, counts = compared.errors[0].ravel(), compared.errors[1].ravel()
     for which, sign in enumerate((1, -1)):
-        envelope, excursion = scene.envelope[which].ravel(), scene.excursion[which].ravel()
+        envelope, excursion = model.envelope[which].ravel(), model.excursion[which].ravel()
         excess = compared.excess[which].ravel()
         for cell in range(len(rules)):
             old = envelope[cell]
@@ -93,23 +93,28 @@ def _learn_envelope(scene: Scene, compared: Comparison, rules: Array, contrast: 
             grown = lesser(peak * MARGIN, most) if over else ZERO
             decayed = old * DECAY if old > contrast * HALF else ZERO
             kept = ZERO if rules[cell] == PASSED else old
-            learning = rules[cell] <= RESTLESS
+            learning = rules[cell] <= DYNAMIC
             envelope[cell] = unmasked(greater(decayed, grown) if learning else kept)
             signed = -peak if solid else peak
             excursion[cell] = signed if learning & ~over else ZERO
 
 
 def learn(
-    frame: Array, scene: Scene, light: Array, scale: Scale, compared: Comparison, lesson: Lesson
+    frame: Array,
+    model: BackgroundModel,
+    light: Array,
+    scale: Scale,
+    compared: Comparison,
+    update: BackgroundUpdate,
 ) -> None:
     side = cell_side(frame.shape)
-    rules = rules_of(lesson.boxes, scene.envelope.shape[1:])
-    _learn_envelope(scene, compared, rules.ravel(), np.float32(scale.contrast))
+    rules = rules_of(update.boxes, model.envelope.shape[1:])
+    _learn_envelope(model, compared, rules.ravel(), np.float32(scale.contrast))
     all_free = np.full((len(rules), frame.shape[1]), FREE, np.uint8)
-    by_column = rules.repeat(side, axis=1) if len(lesson.boxes) else all_free
-    given = frame, scene, compared.marks, by_column, side
-    rates = np.float32(lesson.rate), np.float32(scale.least_spread)
-    rows = range(lesson.first_row, len(frame), ROW_STEP)
+    by_column = rules.repeat(side, axis=1) if len(update.boxes) else all_free
+    given = frame, model, compared.change_mask, by_column, side
+    rates = np.float32(update.rate), np.float32(scale.min_sigma)
+    rows = range(update.first_row, len(frame), ROW_STEP)
 
     def work(span: slice) -> None:
         _learn_rows(*given, (rows[span].start, rows[span][-1] + 1), tuple(light[:6]), rates)

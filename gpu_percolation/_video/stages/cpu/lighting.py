@@ -10,17 +10,17 @@ from ...._runtime.cpu.jit import compiled
 from ...._support.arrays import Array
 from ..lighting import (
     INLIER_REACH,
-    LEAST_TEXTURE,
+    MIN_TEXTURE,
     PARTS,
     POINTS_FOR_A_MOVED,
     QUIET_PART,
-    SPREADS,
+    SIGMAS,
     Fit,
     Sample,
     Summary,
     light_of,
 )
-from ..scene import UNWATCHED, Scene
+from ..scene import UNWATCHED, BackgroundModel
 
 _UNWATCHED = np.float32(UNWATCHED)
 _PADDING = 16  # that a selection needs
@@ -44,37 +44,37 @@ def _robust_sigma(values: Array) -> float:
 
 
 @compiled
-def _refined(seen: Array, known: Array, beside: Array, gain: float, offset: float) -> Fit:
+def _refined(seen: Array, known: Array, to_device_of: Array, gain: float, offset: float) -> Fit:
     error = np.abs(seen - gain * known - offset)
     scatter = MAD_TO_SIGMA * _median(error)
     count = centre = mean = level = moved = texture = squares = 0.0
     for i in range(len(seen)):
         error[i] = np.float32(error[i]) <= np.float32(INLIER_REACH * scatter)  # now its weight
         count += error[i]
-        centre += error[i] * beside[i]
+        centre += error[i] * to_device_of[i]
         mean += error[i] * seen[i]
         level += error[i] * known[i]
     for i in range(len(seen)):
-        instrument = error[i] * (beside[i] - centre / count)
+        instrument = error[i] * (to_device_of[i] - centre / count)
         moved += instrument * (seen[i] - known[i])
         texture += instrument * known[i]
         squares += instrument * instrument
-    textured = texture > LEAST_TEXTURE * scatter**2 * count
+    textured = texture > MIN_TEXTURE * scatter**2 * count
     gain = 1 + moved / texture if textured else 1.0
     significance = abs(moved) / (math.sqrt(squares) * scatter + 1e-30) if textured else 0.0
     return Fit(gain, mean / count - gain * (level / count), scatter, min(significance, 1e9))
 
 
 @compiled
-def _fit(seen: Array, known: Array, beside: Array, last_gain: float) -> Fit:
+def _fit(seen: Array, known: Array, to_device_of: Array, last_gain: float) -> Fit:
     level = _median(known)
     gain, least = 1.0, np.inf
     for guess in (1.0, last_gain, _median(seen) / level if level else 1.0):
         sigma = _robust_sigma(seen - guess * known)
         if sigma < least:
             gain, least = guess, sigma
-    first = _refined(seen, known, beside, gain, _median(seen - gain * known))
-    gain, offset, _, significance = _refined(seen, known, beside, first.gain, first.offset)
+    first = _refined(seen, known, to_device_of, gain, _median(seen - gain * known))
+    gain, offset, _, significance = _refined(seen, known, to_device_of, first.gain, first.offset)
     scatter = MAD_TO_SIGMA * _median(np.abs(seen - gain * known - offset))
     return Fit(gain, offset, scatter, significance)
 
@@ -94,7 +94,7 @@ def _correlation(values: Array, known: Array, count: int, fit: Fit, reach: float
 
 @compiled
 def _summarise(
-    values: Array, known: Array, spreads: Array, last: Array, contrast: float, last_gain: float
+    values: Array, known: Array, sigmas: Array, last: Array, contrast: float, last_gain: float
 ) -> Summary | None:
     """The first three are the sample's. Their good points are moved to the front."""
     changes = np.zeros(len(last), np.float32)
@@ -102,19 +102,19 @@ def _summarise(
     count = 0
     for i in range(len(last)):
         value = values[0, i]
-        if math.isfinite(value) and spreads[i] < _UNWATCHED:
+        if math.isfinite(value) and sigmas[i] < _UNWATCHED:
             of_good[count] = changes[i] = value - last[i] if math.isfinite(last[i]) else 0
             for row in range(3):
                 values[row, count], known[row, count] = values[row, i], known[row, i]
-            spreads[count] = spreads[i]
+            sigmas[count] = sigmas[i]
             count += 1
         last[i] = value
     if not count:
         return None
     seen, own = values[0, :count], known[0, :count]
     fit = _fit(seen, own, (known[1, :count] + known[2, :count]) / 2, last_gain)
-    usual = _nth(spreads[:count], count // 2)
-    limit = np.float32(max(contrast / 2, SPREADS * usual))
+    usual = _nth(sigmas[:count], count // 2)
+    limit = np.float32(max(contrast / 2, SIGMAS * usual))
     each = len(last) // PARTS
     steady = 0
     for part in range(PARTS):
@@ -131,18 +131,23 @@ def _summarise(
         own.mean(),
         _robust_sigma(of_good[:count]),
         steady,
-        _nth(spreads[:count], count // QUIET_PART),
+        _nth(sigmas[:count], count // QUIET_PART),
         usual,
-        _correlation(values, known, count, fit, SPREADS * usual),
+        _correlation(values, known, count, fit, SIGMAS * usual),
     )
 
 
 def measure_light(
-    frame: Array, scene: Scene, sample: Sample, contrast: float, last_gain: float, flat: bool
+    frame: Array,
+    model: BackgroundModel,
+    sample: Sample,
+    contrast: float,
+    last_gain: float,
+    flat: bool,
 ) -> Array:
     values, known = (
-        one.take(sample.points).astype(np.float64) for one in (frame, scene.background)
+        one.take(sample.points).astype(np.float64) for one in (frame, model.background)
     )
-    spreads = scene.spread.take(sample.points[0])
-    summary = _summarise(values, known, spreads, sample.last, float(contrast), float(last_gain))
+    sigmas = model.sigma.take(sample.points[0])
+    summary = _summarise(values, known, sigmas, sample.last, float(contrast), float(last_gain))
     return light_of(summary, contrast, flat)

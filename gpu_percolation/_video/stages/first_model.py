@@ -1,4 +1,4 @@
-"""The first background and spread, from frames that may have things moving through them."""
+"""The first background and σ, from frames that may have things moving through them."""
 
 import math
 
@@ -10,12 +10,12 @@ from ..._support import threads
 from ..._support.arrays import Array
 from . import lighting
 from .learning import SIGMA_PER_ERROR
-from .scene import UNWATCHED, Scene, cell_grid
+from .scene import UNWATCHED, BackgroundModel, cell_grid
 
 # Noise and leaves show in every third of the frames, and a visit seldom does.
-LEAST_FOR_THIRDS = 9
-CANDIDATES = 5  # frames, whose values are tried as the commonest
-MOST_GAIN = 5  # A fit that needs a greater factor has gone wrong.
+MIN_FRAMES_FOR_THIRDS = 9
+CANDIDATES = 5  # frames, whose values are tried as the most common
+MAX_GAIN = 5  # A fit that needs a greater factor has gone wrong.
 _CLEAR_GAIN = 4  # standard errors
 _PIXELS_AT_ONCE = 8192  # of each frame, so that all stay in the cache
 # At a frame every second or two, the scene can change for good within the warm-up.
@@ -32,7 +32,7 @@ def _exposures(frames: list[Array], points: Array) -> tuple[Array, float]:
         if light is None:
             continue
         scatters.append(light.scatter)
-        if light.significance > _CLEAR_GAIN and 1 / MOST_GAIN < light.gain < MOST_GAIN:
+        if light.significance > _CLEAR_GAIN and 1 / MAX_GAIN < light.gain < MAX_GAIN:
             exposures[index] = light.gain, light.offset
         else:
             change = frame.flat[points[0]].astype(np.float64) - last.flat[points[0]]
@@ -42,14 +42,14 @@ def _exposures(frames: list[Array], points: Array) -> tuple[Array, float]:
 
 def third_of(number: int, count: int) -> int:
     """Return which third of the frames one lies in. Too few frames are all in the first."""
-    return 3 * number // count if count >= LEAST_FOR_THIRDS else 0
+    return 3 * number // count if count >= MIN_FRAMES_FOR_THIRDS else 0
 
 
-@forms(cpu=".cpu.first_scene", cuda=None)
-def commonest(
-    frames: Array, exposures: Array, weights: Array, least_reach: float, out: Array
+@forms(cpu=".cpu.first_model", cuda=None)
+def temporal_mode(
+    frames: Array, exposures: Array, weights: Array, min_reach: float, out: Array
 ) -> None:
-    """Write the mean and the spread of the values around each pixel's commonest one.
+    """Write the mean and the σ of the values around each pixel's most common one.
 
     Unlike a median, that is right even where an animal moves about for most of the frames, since
     its values differ and the background's agree. A pixel that has no value gets NaN.
@@ -60,7 +60,7 @@ def commonest(
     thirds = np.array([third_of(number, count) for number in range(count)])
     parts = (values[thirds == third] for third in np.unique(thirds))
     quietest = np.fmin.reduce([np.fmax.reduce(part) - np.fmin.reduce(part) for part in parts])
-    reach = np.fmax(quietest * np.float32(2 if thirds[-1] else 0), np.float32(least_reach))
+    reach = np.fmax(quietest * np.float32(2 if thirds[-1] else 0), np.float32(min_reach))
     tried = values[[(count - 1) * i // (CANDIDATES - 1) for i in range(CANDIDATES)]]
     costs = [sum(np.fmin(abs(values - one), reach) * weights[:, None, None]) for one in tried]
     values -= (best := np.take_along_axis(tried, np.argmin(costs, axis=0)[None], axis=0)[0])
@@ -71,34 +71,36 @@ def commonest(
     out[1] = sum(np.where(near, abs(values - shift), np.float32(0))) / number * SIGMA_PER_ERROR
 
 
-def first_scene(
+def first_model(
     frames: list[Array], ages: Array, points: Array, exclude: Array | None, engine: Engine
-) -> Scene:
-    """Return the background and the spread of host frames, at the last one's exposure.
+) -> BackgroundModel:
+    """Return the background and the σ of host frames, at the last one's exposure.
 
     Their ages are in seconds.
     """
     height, width = shape = frames[0].shape
     cells = np.zeros((5, *cell_grid(shape)), np.float32)
-    background, spread = np.empty((2, *shape), np.float32)
-    scene = Scene(background, spread, envelope=cells[:2], excursion=cells[2:4], history=cells[4])
+    background, sigma = np.empty((2, *shape), np.float32)
+    model = BackgroundModel(
+        background, sigma, envelope=cells[:2], excursion=cells[2:4], history=cells[4]
+    )
     with np.errstate(all="ignore"):
         exposures, noise = _exposures(frames, points)
     step = 0 if frames[0].dtype.kind == "f" else 1
-    least_reach = lighting.SPREADS * noise + step
+    min_reach = lighting.SIGMAS * noise + step
     weights = np.exp(-np.abs(ages) / _MEMORY_SECONDS).astype(np.float32)
-    find_commonest = commonest.on(engine.backend_for(frames[0]))
+    find_mode = temporal_mode.on(engine.backend_for(frames[0]))
 
     def work(rows: slice) -> None:
         values = np.stack([frame[rows] for frame in frames], dtype=np.float32)
         out = np.empty((2, *values.shape[1:]), np.float32)
         with np.errstate(all="ignore"):
-            find_commonest(values, exposures, weights, least_reach, out)
-        scene.background[rows], scene.spread[rows] = out
+            find_mode(values, exposures, weights, min_reach, out)
+        model.background[rows], model.sigma[rows] = out
 
     threads.run_all(work, threads.spans(height, _PIXELS_AT_ONCE // width))
-    unknown = ~(np.isfinite(scene.background) & np.isfinite(scene.spread))
+    unknown = ~(np.isfinite(model.background) & np.isfinite(model.sigma))
     if unknown.any():
-        scene.background[unknown] = 0 if unknown.all() else np.median(scene.background[~unknown])
-    scene.spread[unknown if exclude is None else unknown | exclude] = UNWATCHED
-    return scene
+        model.background[unknown] = 0 if unknown.all() else np.median(model.background[~unknown])
+    model.sigma[unknown if exclude is None else unknown | exclude] = UNWATCHED
+    return model

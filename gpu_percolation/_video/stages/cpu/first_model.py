@@ -1,16 +1,16 @@
-"""`first_scene.py` in loops that LLVM vectorises."""
+"""`first_model.py` in loops that LLVM vectorises."""
 
 import numpy as np
 
 from ...._runtime.cpu.jit import compiled
 from ...._runtime.cpu.singles import INFINITY, NAN, ONE, ZERO, Single, greater, lesser, unmasked
 from ...._support.arrays import Array
-from ..first_scene import CANDIDATES, third_of
+from ..first_model import CANDIDATES, third_of
 from ..learning import SIGMA_PER_ERROR
 
 
 @compiled
-def _reaches(values: Array, thirds: Array, least_reach: Single) -> Array:
+def _reaches(values: Array, thirds: Array, min_reach: Single) -> Array:
     pixels = values.shape[1]
     quietest = np.full(pixels, INFINITY)
     for third in range(thirds[-1] + 1 if thirds[-1] else 0):
@@ -26,13 +26,13 @@ def _reaches(values: Array, thirds: Array, least_reach: Single) -> Array:
             )
     for x in range(pixels):
         twice = quietest[x] + quietest[x]
-        quietest[x] = greater(twice, least_reach) if twice < INFINITY else least_reach
+        quietest[x] = greater(twice, min_reach) if twice < INFINITY else min_reach
     return quietest
 
 
 @compiled
-def _commonest(
-    values: Array, exposures: Array, weights: Array, thirds: Array, least_reach: Single, out: Array
+def _temporal_mode(
+    values: Array, exposures: Array, weights: Array, thirds: Array, min_reach: Single, out: Array
 ) -> None:
     count, pixels = values.shape
     for number in range(count):
@@ -40,7 +40,7 @@ def _commonest(
         for x in range(pixels):
             value = (row[x] - offset) / gain
             row[x] = value if abs(value) < INFINITY else NAN
-    reach = _reaches(values, thirds, least_reach)
+    reach = _reaches(values, thirds, min_reach)
     best, least_cost = out[0], np.full(pixels, INFINITY)
     for candidate in range(CANDIDATES):
         tried, cost = (
@@ -71,11 +71,11 @@ def _commonest(
         out[1, x] = sizes[x] / near[x] * SIGMA_PER_ERROR
 
 
-def commonest(
-    frames: Array, exposures: Array, weights: Array, least_reach: float, out: Array
+def temporal_mode(
+    frames: Array, exposures: Array, weights: Array, min_reach: float, out: Array
 ) -> None:
     """It overwrites the frames."""
     count = len(frames)
     thirds = np.array([third_of(number, count) for number in range(count)])
     values = frames.reshape(count, -1)
-    _commonest(values, exposures, weights, thirds, np.float32(least_reach), out.reshape(2, -1))
+    _temporal_mode(values, exposures, weights, thirds, np.float32(min_reach), out.reshape(2, -1))
