@@ -52,6 +52,7 @@ class RateTable:
         It interpolates in the root of the mass, and goes on in a straight line beyond the table.
         The true logarithm falls as the mass itself in the end, so the line errs upwards.
         """
+        assert black.usable is not None and black.roughness is not None
         roots, root = np.sqrt(self.masses), np.sqrt(mass)
         log_rate = np.interp(root, roots, self.log_rates)
         log_rate += self.tail_slope * np.maximum(root - roots[-1], 0)

@@ -198,7 +198,7 @@ def half_height_outlines(
     image: Prepared, evidence: list[Evidence], alpha: float, engine: Engine
 ) -> Array:
     """Return each object's p-value at its pixels, and NOT_FOUND elsewhere."""
-    assert image.background is not None and image.exclude is not None
+    assert image.background is not None and image.exclude is not None and image.residual is not None
     p_values = np.full(image.images.shape[1:], NOT_FOUND)
     for dark in {one.channel.dark for one in evidence}:
         drawing = _Drawing(

@@ -117,7 +117,7 @@ def _correlated_bend(
     batch: Prepared, index: int, least_bend: float, least_correlation: float
 ) -> float:
     """Return the skew's bend if the background has so much of it and of correlation, or else 0."""
-    assert batch.background is not None
+    assert batch.background is not None and batch.residual is not None
     image, background = batch.residual[index], batch.background[index]
     bend = Skew.of(robust.sample(image, background)).bend
     if abs(bend) < least_bend:
@@ -156,6 +156,7 @@ def _doubt(given: Batch, batch: Prepared, judged: ChunkResult, index: int, engin
     is_plain = batch.has_blatant[index, int(dark)]
     if not (other or is_plain) and heaviest[int(not dark)] > _OUTWEIGHS * heaviest[int(dark)]:
         return Doubt.BRIGHTER if dark else Doubt.DARKER
+    assert batch.residual is not None
     may_be_specks = widest_of(judged).p_value[index] > _WIDE_OBJECT_P
     return (
         Doubt.SPECKS

@@ -10,6 +10,7 @@ import numpy as np
 from .._labelling import backends, oracle
 from .._labelling.lattice import Lattice
 from .._support import archive, checks, progress, sharing, threads
+from .._support.arithmetic import ceil_div
 from .._support.arrays import Array
 from .._support.cache import fetch
 from .result import Calibration
@@ -64,7 +65,7 @@ def simulate(
                 sizes[span] = _draw(*job, numbers[span], backend)
                 report(span.stop - span.start)
             return sizes
-        spans = threads.spans(trials, min(_TASK_PIXELS // pixels, -(-trials // 32)))
+        spans = threads.spans(trials, min(_TASK_PIXELS // pixels, ceil_div(trials, 32)))
         if lattice.exclude is not None and sharing.is_dask_client(executor):
             job = (sharing.shared(executor, lattice), *job[1:])
         out = collections.deque[Any]()

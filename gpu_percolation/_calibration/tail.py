@@ -20,7 +20,9 @@ SMALLEST_ALPHA = 1e-12
 _GROUPS = 8  # independent runs, whose spread gives the sampling error
 _MARGIN = 2.5  # standard errors added to the estimate
 _STEPS = 6_000_000  # pixels that one group adds to its clusters, about
-_MIN_TOURS, _MAX_TOURS, _PILOT_TOURS = 500, 40_000, 600
+_MIN_TOURS = 500  # of a group, however long they are, for a usable estimate
+_MAX_TOURS = 40_000  # of a group, however short they are
+_PILOT_TOURS = 600  # of the run that comes before the groups
 _STEPS_IN_JOB = 2_000_000
 
 

@@ -17,7 +17,9 @@ from .inspection import Finding, Inspector
 from .output import say
 from .scheduler import LOSS
 
-_FILES_A_THREAD, _MIN_FILES, _MAX_FILES = 4, 16, 1024  # that are handed out at a time
+# Files that are handed out at a time: enough to keep each thread busy, within these bounds.
+_FILES_A_THREAD = 4
+_MIN_FILES, _MAX_FILES = 16, 1024
 _GLANCE = 1.0  # seconds between looks at the workers
 _PATIENCE = 10.0  # seconds to wait for any worker
 _SILENCE = 30.0  # seconds after which a scheduler that does not answer counts as lost

@@ -11,7 +11,8 @@ from .._support.arrays import Array
 from . import common
 from .output import say
 
-_MAX_VIDEO_FRAMES, _MAX_VIDEO_BYTES = 1000, 1 << 30
+_MAX_VIDEO_FRAMES = 1000  # enough for alpha = 0.002
+_MAX_VIDEO_BYTES = 1 << 30  # The frames are all held in memory.
 
 
 def _is_video(name: str) -> bool:

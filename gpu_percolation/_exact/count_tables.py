@@ -20,7 +20,8 @@ from .._support.arithmetic import ceil_div
 from .._support.arrays import Array
 from .nulls import Simulator
 
-_SHARE_STEPS, _LEVELS_AN_OCTAVE = 256, 16
+_SHARE_STEPS = 256  # Neighbouring levels of black count are at most 1/256 of the pixels apart.
+_LEVELS_AN_OCTAVE = 16  # black counts, so that neighbouring levels differ by 6% at most
 # Rungs are evenly spaced in the log odds log(p / (critical p - p)), between these two.
 _SPARSE_ODDS, _NEAR_CRITICAL_ODDS, _RUNG_SPACING = -3.3, 2.7, 0.3
 # The last rungs, as shares of the pixels beyond the critical one.
@@ -202,6 +203,7 @@ class CountTables:
         return self.levels[bisect.bisect_left(self.levels, count, hi=len(self.levels) - 1)]
 
     def _levels_of(self, black: BlackPixels) -> list[int]:
+        assert black.black_count is not None and black.usable is not None
         return list(map(self.level_of, black.black_count.tolist(), black.usable.tolist()))
 
     def p_values(self, measure: Array, black: BlackPixels) -> Array:
@@ -215,6 +217,7 @@ class CountTables:
         return p_values
 
     def is_blind(self, black: BlackPixels) -> bool:
+        assert black.usable is not None
         if self.share is None and np.any((black.black_count == black.usable) & (black.usable > 0)):
             return True
         tables = (self.entry(level).table for level in set(self._levels_of(black)) - {0})

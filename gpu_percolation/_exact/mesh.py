@@ -7,12 +7,16 @@ import numpy as np
 from .._support.arrays import Array
 from .._support.resident import Resident
 
-_MIN_BLOCK, _MAX_BLOCK, _BLOCKS_A_SIDE, _MAX_BLOCKS_A_SIDE = 6, 64, 14, 128
+_BLOCKS_A_SIDE = 14  # along the shorter side: more than a surface of MAX_DEGREE needs
+_MIN_BLOCK = 6  # pixels a side, which hold a block's SAMPLES
+_MAX_BLOCK = 64  # pixels a side, so that a large image gets more blocks and a finer background
+_MAX_BLOCKS_A_SIDE = 128  # It bounds the work of a fit.
 _MIN_LOCAL_BLOCK = 24  # Following smaller blocks would remove ordinary objects.
 OUTLIER = 5.5  # in median errors: Tukey's weights reach zero here
 MIN_WEIGHT = 1e-4  # An outlier keeps this much, so that the fit stays determined.
 SUPPLE_REACH = 3  # in median errors: a supple fit gives full weight within this
-ROUNDS, STIFF = 4, 2
+ROUNDS = 4  # of reweighting in a fit. A stiff fit starts further off, and takes twice as many.
+STIFF = 2  # the highest degree of a surface that cannot bend to follow an object
 MAX_CORRELATION = 0.08  # between neighbouring blocks' errors, in a surface that fits
 MAX_DEGREE = 8
 RIDGE = 1e-9

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._support.arithmetic import ceil_div
 from .._support.arrays import Array
 from .._support.colour import pillow_pixels
 from .chunks import Chunk, Item, check_size, grey_chunk
@@ -67,7 +68,7 @@ def _has_another(netpbm: Any, path: Path) -> bool:
     )
     row = netpbm.width * len(netpbm.getbands()) * (1 + is_wide)
     with path.open("rb") as file:
-        file.seek(offset + netpbm.height * (-(-row // 8) if netpbm.mode == "1" else row))
+        file.seek(offset + netpbm.height * (ceil_div(row, 8) if netpbm.mode == "1" else row))
         return bool(re.match(rb"\s?P[4-6]\s", file.read(4)))
 
 

@@ -13,9 +13,9 @@ class BlackPixels(NamedTuple):
     """A channel's thresholded images, and beside them what null tables must know of each."""
 
     batch: Batch
-    black_count: Array = None
-    usable: Array = None  # pixels that could have been black
-    roughness: Array = None  # of a smoothed field
+    black_count: Array | None = None
+    usable: Array | None = None  # pixels that could have been black
+    roughness: Array | None = None  # of a smoothed field
 
     def with_numbers_on_host(self) -> "BlackPixels":
         return BlackPixels(self.batch, *map(to_host, self[1:]))

@@ -45,7 +45,7 @@ class Prepared(Batch):
         The usable pixels that are clear of such objects. Only these steer a fit.
     """
 
-    residual: Array = None
+    residual: Array | None = None
     unit: Array | None = None
     colour_gains: Array | None = None
     noise: Array | None = None

@@ -72,7 +72,7 @@ def check_name(name: str) -> str:
     return name
 
 
-def resolve(name: str, images: Array = None) -> str:
+def resolve(name: str, images: Array | None = None) -> str:
     """Return the name of the backend that will run, or say why the chosen one cannot."""
     if check_name(name) in ("cpu", "numpy"):
         return name

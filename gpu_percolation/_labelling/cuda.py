@@ -34,7 +34,7 @@ def _measure(
     run(kernel, total, *source, grid, borders, out)
     if exporting:
         run("join_borders", total, grid, borders, out)
-        run("sum_borders", -(-total // WARPS), grid, borders, np.int32(total), out)
+        run("sum_borders", ceil_div(total, WARPS), grid, borders, np.int32(total), out)
 
 
 def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
@@ -85,7 +85,7 @@ def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Array:
     grid = arguments.grid(lattice.shape, lattice.connectivity)
     tiles = arguments.tiles_in(lattice.shape)
     sizes = np.empty(len(trials), np.int32)
-    words = -(-lattice.shape[1] // 32)
+    words = ceil_div(lattice.shape[1], 32)
     kept = np.uint64(0) if lattice.exclude is None else cupy.asarray(lattice.kept_bits(words))
 
     def work(span: slice) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from .._runtime.batch import Batch
 from .._runtime.forms import forms
 from .._runtime.rule import black
+from .._support.arithmetic import ceil_div
 from .._support.arrays import Array
 from .lattice import Lattice
 
@@ -149,7 +150,7 @@ def uniforms(shape: tuple[int, int], seed: int, trial: int) -> Array:
     Each 32 pixels of a row share the counters (word, group, trial). Group g gives bits 31 - 4g
     down to 28 - 4g of all 32, so that fast backends can stop once every pixel is decided.
     """
-    words = np.arange(shape[0] * -(-shape[1] // 32))
+    words = np.arange(shape[0] * ceil_div(shape[1], 32))
     numbers: Array = np.zeros((len(words), 32), np.uint32)
     for group in range(8):
         counter = [words, group, trial % 2**32, trial >> 32]

@@ -49,7 +49,7 @@ class Clusters:
     pixels: list[Array] | None = None
     peak: Array = None
     mass: Array = None
-    p_value: Array = None
+    p_value: Array | None = None
 
     def __len__(self) -> int:
         return len(self.size)

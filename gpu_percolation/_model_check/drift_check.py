@@ -42,7 +42,8 @@ _OTHER_SPREAD = "the noise is far {} than in the empty images"
 _PATTERN_Z_LIMIT = 4.5
 _CHANCE = 1e-4  # that a diagnostic passes its limit, if it varies as a Gaussian does
 _SKEW_MARGIN = 1.5  # The diagnostics' upper tails are longer than that.
-_SPOT_MARGIN, _SPREAD_MARGIN = 2.0, 2.0
+_SPOT_MARGIN = 2.0  # A spot must be this many times as high as any in the empty frames.
+_SPREAD_MARGIN = 2.0  # the factor by which the noise must be wider or narrower than in any of them
 _MIN_FRAMES = 3
 
 

@@ -14,12 +14,14 @@ APART = 3.0  # standard errors, by which a tile and its neighbours are no longer
 PLAIN = 4.8  # standard errors that no patch of an empty image reaches
 ROUNDS = 3
 CURVED_CHI_SQUARE = 30.0  # for the five terms of a quadratic
-NEARLY_ALL, CLEARLY_MORE = 0.85, 0.15  # shares of the tiles
+NEARLY_ALL = 0.85  # of the tiles lie on a gradient's surface,
+CLEARLY_MORE = 0.15  # and this share more than lie on one level.
 MAX_OBJECT, MAX_WITH_RIM = 0.55, 0.65  # shares of the tiles
 MIN_SHIFT = 0.012  # in σ. Less hardly raises the false-alarm rate.
 OBJECTS_MAKE_UP = 0.5  # for this share of their own shift, against a region of the other polarity
 RIDGE = 1e-3  # keeps a fit to few tiles determined
-STEP_Z_LIMIT, MIN_HALF = 3.5, 4
+STEP_Z_LIMIT = 3.5  # standard errors, which each part of a straight step must reach
+MIN_HALF = 4  # tiles in half a side. A shorter step cannot be told from an object's edge.
 
 
 def _total(values: Array) -> Array:

@@ -8,7 +8,8 @@ from .._runtime.forms import has_cpu_form
 from .._support.arrays import Array
 
 MAD_TO_SIGMA = 1.4826  # A Gaussian's σ is so many of its median absolute deviations.
-CLIP, CLIPPED_SIGMA = 2.5, 0.9887  # the σ of a unit Gaussian that is clipped there
+CLIP = 2.5  # in σ: an outlier counts as no more
+CLIPPED_SIGMA = 0.9887  # the σ of a unit Gaussian that is clipped there
 SAMPLES = 1 << 14
 
 

@@ -1,6 +1,6 @@
 """One NumPy definition of each function, and its forms for the other backends.
 
-    @forms(cpu=".flatten_cpu", cuda=".flatten_cuda")
+    @forms(cpu=".cpu.flatten", cuda=".cuda")
     def flatten(batch, mesh): ...
 
 `flatten(batch, mesh)` runs the definition, and `flatten.on("cpu")(batch, mesh)` runs the function

@@ -47,7 +47,7 @@ class Camera:
         self.first_shape: tuple[int, int] | None = None
         self.like: tuple[Any, ...] | None = None  # the frames' shape and dtype
         self.engine = Engine("cpu", settings.connectivity)
-        self.buffer: Array = None
+        self.buffer: Array | None = None
         self.exclude: Array | None = None
         self.gathered: list[Frame] = []
         self.switched_at: float | None = None

@@ -13,6 +13,7 @@ import numpy as np
 from ..._runtime.cpu.jit import Pointer, advance, compiled, helper, raw
 from ..._runtime.cpu.packing import Memory
 from ..._runtime.cpu.scratch import scratch
+from ..._support.arithmetic import ceil_div
 from ..._support.arrays import Array
 from .forest import Forest, count_bits, find, forest_in, grow, unite, workspace
 
@@ -32,9 +33,9 @@ class Layout(NamedTuple):
 def layout_for(height: int, width: int) -> Layout:
     bands = (height + 1) // 2
     pixels = min(max(STRIP_PIXELS, 2 * width * MIN_BANDS), _MAX_STRIP_PIXELS)
-    strips = max(1, -(-(bands - 1) // max(1, pixels // (2 * width))))
-    step = max(1, -(-(bands - 1) // strips))
-    return Layout(height, width, step, max(1, -(-(bands - 1) // step)))
+    strips = max(1, ceil_div(bands - 1, max(1, pixels // (2 * width))))
+    step = max(1, ceil_div(bands - 1, strips))
+    return Layout(height, width, step, max(1, ceil_div(bands - 1, step)))
 
 
 def seam_shape(layout: Layout) -> tuple[int, int]:

@@ -30,7 +30,7 @@ def addresses(*arrays: Array | None) -> Array:
 
 def blocks_for_rows(height: int, width: int) -> int:
     """Return how many blocks share an image in rows.cuh."""
-    return int(ceil_div(height * max(width, 32), _PIXELS_A_BLOCK))
+    return ceil_div(height * max(width, 32), _PIXELS_A_BLOCK)
 
 
 def rows(batch: Batch) -> tuple[int, int, int]:
@@ -46,12 +46,12 @@ def rows(batch: Batch) -> tuple[int, int, int]:
 
 
 def tiles_in(shape: tuple[int, ...]) -> int:
-    return -(-shape[-2] // TILE) * -(-shape[-1] // TILE)
+    return ceil_div(shape[-2], TILE) * ceil_div(shape[-1], TILE)
 
 
 def grid(shape: tuple[int, ...], connectivity: int, stop_at: int = NO_STOP) -> Array:
     height, width = shape[-2:]
-    tiles = (-(-height // TILE), -(-width // TILE))
+    tiles = (ceil_div(height, TILE), ceil_div(width, TILE))
     reciprocals = (ceil_div(1 << 40, divisor) for divisor in (tiles[0] * tiles[1], tiles[1]))
     halves = (half for number in reciprocals for half in (number % 2**32, number >> 32))
     return struct(np.uint32, height, width, *tiles, connectivity, stop_at, *halves)

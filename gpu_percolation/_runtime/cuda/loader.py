@@ -11,6 +11,8 @@ from typing import Any, TypeAlias
 import cupy
 import numpy as np
 
+from ..._support.arithmetic import ceil_div
+
 THREADS = 128  # in a block, for every kernel
 WARPS = THREADS // 32
 _PACKAGE = Path(__file__).parents[2]
@@ -73,4 +75,4 @@ def launch(file: str, name: str, blocks: int, *arguments: Any, pixel: Pixel = 1)
 
 
 def blocks_for(threads: int) -> int:
-    return -(-threads // THREADS)
+    return ceil_div(threads, THREADS)

@@ -13,7 +13,9 @@ from .source import Item, Source
 
 _STORED_FRAMES = 8
 # Live frames come in bursts, as with HLS. They are dropped only beyond these bounds.
-MAX_BYTES, MAX_FRAMES, MAX_SECONDS = 256 << 20, 1500, 30.0
+MAX_BYTES = 256 << 20
+MAX_FRAMES = 1500
+MAX_SECONDS = 30.0
 _MAX_LATENESS = 1.0  # seconds for which a stream may be left unread when the queue is full
 
 

@@ -12,7 +12,8 @@ from .decoding import Decoder
 from .source import Item, Reading, Source, some_unread
 
 _BLOCKS = 32  # along the longer side, so that a key frame's fresh noise averages out
-_SHARE_OF_RANGE, _MIN_LEVELS = 1 / 32, 4  # A block that changes by more has changed.
+_SHARE_OF_RANGE = 1 / 32  # A block has changed beyond this share of the picture's range,
+_MIN_LEVELS = 4  # and beyond so many grey levels.
 _MAX_NEWLY_CHANGED = 0.05  # of the view, which something may enter just as the files change
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._runtime.forms import forms
 from ..._support.arrays import Array
+from .lighting import Light
 from .scene import UNWATCHED, BackgroundModel, Scale, by_cell, by_pixel
 
 UNCHANGED, CHANGED, STRONG = range(3)  # A pixel is within its limit, within twice it, or beyond.
@@ -48,15 +49,16 @@ class Residual(NamedTuple):
     values: Array | None  # (H, W) float32
 
 
-def expected_values(background: Array, light: Array) -> Array:
-    gain, offset, darkest, brightest = light[:4]
+def expected_values(background: Array, light: Light) -> Array:
     # A change of exposure cannot take a pixel past where the camera saturates.
-    expected = np.minimum(background * gain + offset, np.maximum(background, brightest))
-    return np.maximum(expected, np.minimum(background, darkest))
+    expected = np.minimum(
+        background * light.gain + light.offset, np.maximum(background, light.brightest)
+    )
+    return np.maximum(expected, np.minimum(background, light.darkest))
 
 
-def noise_limit(sigma: Array, light: Array) -> Array:
-    return np.maximum(sigma * light[4], light[5])
+def noise_limit(sigma: Array, light: Light) -> Array:
+    return np.maximum(sigma * light.sigmas, light.contrast)
 
 
 def dilated(envelope: Array) -> Array:
@@ -90,20 +92,21 @@ def compare(
     residual: Residual | None,
 ) -> None:
     """Take a contiguous frame of uint8, uint16 or float32, and its `Light` as an array."""
+    named = Light(*light)
     background = model.background
-    expected = expected_values(background, light)
+    expected = expected_values(background, named)
     usable = (model.sigma < UNWATCHED) & np.isfinite(frame)
     error = np.where(usable, frame - expected, np.float32(np.nan))
     padded = np.pad(background, 1, mode="edge")
     edge = abs(padded[1:-1, 2:] - padded[1:-1, :-2]) + abs(padded[2:, 1:-1] - padded[:-2, 1:-1])
-    allowed = edge * (abs(light[0]) * PER_EDGE) + abs(expected - background) * PER_CHANGE
+    allowed = edge * (abs(named.gain) * PER_EDGE) + abs(expected - background) * PER_CHANGE
     above, below = by_pixel(dilated(model.envelope), frame.shape)
-    limit = np.maximum(noise_limit(model.sigma, light), np.where(error > 0, above, below))
+    limit = np.maximum(noise_limit(model.sigma, named), np.where(error > 0, above, below))
     limit += allowed
     out.change_mask[:] = (abs(error) > limit).astype(np.uint8) + (abs(error) > limit + limit)
     for side, signed in enumerate((error, -error)):
         out.excess[side] = by_cell(
-            np.where(signed > light[5], np.fmax(signed - allowed, 0), 0), 0
+            np.where(signed > named.contrast, np.fmax(signed - allowed, 0), 0), 0
         ).max(axis=(1, 3))
     levels = np.clip(error * np.float32(LEVELS / scale.contrast), -LEVELS, LEVELS)
     out.errors[0] = by_cell(np.nan_to_num(levels).astype(np.int32), 0).sum(axis=(1, 3))

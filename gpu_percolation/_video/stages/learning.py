@@ -8,6 +8,7 @@ from ..._runtime.forms import forms
 from ..._support.arrays import Array
 from ..frames import Box
 from .comparing import CHANGED, LEVELS, Comparison, expected_values, noise_limit
+from .lighting import Light
 from .scene import UNWATCHED, BackgroundModel, Scale, by_pixel, cell_grid, cell_side
 
 # What a cell learns. Where boxes overlap, the greatest holds.
@@ -98,10 +99,11 @@ def learn(
         compared.change_mask[rows],
     )
     rate = np.float32(update.rate)
-    expected = expected_values(background, light)
+    named = Light(*light)
+    expected = expected_values(background, named)
     usable = (sigma < UNWATCHED) & np.isfinite(frame[rows])
     error = np.where(usable, frame[rows] - expected, np.float32(0))
-    limit = noise_limit(sigma, light)
+    limit = noise_limit(sigma, named)
     error = np.where(change_mask >= CHANGED, np.clip(error, -limit, limit), error)
     plain = (change_mask < CHANGED) & (abs(error) <= limit / 2)
     beside_object = np.where(plain, error / 2, np.float32(0))

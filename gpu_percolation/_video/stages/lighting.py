@@ -240,7 +240,7 @@ class Lighting:
         self.sample = Sample(to_device_of(points, like), to_device_of(unknown, like))
         self.contrast = scale.contrast
         self.gain = 1.0
-        self.last: Array = None
+        self.last: Array | None = None
         self._measure_light = measure_light.on(engine.backend_for(like))
 
     def measure(self, frame: Array, model: BackgroundModel, flat: bool) -> Array:

@@ -9,7 +9,8 @@ from .learning import COVERED, DYNAMIC, PASSED
 from .scene import cell_side
 from .tracks import Found, MotionModel, Track, Tracks, touch, travel
 
-_FLOOR_SHARE, _MIN_FLOOR = 0.001, 24  # The size floor, of the watched area and in pixels.
+_FLOOR_SHARE = 0.001  # the size floor, as a share of the watched area
+_MIN_FLOOR = 24  # pixels, for small frames
 _MIN_TRACKED = 5  # pixels. Hot pixels and their compression make smaller clusters.
 _JITTER = 2  # pixels
 _CELLS_BEHIND = 2  # a track's start, where the envelope may have hidden it

@@ -24,7 +24,8 @@ _SAME_TEXTURE = 0.85  # the correlation of the slopes in the frame and in the ba
 _SOFT = 0.1  # of the limit's square. A rim that adds less slope than this is no outline.
 _GHOSTLY = 2  # times as strong is a ghost's outline in the background as in the frame
 _NEW = 3  # times as strong is a thing's in the frame, even if the light has changed
-_OUTLINE_WINDOW, _MIN_SIDE = 7, 0.2  # pixels, and the share of them on each side of an outline
+_OUTLINE_WINDOW = 7  # pixels a side
+_MIN_SIDE = 0.2  # the share of them that must lie on each side of an outline
 
 
 class Absorbed(NamedTuple):

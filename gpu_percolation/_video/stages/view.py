@@ -13,7 +13,8 @@ _REST_SECONDS = 1.0  # for which a strange view must stand still before it is le
 _LONGEST_INTERVAL = 0.5  # seconds. Between frames further apart, anything can arrive at once.
 _BLANK_SECONDS = 0.25  # A camera is blinded for a moment while its filter moves.
 SETTLING_SECONDS = 0.4  # for the exposure, after a change of light
-_WIDESPREAD, _MANY = 0.25, 8  # a share of the view, and a number of large clusters
+_WIDESPREAD = 0.25  # of the view. A sudden change of so much may be a switch of light,
+_MANY = 8  # and so may one that makes so many large clusters.
 _SIDE = 160  # Layouts are compared at about this many pixels along the longer side.
 _SAME_LAYOUT = 0.2  # the correlation of slopes in a typical part. Unrelated views give under 0.1.
 

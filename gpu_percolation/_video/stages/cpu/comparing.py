@@ -35,6 +35,7 @@ from ...._runtime.cpu.values import line
 from ...._support import threads
 from ...._support.arrays import Array
 from ..comparing import DITHER_FACTORS, LEVELS, PER_CHANGE, PER_EDGE, Comparison, Residual
+from ..lighting import Light
 from ..scene import UNWATCHED, BackgroundModel, Scale, cell_side
 
 _LANES = 8
@@ -63,14 +64,14 @@ def _widen(envelope: Array, cell_row: int, side: int, room: Pointer, out: Pointe
 
 
 @inlined
-def _expected(known: Any, light: tuple[Single, ...]) -> Any:
-    gain, offset, darkest, brightest = light[:4]
-    return greater(lesser(known * gain + offset, greater(known, brightest)), lesser(known, darkest))
+def _expected(known: Any, light: Light) -> Any:
+    expected = lesser(known * light.gain + light.offset, greater(known, light.brightest))
+    return greater(expected, lesser(known, light.darkest))
 
 
 @inlined
 def _find_errors(
-    rows: tuple[Pointer, ...], x: int, end: int, light: tuple[Single, ...], per_level: Single
+    rows: tuple[Pointer, ...], x: int, end: int, light: Light, per_level: Single
 ) -> bool:
     """Keep a vector's errors, add them to their columns, and tell whether any can be a change."""
     pixels, known, sigma, errors, levels, counts = rows
@@ -81,12 +82,12 @@ def _find_errors(
     put_before(errors, x, error, x + _LANES)
     put_before(levels, x, lanes_at(levels, x, _LANES) + level, x + _LANES)
     put_before(counts, x, lanes_at(counts, x, _LANES) - usable, x + _LANES)
-    return bool(bits_of(magnitudes(error) > light[5]))
+    return bool(bits_of(magnitudes(error) > light.contrast))
 
 
 @inlined
 def _find_errors_without_gaps(
-    rows: tuple[Pointer, ...], x: int, light: tuple[Single, ...], per_level: Single
+    rows: tuple[Pointer, ...], x: int, light: Light, per_level: Single
 ) -> bool:
     """The same, but it need not read the sigmas, and leaves the counts to its caller."""
     pixels, known, _, errors, levels, _ = rows
@@ -94,7 +95,7 @@ def _find_errors_without_gaps(
     level = converted(clipped(error * per_level, LEVELS), np.int32)
     put_before(errors, x, error, x + _LANES)
     put_before(levels, x, lanes_at(levels, x, _LANES) + level, x + _LANES)
-    return bool(bits_of(magnitudes(error) > light[5]))
+    return bool(bits_of(magnitudes(error) > light.contrast))
 
 
 @helper
@@ -102,7 +103,7 @@ def _mark(
     model: BackgroundModel,
     y: int,
     x: int,
-    light: tuple[Single, ...],
+    light: Light,
     room: Array,
     change_mask: Pointer,
 ) -> None:
@@ -120,18 +121,20 @@ def _mark(
     above = lanes_before(line(model.background, max(y - 1, 0)), x, _LANES, width)
     below = lanes_before(line(model.background, min(y + 1, height - 1)), x, _LANES, width)
     edge = magnitudes(right - left) + magnitudes(below - above)
-    allowed = edge * (abs(light[0]) * PER_EDGE)
+    allowed = edge * (abs(light.gain) * PER_EDGE)
     allowed += magnitudes(_expected(known, light) - known) * PER_CHANGE
     error = lanes_at(line(room, _ERRORS), x, _LANES)
     upper, lower = line(room, _ENVELOPE), line(room, _ENVELOPE + 1)
     envelope = where(error > 0, lanes_at(upper, x, _LANES), lanes_at(lower, x, _LANES))
-    noise = greater(lanes_before(line(model.sigma, y), x, _LANES, width) * light[4], light[5])
+    noise = greater(
+        lanes_before(line(model.sigma, y), x, _LANES, width) * light.sigmas, light.contrast
+    )
     limit = greater(noise, envelope) + allowed
     size = magnitudes(error)
     put_before(change_mask, x, 0 - ((size > limit) + (size > limit + limit)), width)
     for which, signed in enumerate((error, 0 - error)):
         most = line(room, _EXCESS + which)
-        excess = where(signed > light[5], signed - allowed, 0)
+        excess = where(signed > light.contrast, signed - allowed, 0)
         put_before(most, x, unmasked(greater(excess, lanes_at(most, x, _LANES))), x + _LANES)
 
 
@@ -148,7 +151,7 @@ def _compare_row(
     frame: Array,
     model: BackgroundModel,
     y: int,
-    light: tuple[Single, ...],
+    light: Light,
     per_level: Single,
     has_gaps: bool,
     room: Array,
@@ -250,7 +253,7 @@ def _gather(
 def _compare_cells(
     frame: Array,
     model: BackgroundModel,
-    light: tuple[Single, ...],
+    light: Light,
     per_level: Single,
     has_gaps: bool,
     side: int,
@@ -302,7 +305,7 @@ def compare(
     given = (
         frame,
         model,
-        tuple(light[:6]),
+        Light(*light),
         np.float32(LEVELS / scale.contrast),
         scale.has_gaps,
         side,

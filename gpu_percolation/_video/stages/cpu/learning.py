@@ -21,6 +21,7 @@ from ..learning import (
     BackgroundUpdate,
     rules_of,
 )
+from ..lighting import Light
 from ..scene import UNWATCHED, BackgroundModel, Scale, cell_side
 
 _UNWATCHED = np.float32(UNWATCHED)
@@ -34,18 +35,18 @@ def _learn_row(
     change_mask: Pointer,
     rules: Pointer,
     width: int,
-    light: tuple[Single, ...],
+    light: Light,
     rate: Single,
     min_sigma: Single,
 ) -> None:
     for x in range(width):
         value, old, old_sigma = np.float32(pixels[x]), known[x], sigma[x]
         rule, mark = rules[x], change_mask[x]
-        expected = lesser(old * light[0] + light[1], greater(old, light[3]))
-        expected = greater(expected, lesser(old, light[2]))
+        expected = lesser(old * light.gain + light.offset, greater(old, light.brightest))
+        expected = greater(expected, lesser(old, light.darkest))
         usable = (old_sigma < _UNWATCHED) & (abs(value) < INFINITY)
         error = value - expected if usable else ZERO
-        limit = greater(old_sigma * light[4], light[5])
+        limit = greater(old_sigma * light.sigmas, light.contrast)
         error = lesser(greater(error, -limit), limit) if mark >= CHANGED else error
         plain = (mark < CHANGED) & (abs(error) <= limit * HALF)
         beside_object = error * HALF if plain else ZERO
@@ -62,7 +63,7 @@ def _learn_rows(
     rules: Array,
     side: int,
     rows: tuple[int, int],
-    light: tuple[Single, ...],
+    light: Light,
     rates: tuple[Single, Single],
 ) -> None:
     """`rules` has a row for each row of cells, and a column for each pixel."""
@@ -117,6 +118,6 @@ def learn(
     rows = range(update.first_row, len(frame), ROW_STEP)
 
     def work(span: slice) -> None:
-        _learn_rows(*given, (rows[span].start, rows[span][-1] + 1), tuple(light[:6]), rates)
+        _learn_rows(*given, (rows[span].start, rows[span][-1] + 1), Light(*light), rates)
 
     threads.run_all(work, threads.shares(len(rows), frame.shape[1]))
