@@ -69,19 +69,32 @@ def test_the_manuals_links_lead_somewhere(page):
         assert (page.parent / link).exists()
 
 
-def test_every_function_describes_its_arguments_and_has_an_example():
+def public_functions():
     for name in gp.__all__:
         value = getattr(gp, name)
-        members = (
-            [getattr(value, one) for one in vars(value) if one[0] != "_"]
-            if inspect.isclass(value)
-            else [value]
-        )
+        if name in ("Detector", "Screener"):
+            yield pytest.param(value, id=name)
+        members = [value]
+        if inspect.isclass(value):
+            members = [getattr(value, one) for one in vars(value) if one[0] != "_"]
         for function in filter(inspect.isroutine, members):
-            unnamed = [
-                one for one in inspect.signature(function).parameters if one not in function.__doc__
-            ]
-            assert set(unnamed) <= {"self"} and ">>> " in function.__doc__, function
+            yield pytest.param(function, id=function.__qualname__)
+
+
+def sections_of(function):
+    """Return the sections of a numpydoc string, by their titles."""
+    _, *parts = re.split(r"^(\w+)\n-+\n", inspect.getdoc(function), flags=re.MULTILINE)
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+@pytest.mark.parametrize("function", list(public_functions()))
+def test_every_function_describes_its_arguments_and_its_result_and_has_an_example(function):
+    sections, signature = sections_of(function), inspect.signature(function)
+    entries = re.findall(r"^\S[^:\n]*", sections.get("Parameters", ""), re.MULTILINE)
+    assert set(re.findall(r"\w+", " ".join(entries))) == set(signature.parameters) - {"self"}
+    has_result = bool(sections.get("Returns") or sections.get("Yields"))
+    assert has_result == (signature.return_annotation is not None)
+    assert ">>> " in sections["Examples"]
 
 
 def examples():

@@ -114,6 +114,16 @@ class Calibration:
 
         Where the trials cannot resolve alpha and p is subcritical, this uses the tail bound.
 
+        Parameters
+        ----------
+        alpha : float
+            The false-alarm rate.
+
+        Returns
+        -------
+        int
+            In pixels.
+
         Examples
         --------
         >>> calibrate((1, 1), 0.3).critical_size(alpha=0.5)
@@ -136,6 +146,15 @@ class Calibration:
     def estimate(self, alpha: float = 0.05) -> CriticalSize:
         """Return the critical size for `alpha`, with its uncertainty and its method.
 
+        Parameters
+        ----------
+        alpha : float
+            The false-alarm rate.
+
+        Returns
+        -------
+        CriticalSize
+
         Examples
         --------
         >>> calibrate((20, 20), 0.3).estimate(0.05).method
@@ -153,8 +172,19 @@ class Calibration:
     def p_value(self, size: Any, *, tail: bool = False) -> Any:
         """Return the chance that an empty image has a cluster of this size or more; never 0.
 
-        `size` may be an array. Sizes that the trials hardly reach take the tail bound. Above 0.85
-        of the critical p that is slow, and is done only with `tail`.
+        Sizes that the trials hardly reach take the tail bound. Above 0.85 of the critical p that is
+        slow, and is done only with `tail`.
+
+        Parameters
+        ----------
+        size : int or array
+            In pixels.
+        tail : bool
+            Whether to compute the tail bound even where that is slow.
+
+        Returns
+        -------
+        float, or a float64 array like `size`
 
         Examples
         --------
@@ -174,6 +204,15 @@ class Calibration:
     def p_value_method(self, size: int) -> str:
         """Say which method gives this size's p-value: "monte carlo" or "tail bound".
 
+        Parameters
+        ----------
+        size : int
+            In pixels.
+
+        Returns
+        -------
+        str
+
         Examples
         --------
         >>> calibrate((20, 20), 0.3).p_value_method(10)
@@ -184,6 +223,10 @@ class Calibration:
 
     def save(self, path: archive.PathLike) -> None:
         """Write the calibration to the file `path`, atomically.
+
+        Parameters
+        ----------
+        path : str or path
 
         Examples
         --------
@@ -196,6 +239,14 @@ class Calibration:
     @classmethod
     def load(cls, path: archive.PathLike) -> "Calibration":
         """Read the calibration in the file `path`, or raise `SavedFileError` with the reason.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Returns
+        -------
+        Calibration
 
         Examples
         --------

@@ -132,6 +132,10 @@ def calibrate(
     cache : folder, optional
         Where to keep the result, and to look for it first.
 
+    Returns
+    -------
+    Calibration
+
     Examples
     --------
     >>> calibrate((32, 32), 0.0, trials=1000).critical_size(0.05)

@@ -34,6 +34,10 @@ def calibrate_sweep(
     shape, trials, seed, connectivity, exclude
         As in `calibrate`.
 
+    Returns
+    -------
+    list of Calibration
+
     Examples
     --------
     >>> [int(c.sizes.max()) for c in calibrate_sweep((2, 2), black_counts=range(5), trials=50)]

@@ -54,6 +54,7 @@ class Inspector:
         if not self.wants_clusters:
             return []
         table = detector._table(0, found, engine, pixels=False)
+        assert table.p_value is not None
         columns = (
             *(table.label, table.size, *table.box.T, *table.centroid.round(3).T),
             *(table.peak, table.mass, table.p_value),

@@ -52,6 +52,10 @@ class Detection:
 
         `pandas.DataFrame` takes them. Results on a device are fetched, and lazy ones computed.
 
+        Returns
+        -------
+        dict of (N,) arrays
+
         Examples
         --------
         >>> list(detect(square((40, 40), 20), noise=0.5, check=False).as_dict())

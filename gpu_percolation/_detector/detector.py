@@ -185,6 +185,11 @@ class Detector:
         exclude, backend, trials, seed, adaptive, check
             As in `Detector`.
 
+        Returns
+        -------
+        Detector
+            For images of the frames' shape.
+
         Examples
         --------
         >>> frames = np.random.default_rng(0).normal(100, 3, (90, 40, 40))
@@ -235,6 +240,10 @@ class Detector:
         cache : a folder, optional
             For any tables that images with ties still need, as in `calibrate`.
 
+        Returns
+        -------
+        Detector
+
         Examples
         --------
         >>> detector = Detector.load("camera.npz", check=False)  # doctest: +SKIP
@@ -243,6 +252,10 @@ class Detector:
 
     def save(self, path: archive.PathLike) -> None:
         """Write the detector to the file `path`, atomically.
+
+        Parameters
+        ----------
+        path : str or path
 
         Examples
         --------
@@ -329,6 +342,11 @@ class Detector:
             (..., H, W, 3) and (..., H, W, 4) are colour, of which the brightness is judged. A path
             is read by `read`.
 
+        Returns
+        -------
+        Detection
+            Its arrays have shape (...), and lie where the images do.
+
         Examples
         --------
         >>> detector = Detector((40, 40), noise=0.5, check=False)
@@ -354,6 +372,11 @@ class Detector:
         Its dtype and its kind of memory matter. Without one, that is float32 on the host. Where
         `detect` can be captured in a CUDA graph, this also sets aside the memory for one capture
         of a batch like the example.
+
+        Parameters
+        ----------
+        example : array, optional
+            Images as in `detect`. Their values do not matter.
 
         Examples
         --------
@@ -387,7 +410,15 @@ class Detector:
     def label(self, images: Any) -> Array:
         """Return label images of the detected clusters. Those of different scales are joined.
 
-        `images` are as in `detect`.
+        Parameters
+        ----------
+        images
+            As in `detect`.
+
+        Returns
+        -------
+        int32 array of the images' shape
+            0 outside the detected clusters, which are numbered from 1 in each image.
 
         Examples
         --------
@@ -414,6 +445,11 @@ class Detector:
             As in `detect`.
         pixels : bool
             Whether to add each cluster's coordinates.
+
+        Returns
+        -------
+        Clusters
+            With each cluster's own `p_value`.
 
         Examples
         --------
@@ -452,6 +488,10 @@ def detect(images: Any, *, select: str | int | None = None, **options: Any) -> D
         For a path: one HDU, data set or channel.
     **options
         Those of `Detector`. For real images, pass ``adaptive=True``.
+
+    Returns
+    -------
+    Detection
 
     Examples
     --------

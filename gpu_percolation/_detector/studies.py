@@ -48,6 +48,10 @@ def square(
     background_level, object_level : float
         The levels without noise. The default object is 1 above the background.
 
+    Returns
+    -------
+    (height, width) float32 array
+
     Examples
     --------
     >>> square((3, 3), 1).tolist()
@@ -75,6 +79,11 @@ def power(
     detector : Detector, optional
         The default knows the noise, and expects a background of 0 and an object of 1.
     trials, seed : int
+
+    Returns
+    -------
+    Power
+        The detected share, with its exact 95% interval.
 
     Examples
     --------
@@ -120,6 +129,13 @@ def smallest_square(
         The share of noisy images in which it must be detected.
     noise, detector, trials, seed
         As in `power`.
+
+    Returns
+    -------
+    side : int
+        In pixels.
+    tried : dict
+        The `Power` of each side that the search tried.
 
     Examples
     --------

@@ -154,6 +154,10 @@ def feasible_interval(
     noise, background_level, object_level, connectivity
         As in `Detector`, but the default object is 1 above the background.
 
+    Returns
+    -------
+    low, high : float
+
     Examples
     --------
     >>> [round(end, 4) for end in feasible_interval(1.8)]
@@ -182,6 +186,11 @@ def choose_threshold(
     criterion : "power", "distance" or "sign"
     noise, background_level, object_level, connectivity
         As in `Detector`.
+
+    Returns
+    -------
+    float
+        In the units of the noise and the levels.
 
     Examples
     --------

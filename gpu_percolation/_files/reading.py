@@ -138,6 +138,11 @@ def read(path: Any, *, select: str | int | None = None) -> Array:
     select : str or int, optional
         One HDU, data set, array or channel. A wrong name lists those that exist.
 
+    Returns
+    -------
+    (N, H, W) NumPy array
+        A single picture has N = 1.
+
     Raises
     ------
     ValueError

@@ -142,6 +142,11 @@ def label(
     images, threshold, connectivity, exclude, polarity, backend
         As in `largest_cluster`.
 
+    Returns
+    -------
+    int32 array of the images' shape
+        A NumPy, CuPy or Dask array, like the images. Pixels that are not black are 0.
+
     Examples
     --------
     >>> label([[1, 0, 1], [1, 0, 0]], 1).tolist()

@@ -57,6 +57,11 @@ class Clusters:
     def as_dict(self) -> dict[str, Array]:
         """Return flat NumPy columns that `pandas.DataFrame` takes, named as the command's are.
 
+        Returns
+        -------
+        dict of (n,) arrays
+            `box` and `centroid` are split into a column for each number.
+
         Examples
         --------
         >>> clusters([[1, 0, 1], [1, 0, 0]], 1).as_dict()["bottom"].tolist()
@@ -218,6 +223,11 @@ def clusters(
         As in `largest_cluster`.
     min_size : int
     pixels : bool
+
+    Returns
+    -------
+    Clusters
+        One row for each cluster, ordered by image and then by label.
 
     Examples
     --------

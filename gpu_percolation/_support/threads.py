@@ -29,6 +29,10 @@ def thread_limit(threads: int) -> Iterator[None]:
     ----------
     threads : int
 
+    Returns
+    -------
+    context manager
+
     Examples
     --------
     >>> with thread_limit(1):

@@ -98,6 +98,10 @@ class Screener:
         time : float, optional
             In seconds, on any clock. The default is the frame's number over `fps`.
 
+        Returns
+        -------
+        ScreenedFrame
+
         Examples
         --------
         >>> Screener().push(np.zeros((60, 80)), time=12.5).warm_up

@@ -111,6 +111,10 @@ def screen(
     connectivity, backend, cache
         As in `Detector`.
 
+    Yields
+    ------
+    ScreenedFrame
+
     Warns
     -----
     ModelWarning

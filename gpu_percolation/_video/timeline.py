@@ -88,6 +88,10 @@ def events(
     gap : float
         Detections at most so many seconds apart are joined.
 
+    Yields
+    ------
+    Event
+
     Examples
     --------
     >>> clip = np.zeros((60, 40, 40), np.uint8)
