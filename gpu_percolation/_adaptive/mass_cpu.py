@@ -7,9 +7,8 @@ from .._labelling.cpu.forest import forest_in, grow, workspace
 from .._labelling.engine import Engine
 from .._runtime.batch import Batch
 from .._runtime.cpu.jit import compiled, popcount, raw, trailing_zeros, word_at
-from .._runtime.cpu.packing import NO_MEMORY, Memory, memory_of
 from .._runtime.cpu.scratch import scratch
-from .._runtime.cpu.values import floats, line
+from .._runtime.cpu.values import NO_MEMORY, Memory, floats, line, memory_of
 from .._runtime.rule import rules_for
 from .._support.arrays import Array
 

@@ -7,9 +7,8 @@ from .._numerics.dither import CHANCE_BITS
 from .._runtime.batch import Batch
 from .._runtime.cpu.jit import compiled
 from .._runtime.cpu.lanes import clipped, converted, counting, lanes_before, put_before, where
-from .._runtime.cpu.packing import Memory
 from .._runtime.cpu.scratch import temporary
-from .._runtime.cpu.values import Values, flags, line, row_of
+from .._runtime.cpu.values import Memory, Values, flags, line, row_of
 from .._support.arrays import Array
 from .ties import LIMIT, Rounding, centred
 

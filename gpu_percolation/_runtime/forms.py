@@ -33,7 +33,6 @@ class Declared(Protocol[Arguments, Result]):
         """Return the form for "numpy", "cpu" or "cuda"."""
 
 
-@functools.cache
 def _form(definition: Any, backend: str) -> Any:
     place = definition.places[backend]
     if place is None:
@@ -51,7 +50,7 @@ def forms(
 
     def declare(definition: Any) -> Any:
         definition.places = {"numpy": SAME, "cpu": cpu, "cuda": cuda}
-        definition.on = lambda backend: _form(definition, backend)
+        definition.on = functools.cache(functools.partial(_form, definition))
         return definition
 
     return declare
@@ -78,9 +77,11 @@ def has_cpu_form(
     """Declare a pass: a function whose plain call runs the form of the backend `in_charge`."""
 
     def declare(definition: Callable[Arguments, Result]) -> Declared[Arguments, Result]:
-        @functools.wraps(forms(cpu=module, cuda=None)(definition))
+        declared = forms(cpu=module, cuda=None)(definition)
+
+        @functools.wraps(declared)
         def call(*arguments: Any, **options: Any) -> Any:
-            return _form(definition, _in_charge.get())(*arguments, **options)
+            return declared.on(_in_charge.get())(*arguments, **options)
 
         return cast(Declared[Arguments, Result], call)
 

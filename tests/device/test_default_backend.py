@@ -1,5 +1,6 @@
 """What `backend="auto"` does on a machine with a GPU."""
 
+import functools
 import os
 import subprocess
 
@@ -8,17 +9,19 @@ import pytest
 
 import gpu_percolation as gp
 from gpu_percolation._labelling import backends
-from gpu_percolation._runtime import forms
 from tests.device.helpers import PYTHON, SHAPE
 from tests.helpers import cli
+from tests.runtime.test_forms import declared
 
 
 @pytest.fixture
 def loaded(true_auto, monkeypatch):
     """The names of the backends that have been used."""
     monkeypatch.setattr(backends, "CPU_PIXELS", 500)  # The emulator needs small images.
-    names, form = set(), forms._form
-    monkeypatch.setattr(forms, "_form", lambda one, name: names.add(name) or form(one, name))
+    names = set()
+    for function in declared():
+        spy = functools.partial(lambda on, name: names.add(name) or on(name), function.on)
+        monkeypatch.setattr(function, "on", spy)
     return names
 
 

@@ -8,9 +8,8 @@ from ..._numerics.dither import CHANCE_BITS
 from ..._runtime.batch import Batch
 from ..._runtime.cpu.jit import Pointer, advance, clear_bytes, compiled, helper, raw
 from ..._runtime.cpu.lanes import converted, counting, lanes_before, put_before, where, zeros_like
-from ..._runtime.cpu.packing import Memory
 from ..._runtime.cpu.scratch import temporary
-from ..._runtime.cpu.values import Values, flags_of, row_of
+from ..._runtime.cpu.values import Memory, Values, flags_of, row_of
 from ..._support.arrays import Array
 from ..rank_scores import SCORES, can_have_gaps, tie_rules
 

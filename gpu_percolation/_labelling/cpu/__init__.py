@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..._runtime.batch import NO_STOP, Batch
-from ..._runtime.cpu.packing import ALREADY_BITS, NO_MEMORY, memory_of, readable
+from ..._runtime.cpu.packing import ALREADY_BITS
 from ..._runtime.cpu.scratch import scratch
+from ..._runtime.cpu.values import NO_MEMORY, memory_of, readable
 from ..._runtime.rule import as_int64, rule_for, rules_for
 from ..._support import threads
 from ..._support.arrays import Array

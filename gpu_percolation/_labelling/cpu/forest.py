@@ -23,8 +23,9 @@ from ..._runtime.cpu.jit import (
     shift_down,
     word_at,
 )
-from ..._runtime.cpu.packing import Memory, pack, row_bytes
+from ..._runtime.cpu.packing import pack, row_bytes
 from ..._runtime.cpu.scratch import scratch
+from ..._runtime.cpu.values import Memory
 from ..._runtime.cpu.vectors import BITS_BEFORE, SET_POSITIONS, store_picked
 from ..._support.arrays import Array
 

@@ -19,9 +19,8 @@ from ..._runtime.cpu.lanes import (
     where,
     zeros_like,
 )
-from ..._runtime.cpu.packing import Memory
 from ..._runtime.cpu.scratch import scratch
-from ..._runtime.cpu.values import Values, flags_of, row_of, value_at
+from ..._runtime.cpu.values import Memory, Values, flags_of, row_of, value_at
 from ..._support.arrays import Array
 
 BINS = 2048

@@ -11,7 +11,7 @@ from ..._runtime.cpu.jit import (
     shift_down,
     word_at,
 )
-from ..._runtime.cpu.packing import Memory
+from ..._runtime.cpu.values import Memory
 from ..._runtime.cpu.vectors import BITS_AFTER_FIRST, paint
 from ..._support.arrays import Array
 from .forest import Forest, count_bits, forest_in, grow

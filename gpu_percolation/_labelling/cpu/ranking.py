@@ -25,9 +25,8 @@ from ..._runtime.cpu.jit import (
     shift_down,
     trailing_zeros,
 )
-from ..._runtime.cpu.packing import memory_of
 from ..._runtime.cpu.scratch import scratch
-from ..._runtime.cpu.values import Values
+from ..._runtime.cpu.values import Values, memory_of
 from ..._runtime.cpu.vectors import key_above, test_1, test_64
 from ..._runtime.rule import ANY, black, key_dtype, rule_for_all, rule_for_white, rules_for
 from ..._support import threads

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.cpu.jit import Pointer, advance, compiled, helper, raw
-from ..._runtime.cpu.packing import Memory
 from ..._runtime.cpu.scratch import scratch
+from ..._runtime.cpu.values import Memory
 from ..._support.arithmetic import ceil_div
 from ..._support.arrays import Array
 from .forest import Forest, count_bits, find, forest_in, grow, unite, workspace

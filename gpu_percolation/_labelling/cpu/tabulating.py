@@ -16,9 +16,8 @@ from ..._runtime.cpu.jit import (
     trailing_zeros,
     word_at,
 )
-from ..._runtime.cpu.packing import Memory, memory_of, readable
 from ..._runtime.cpu.scratch import scratch
-from ..._runtime.cpu.values import Values, row_of
+from ..._runtime.cpu.values import Memory, Values, memory_of, readable, row_of
 from ..._runtime.cpu.vectors import add_4, raise_4
 from ..._runtime.rule import rules_for
 from ..._support import threads

@@ -1,5 +1,6 @@
 """`diagnostics.py`, compiled for the CPU."""
 
+import functools
 import math
 
 import numpy as np
@@ -119,17 +120,24 @@ def _read_tiles(
             )
 
 
+@functools.lru_cache(maxsize=64)
+def _sampling(height: int, width: int) -> tuple[tuple[int, int], int, float]:
+    """Return the grid of tiles, the step through their pixels, and the share that makes a spot."""
+    grid = tile_grid(height, width)
+    return grid, ordered_step(grid[0] * grid[1]), rare_share(height * width)
+
+
 def diagnose(options: DiagnosticOptions, given: Batch, residual: Batch) -> Array:
     count, shape = len(given.images), given.images.shape[1:]
-    grid = tile_grid(*shape)
+    grid, step, rare = _sampling(*shape)
     tiles = grid[0] * grid[1]
     spot_height, bright, dark, threshold, *noise = options.numbers
     if options.expected:  # NumPy compares in the pixels' own precision.
         with np.errstate(over="ignore"):
             threshold = float(float_type(residual.images.dtype)(threshold))
-    numbers = rare_share(shape[0] * shape[1]), spot_height, bright, dark, threshold, *noise
+    numbers = rare, spot_height, bright, dark, threshold, *noise
     pattern = _NO_PATTERN if options.pattern is None else options.pattern.ravel()
-    settings = ordered_step(tiles), numbers, (options.polarities[0], options.correlated), pattern
+    settings = step, numbers, (options.polarities[0], options.correlated), pattern
     diagnostics = np.zeros((count, len(DIAGNOSTICS)), np.float32)
 
     def work(span: slice) -> None:

@@ -6,8 +6,7 @@ import numpy as np
 
 from ..._runtime.cpu.jit import compiled, helper, trailing_zeros
 from ..._runtime.cpu.lanes import as_floats, bits_of, lanes_before
-from ..._runtime.cpu.packing import Memory
-from ..._runtime.cpu.values import Source, row_of, value_at
+from ..._runtime.cpu.values import Memory, Source, row_of, value_at
 from ..._support.arrays import Array
 from ..diagnostics import DIAGNOSTICS, SHOWN
 from ..extremes import CHANCE, LINE_SAMPLES, MAX_TIES, MIN_RUN, MIN_TIES, TILES_FOR_A_NOISY

@@ -6,8 +6,7 @@ import numpy as np
 
 from ..._numerics.cpu.fitting import numbers_first, select, total
 from ..._runtime.cpu.jit import Pointer, advance, compiled, helper, inlined, popcount, raw
-from ..._runtime.cpu.packing import Memory
-from ..._runtime.cpu.values import flags_of, row_of
+from ..._runtime.cpu.values import Memory, flags_of, row_of
 from ..._runtime.cpu.vectors import above_64, at_least_64
 from ..._support.arrays import Array
 from ..tiles import HIGH_SHARES, LOW_SHARES, MIN_USABLE, SIDE

@@ -5,44 +5,16 @@ A row takes `row_bytes(width)` bytes, lowest bit first, and ends in at least one
 a plane can be read as one long stream in which no run crosses from a row to the next.
 """
 
-import numpy as np
-
-from ..._support.arrays import Array
-from ..batch import Batch
 from ..rule import ANY, FOLD, LOW, SPAN
 from .jit import Pointer, advance, bytes_at, clear_bytes, copy_bytes, helper, set_word
+from .values import Memory
 from .vectors import test_1, test_8, test_64
 
-# Compiled code is given memory as plain numbers, so that one version of it serves every dtype:
-# (address, bytes from image to image, bytes from row to row, bytes in a pixel).
-Memory = tuple[int, int, int, int]
-NO_MEMORY = (0, 0, 0, 0)
 ALREADY_BITS = 0  # As the bytes in a pixel: the rows are packed.
 
 
 def row_bytes(width: int) -> int:
     return width // 8 + 1
-
-
-def memory_of(images: Array | None) -> Memory:
-    if images is None:
-        return NO_MEMORY
-    strides = images.strides
-    return (images.ctypes.data, strides[0], strides[1], images.itemsize)
-
-
-def readable(batch: Batch) -> Batch:
-    """Copy whatever does not lie in rows of adjacent pixels in the machine's byte order."""
-
-    def in_rows(images: Array | None) -> Array | None:
-        if images is None or (images.strides[2] == images.itemsize and images.dtype.isnative):
-            return images
-        return np.ascontiguousarray(images, images.dtype.newbyteorder("="))
-
-    images, exclude = in_rows(batch.images), in_rows(batch.exclude)
-    if images is batch.images and exclude is batch.exclude:
-        return batch
-    return Batch(images, batch.threshold, exclude, batch.dark)
 
 
 @helper

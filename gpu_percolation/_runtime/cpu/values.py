@@ -10,10 +10,34 @@ from numba.extending import intrinsic
 from ..._support.arrays import Array
 from ..batch import Batch
 from .jit import Pointer, advance, bytes_at, compiled, inlined, items_at, raw
-from .packing import Memory, memory_of, readable
 
+# Compiled code is given memory as plain numbers, so that one version of it serves every dtype:
+# (address, bytes from image to image, bytes from row to row, bytes in a pixel).
+Memory = tuple[int, int, int, int]
+NO_MEMORY = (0, 0, 0, 0)
 Source = tuple[Array, Memory, Memory, int]  # `Values.memory`, and the number of an image
 _READ_AS = {"?": np.uint8, "e": np.float32}  # Numba has no arithmetic for these.
+
+
+def memory_of(images: Array | None) -> Memory:
+    if images is None:
+        return NO_MEMORY
+    strides = images.strides
+    return (images.ctypes.data, strides[0], strides[1], images.itemsize)
+
+
+def readable(batch: Batch) -> Batch:
+    """Copy whatever does not lie in rows of adjacent pixels in the machine's byte order."""
+
+    def in_rows(images: Array | None) -> Array | None:
+        if images is None or (images.strides[2] == images.itemsize and images.dtype.isnative):
+            return images
+        return np.ascontiguousarray(images, images.dtype.newbyteorder("="))
+
+    images, exclude = in_rows(batch.images), in_rows(batch.exclude)
+    if images is batch.images and exclude is batch.exclude:
+        return batch
+    return Batch(images, batch.threshold, exclude, batch.dark)
 
 
 class Values(NamedTuple):
