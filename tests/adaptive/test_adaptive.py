@@ -23,19 +23,39 @@ def detected(images, **options):
     return gp.detect(images, adaptive=True, **options).detected
 
 
+def test_level_and_power_in_ordinary_noise(rng):
+    """So few images of one noise show only a gross fault, so the noises are also pooled."""
+    alarms, found = [], []
+    for noise in cameras.ORDINARY.values():
+        alarms.append(detected([noise(rng, NOTHING) for _ in range(30)], check=False))
+        scenes = [cameras.OBJECTS[one](rng, SHAPE) for one in ("square", "spot") for _ in range(4)]
+        found.append(detected([noise(rng, scene) for scene in scenes], check=False))
+        assert_rate_at_most(alarms[-1], 0.05)
+        assert_rate_at_least(found[-1], 0.95)
+    assert_rate_at_most(alarms, 0.05)
+    assert_rate_at_least(found, 0.95)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cameras.ORDINARY)
-def test_level_and_power_in_ordinary_noise(name, rng):
-    noise = cameras.ORDINARY[name]
-    assert_rate_at_most(detected([noise(rng, NOTHING) for _ in range(30)], check=False), 0.05)
-    scenes = [cameras.OBJECTS[one](rng, SHAPE) for one in ("square", "spot") for _ in range(4)]
-    assert_rate_at_least(detected([noise(rng, scene) for scene in scenes], check=False), 0.95)
+def test_the_level_in_each_ordinary_noise(name, rng):
+    images = [cameras.ORDINARY[name](rng, NOTHING) for _ in range(400)]
+    assert_rate_at_most(detected(images, check=False), 0.05)
 
 
-@pytest.mark.parametrize("name", cameras.HARD)
-def test_hard_noise_is_mended_or_warned_of(name, rng):
-    images = [cameras.HARD[name](rng, NOTHING) for _ in range(30)]
-    found, warned = with_warnings(gp.Detector(SHAPE, adaptive=True), images)
-    assert_rate_at_most(found & ~warned, 0.08)
+def test_ordinary_noise_seldom_warns(rng):
+    images = [noise(rng, NOTHING) for noise in cameras.ORDINARY.values() for _ in range(30)]
+    assert_rate_at_most(with_warnings(gp.Detector(SHAPE, adaptive=True), images)[1], 0.02)
+
+
+def test_hard_noise_is_mended_or_warned_of(rng):
+    detector, silent_alarms = gp.Detector(SHAPE, adaptive=True), []
+    others = [cameras.OTHER[name] for name in ("coarse speckle", "padded by its edge")]
+    for noise in [*cameras.HARD.values(), *others]:
+        found, warned = with_warnings(detector, [noise(rng, NOTHING) for _ in range(30)])
+        silent_alarms.append(found & ~warned)
+        assert_rate_at_most(silent_alarms[-1], 0.08)
+    assert_rate_at_most(silent_alarms, 0.05)
 
 
 @pytest.mark.parametrize("name", ["white", "blur 1", "blur 2"])
@@ -55,13 +75,6 @@ def test_plain_objects_of_awkward_shapes_are_outlined_whole(where, rng):
     detector = gp.Detector(SHAPE, adaptive=True, connectivity=8, alpha=0.001)
     for _ in range(3):
         np.testing.assert_array_equal(detector.label(cameras.white(rng, 30 * shape)), shape)
-
-
-@pytest.mark.parametrize("name", ["coarse speckle", "padded by its edge"])
-def test_speckle_and_padding_are_mended_or_warned_of(name, rng):
-    images = [cameras.OTHER[name](rng, NOTHING) for _ in range(30)]
-    found, warned = with_warnings(gp.Detector(SHAPE, adaptive=True), images)
-    assert_rate_at_most(found & ~warned, 0.08)
 
 
 def test_a_curved_corner_is_background_and_a_faint_square_in_one_is_not(rng):
@@ -231,21 +244,28 @@ def test_empty_images_calibrate_a_texture(rng):
 
 
 def test_empty_images_take_away_a_fixed_scene(rng):
+    """One calibration's own rate varies widely, so the level shows only over many."""
     scene = 20 * (ndimage.gaussian_filter(rng.normal(size=(64, 64)), 2) > 0.2)
-    frames = rng.normal(size=(100, 64, 64)) + scene
-    detector = gp.Detector.from_empty(frames[:60], adaptive=True)
-    assert_rate_at_most(detector.detect(frames[60:]).detected, stats.beta.isf(0.01, 2, 39))
-    assert detector.detect(frames[60:70] + gp.square((64, 64), 15)).detected.all()
+    alarms = []
+    for _ in range(20):
+        frames = rng.normal(size=(80, 64, 64)) + scene
+        detector = gp.Detector.from_empty(frames[:60], adaptive=True, check=False)
+        alarms.append(detector.detect(frames[60:]).detected)
+        assert detector.detect(frames[60:63] + gp.square((64, 64), 15)).detected.all()
+    assert_rate_at_most(alarms, 0.05)
 
 
 @pytest.mark.filterwarnings("ignore:there are too few")
 @pytest.mark.parametrize("count", [5, 40])
 def test_one_small_fixed_object_is_taken_away_too(count, rng):
-    frames = rng.normal(size=(count + 20, 64, 64)) + 6 * gp.square((64, 64), 6)
-    detector = gp.Detector.from_empty(frames[:count], adaptive=True)
-    assert_rate_at_most(detector.detect(frames[count:]).detected, 0.1)
-    frames[count:, 5:17, 5:17] += 1.5
-    assert detector.detect(frames[count:]).detected.all()
+    alarms = []
+    for _ in range(20):
+        frames = rng.normal(size=(count + 20, 64, 64)) + 6 * gp.square((64, 64), 6)
+        detector = gp.Detector.from_empty(frames[:count], adaptive=True, check=False)
+        alarms.append(detector.detect(frames[count:]).detected)
+        frames[count:, 5:17, 5:17] += 1.5
+        assert detector.detect(frames[-3:]).detected.all()
+    assert_rate_at_most(alarms, 0.05)
 
 
 def test_a_change_of_gain_in_a_fixed_scene_is_told(rng, tmp_path):

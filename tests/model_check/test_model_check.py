@@ -50,7 +50,7 @@ MISFITS = {
 def test_a_misfit_warns_and_names_the_cure(name, rng):
     options, draw, text = MISFITS[name]
     detector = gp.Detector(SHAPE, **FEW, **options)
-    assert_rate_at_least(with_warnings(detector, [draw(rng) for _ in range(12)], text)[1], 0.95)
+    assert_rate_at_least(with_warnings(detector, [draw(rng) for _ in range(60)], text)[1], 0.95)
 
 
 @pytest.mark.parametrize("options", [{}, {"noise": 1}, {"polarity": "dark"}], ids=str)
@@ -79,7 +79,7 @@ def test_images_that_fit_hardly_ever_warn(noise, shape, rng):
 
 
 @pytest.mark.parametrize("call", ["detect", "label", "clusters"])
-@pytest.mark.parametrize("where", ["host", "device"])
+@pytest.mark.parametrize("where", ["host", "cuda"])
 def test_every_image_of_every_call_is_checked(call, where, rng, request):
     images = rng.normal(size=(11, 48, 70)).astype(np.float32)
     images[4] = ndimage.gaussian_filter(images[4], 1)
