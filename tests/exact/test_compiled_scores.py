@@ -6,7 +6,7 @@ from scipy import ndimage, stats
 
 import gpu_percolation as gp
 from gpu_percolation._exact.rank_scores import SCORE_CHANCES, SCORE_SHARES, RankScores
-from gpu_percolation._inference.channels import SizeChannel
+from gpu_percolation._exact.size_channel import SizeChannel
 from gpu_percolation._inference.measuring import largest_measures
 from gpu_percolation._inference.step import prepare
 from gpu_percolation._labelling.engine import Engine

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpu_percolation._labelling.backends import load
+from gpu_percolation._labelling import oracle
 from gpu_percolation._labelling.oracle import Ranked
 from gpu_percolation._runtime.batch import Batch
 from gpu_percolation._support.arrays import to_host
@@ -9,7 +9,7 @@ from tests.labelling.test_agreement import DTYPES, extremes
 
 
 def check(backend, batch, *shares, white_only=False):
-    ranked = Ranked(*map(to_host, load(backend).rank(batch, shares, white_only)))
+    ranked = Ranked(*map(to_host, oracle.rank.on(backend)(batch, shares, white_only)))
     for i, image in enumerate(batch.images):
         kept = np.ones(image.shape, bool) if batch.exclude is None else ~batch.exclude[i]
         if white_only:
