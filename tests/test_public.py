@@ -102,11 +102,13 @@ def examples():
     for page in PAGES:
         programs = []
         for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-            if "tritonclient" in code:  # tests/triton/test_server.py runs it.
+            # tests/triton/test_server.py runs the first, and the second shows the package's inside.
+            if "tritonclient" in code or page.name == "architecture.md":
                 continue
             programs.append(code if "gpu_percolation as gp" in code else programs.pop() + code)
         for number, program in enumerate(programs, 1):
-            yield pytest.param(program, id=f"{page.name} {number}")
+            marks = [pytest.mark.cuda] * ("import cupy" in program)
+            yield pytest.param(program, id=f"{page.name} {number}", marks=marks)
 
 
 @pytest.mark.parametrize("program", list(examples()))
