@@ -34,8 +34,13 @@ class Mutant:
     file: str
     old: str
     new: str
-    first: str  # the tests to try first; all CUDA tests follow if these pass
+    first: str  # the tests to try first; the others follow if these pass
     uncatchable: str = ""  # why no test can catch it
+
+    @property
+    def marked(self) -> str:
+        """Which tests could catch it, as pytest's -m takes them."""
+        return "cuda" if self.file.startswith("kernels/") else "not slow"
 
     def planted_in(self, source: str) -> str:
         if source.count(self.old) != 1:
@@ -48,9 +53,9 @@ def read_mutants() -> list[Mutant]:
     return [Mutant(name, **fields) for name, fields in tomllib.loads(text).items()]
 
 
-def run_tests(folder: Path, tests: str) -> subprocess.CompletedProcess[str]:
-    """Run the CUDA tests among `tests`, up to the first failure."""
-    command = [sys.executable, "-m", "pytest", "-xq", "-m", "cuda", "--deselect", LEFT_OUT, tests]
+def run_tests(folder: Path, tests: str, marked: str) -> subprocess.CompletedProcess[str]:
+    """Run the tests that are so marked among `tests`, up to the first failure."""
+    command = [sys.executable, "-m", "pytest", "-xq", "-m", marked, "--deselect", LEFT_OUT, tests]
     # The copy must come before the installed package, in the tests' own children too.
     environment = os.environ | {"PYTHONPATH": str(folder), "CI": "true"}
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
@@ -62,16 +67,16 @@ def copy_project(folder: Path) -> None:
         copy(ROOT / name, folder / name)
 
 
-def judge(mutant: Mutant) -> tuple[str, str]:
+def judge(mutant: Mutant, first_only: bool) -> tuple[str, str]:
     """Return "caught", "uncatchable", "SURVIVED" or "INVALID", and the test or the reason."""
     with tempfile.TemporaryDirectory(prefix="mutant-") as name:
         folder = Path(name)
         copy_project(folder)
         path = folder / mutant.file
         path.write_text(mutant.planted_in(path.read_text(encoding="utf-8")), encoding="utf-8")
-        done = run_tests(folder, mutant.first)
-        if done.returncode == 0:
-            done = run_tests(folder, "tests")
+        done = run_tests(folder, mutant.first, mutant.marked)
+        if done.returncode == 0 and not first_only:
+            done = run_tests(folder, "tests", mutant.marked)
     if done.returncode == 0:
         return ("uncatchable", mutant.uncatchable) if mutant.uncatchable else ("SURVIVED", "")
     if error := DOES_NOT_RUN.search(done.stdout):
@@ -86,7 +91,7 @@ def judge(mutant: Mutant) -> tuple[str, str]:
 def require_clean_run() -> None:
     with tempfile.TemporaryDirectory(prefix="mutant-") as name:
         copy_project(Path(name))
-        done = run_tests(Path(name), "tests")
+        done = run_tests(Path(name), "tests", "cuda or not slow")
     if done.returncode:
         sys.exit(f"{done.stdout}\nmutate.py: the tests fail with no bug planted; mend that first")
 
@@ -98,6 +103,7 @@ def main() -> None:
     parser.add_argument("words", nargs="*", metavar="WORD")
     parser.add_argument("--list", action="store_true", help="only name the mutants")
     parser.add_argument("--tests-pass", action="store_true", help="skip the run with no bug")
+    parser.add_argument("--first-only", action="store_true", help="try only each one's own tests")
     parser.add_argument("--jobs", type=int, default=2, help="mutants at a time (default: 2)")
     options = parser.parse_args()
     if options.jobs < 1:
@@ -110,11 +116,12 @@ def main() -> None:
         return
 
     if not options.tests_pass:
-        print("Running the CUDA tests with no bug planted", flush=True)
+        print("Running the tests with no bug planted", flush=True)
         require_clean_run()
     verdicts = []
     with ThreadPoolExecutor(options.jobs) as pool:
-        for mutant, (verdict, detail) in zip(mutants, pool.map(judge, mutants), strict=True):
+        judged = pool.map(lambda mutant: judge(mutant, options.first_only), mutants)
+        for mutant, (verdict, detail) in zip(mutants, judged, strict=True):
             print(f"{verdict:12} {mutant.name}\n{'':12} {detail}".rstrip(), flush=True)
             verdicts.append(verdict)
     print(", ".join(f"{verdicts.count(kind)} {kind}" for kind in dict.fromkeys(verdicts)))
