@@ -4,13 +4,16 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: demo test test-slow test-triton lint benchmark gpu-check
+.PHONY: demo test test-cuda test-slow test-triton lint benchmark gpu-check
 
 demo: .venv/.base
 	$(BIN)/gpu-percolation demo
 
 test: .venv/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and (core or not cuda)"
+
+test-cuda: .venv/.test
+	$(PYTEST) -m "not slow and cuda and not core"
 
 test-slow: .venv/.test
 	$(PYTEST) -m slow

@@ -54,6 +54,13 @@ def pytest_itemcollected(item):
 
 
 @pytest.fixture(autouse=True)
+def _marked_if_it_ran_cuda(request):
+    """A test that asks for CuPy in its body must be marked by hand, or `-m cuda` would miss it."""
+    yield
+    assert "cupy" not in request.fixturenames or request.node.get_closest_marker("cuda")
+
+
+@pytest.fixture(autouse=True)
 def _isolated(monkeypatch, tmp_path_factory):
     """Keep the user's cache clean, and host arrays off the slow emulator unless a test asks."""
     monkeypatch.setenv("GPU_PERCOLATION_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))

@@ -66,7 +66,7 @@ def test_each_cluster_has_its_own_p_value(options, rng):
     assert detector.detect(image).p_value <= large < small <= 0.05
 
 
-@pytest.mark.parametrize("where", ["host", "device"])
+@pytest.mark.parametrize("where", ["host", "cuda"])
 def test_a_threshold_gives_peak_and_mass_as_scipy_does(where, rng, request):
     image = rng.integers(0, 200, (30, 70)).astype(np.uint8)
     given = image if where == "host" else request.getfixturevalue("cupy").asarray(image)

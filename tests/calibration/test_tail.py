@@ -16,6 +16,7 @@ RING = np.abs(np.hypot(*(np.indices((32, 32)) - 16)) - 11) > 4
         ((32, 32), 0.28, 8, RING),
     ],
 )
+@pytest.mark.slow
 def test_the_bound_is_safe_and_tight_beside_brute_force(shape, p, connectivity, exclude):
     options = {"connectivity": connectivity, "exclude": exclude}
     brute = np.sort(gp.calibrate(shape, p, trials=4_000_000, seed=5, **options).sizes)

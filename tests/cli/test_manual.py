@@ -57,6 +57,7 @@ def make_files(rng):
 
 
 @pytest.mark.parametrize("lines", list(blocks()))
+@pytest.mark.slow
 def test_the_manuals_commands_run(lines, tmp_path, monkeypatch, rng, request):
     monkeypatch.chdir(tmp_path)
     frames = make_files(rng)

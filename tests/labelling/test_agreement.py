@@ -12,6 +12,8 @@ from gpu_percolation._labelling.oracle import NEIGHBOURS
 from tests.helpers import all_images, depth_first_labels, largest_in
 from tests.shapes import PATTERNS
 
+pytestmark = pytest.mark.core
+
 DTYPES = list(
     map(np.dtype, ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8"])
 )

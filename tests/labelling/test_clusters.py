@@ -6,7 +6,7 @@ import gpu_percolation as gp
 from gpu_percolation._support.arrays import to_host
 
 
-@pytest.mark.parametrize("where", ["host", "device"])
+@pytest.mark.parametrize("where", ["host", "cuda"])
 def test_the_table_matches_scikit_image(where, rng, request):
     images = rng.random((2, 2, 30, 70), np.float32)
     images[0, 1] = 0

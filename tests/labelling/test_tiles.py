@@ -8,6 +8,8 @@ from gpu_percolation._runtime.batch import Batch
 from tests.labelling.test_agreement import check, connectivities
 from tests.labelling.test_order_statistics import check as check_ranks
 
+pytestmark = pytest.mark.core
+
 TILE = 64
 
 

@@ -18,6 +18,8 @@ import gpu_percolation as gp
 from gpu_percolation._cli import cluster
 from tests.helpers import COMMAND, cli
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (64, 64)
 NOISE = np.random.default_rng(1).normal(0, 1, (60, *SHAPE))
 BLURRED = ndimage.gaussian_filter(NOISE, (0, 1, 1))

@@ -17,6 +17,8 @@ from tests.video.footage import decoded
 from tests.video.scenes import encode, visits
 from tests.video.servers import in_turn, jpeg, motion_jpeg, rtsp_server, web_server
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def _direct(monkeypatch):
