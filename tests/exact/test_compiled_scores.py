@@ -7,7 +7,7 @@ from scipy import ndimage, stats
 import gpu_percolation as gp
 from gpu_percolation._exact.rank_scores import SCORE_CHANCES, SCORE_SHARES, RankScores
 from gpu_percolation._exact.size_channel import SizeChannel
-from gpu_percolation._inference.measuring import largest_measures
+from gpu_percolation._exact.size_test import largest_sizes
 from gpu_percolation._inference.step import prepare
 from gpu_percolation._labelling.engine import Engine
 from gpu_percolation._runtime.batch import Batch
@@ -59,7 +59,7 @@ def test_box_channels_match_a_convolution(backend, shape, rng):
     exclude = np.broadcast_to(rng.random(shape) < 0.05, scores.shape)
     boxes = [(False, 1, 1), (True, -2, 3), (False, 4, 5), (True, -9, 7), (False, 20, 11)]
     channels = [SizeChannel(dark, level, 0.1, width) for dark, level, width in boxes]
-    found = largest_measures(Batch(scores, exclude=exclude), (), channels, Engine(backend, 4))
+    found = largest_sizes(Batch(scores, exclude=exclude), (), channels, Engine(backend, 4))
     for sizes, (dark, level, width) in zip(found.T, boxes, strict=True):
         sums = ndimage.convolve(
             scores.astype(int), np.ones((1, width, width), int), mode="constant"
