@@ -8,7 +8,7 @@ import numpy as np
 
 from .._labelling.lattice import Lattice
 from .._support import archive, cache, checks
-from .._support.arrays import Array, to_host
+from .._support.arrays import Floats, Integers, to_host
 from .tail import SMALLEST_ALPHA, tail_bound
 
 MONTE_CARLO, TAIL_BOUND = "monte carlo", "tail bound"
@@ -25,7 +25,7 @@ class CriticalSize(NamedTuple):
     method: str
 
 
-def sampled_p_values(sizes: Array) -> Array:
+def sampled_p_values(sizes: Integers) -> Floats:
     """Return the p-values of sizes 0, 1, 2 … The last one holds for every larger size.
 
     Counting the image itself as one more trial makes them valid for any number of trials.
@@ -34,7 +34,7 @@ def sampled_p_values(sizes: Array) -> Array:
     return (at_least + 1) / (len(sizes) + 1)
 
 
-def first_at_most(p_values: Array, alpha: float) -> int | None:
+def first_at_most(p_values: Floats, alpha: float) -> int | None:
     found = np.flatnonzero(p_values <= alpha)
     return int(found[0]) if len(found) else None
 
@@ -60,7 +60,7 @@ class Calibration:
         p: float,
         black_count: int | None,
         seed: int,
-        sizes: Array,
+        sizes: Integers,
         folder: archive.PathLike | None = None,
     ) -> None:
         self.shape, self.connectivity, self.exclude = (
@@ -79,11 +79,11 @@ class Calibration:
         )
 
     @functools.cached_property
-    def _sampled(self) -> Array:
+    def _sampled(self) -> Floats:
         return sampled_p_values(self.sizes)
 
     @functools.cached_property
-    def _tail(self) -> Array:
+    def _tail(self) -> Floats:
         """The p-values with the bound where the trials give out: rows of (low, estimate, high)."""
         lattice, p, seed = self._lattice, self.p, self.seed
         key = ("tail", *lattice.key, p, seed)
@@ -105,7 +105,7 @@ class Calibration:
         limit = self._resolution if share <= _QUICK_TAIL else 1 / (self.trials + 1)
         return TAIL_BOUND if share < 1 and probability < limit else MONTE_CARLO
 
-    def _p_values(self, alpha: float) -> Array:
+    def _p_values(self, alpha: float) -> Floats:
         """Return the p-values of sizes 0, 1, 2 …, by the method that suits alpha."""
         return self._tail[2] if self._method(alpha) == TAIL_BOUND else self._sampled
 

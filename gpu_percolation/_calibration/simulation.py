@@ -11,7 +11,7 @@ from .._labelling import backends, oracle
 from .._labelling.lattice import Lattice
 from .._support import archive, checks, progress, sharing, threads
 from .._support.arithmetic import ceil_div
-from .._support.arrays import Array
+from .._support.arrays import Array, Integers
 from .._support.cache import fetch
 from .result import Calibration
 
@@ -33,7 +33,7 @@ def checked_trials(trials: Any, lattice: Lattice, pixel_budget: float = PIXEL_BU
 
 def _draw(
     lattice: Lattice, p: float, count: int | None, seed: int, trials: range, backend: str
-) -> Array:
+) -> Integers:
     level = math.ceil(p * 2**32)
     if count is None:
         return oracle.simulate.on(backends.resolve(backend))(lattice, level, seed, trials)
@@ -55,7 +55,7 @@ def simulate(
     seed: int,
     backend: str,
     executor: Any = None,
-) -> Array:
+) -> Integers:
     """Return the largest cluster of each trial. A trial's pixels depend only on seed and number."""
     pixels, job = lattice.shape[0] * max(lattice.shape[1], 64), (lattice, p, black_count, seed)
     sizes, numbers = np.empty(trials, np.int32), range(trials)

@@ -9,12 +9,14 @@ and the right side needs only single clusters, grown inside the image's own edge
 
 import functools
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._labelling.lattice import Lattice
 from .._support import progress, threads
-from .._support.arrays import Array
+from .._support.arrays import Array, Floats, Mask
 
 SMALLEST_ALPHA = 1e-12
 _GROUPS = 8  # independent runs, whose spread gives the sampling error
@@ -34,7 +36,7 @@ class _Run:
         self.fitness, self.reached = np.zeros((2, most + 1))
         self.tours, self.pilot_tours = 0, 0
 
-    def grow(self, tours: int, usable: Array | None, stop: Array) -> None:
+    def grow(self, tours: int, usable: NDArray[Any] | None, stop: Mask) -> None:
         from .cpu.growth import grow_clusters
 
         lattice, most = self.lattice, len(self.reached) - 1
@@ -64,7 +66,7 @@ class _Run:
         return self.lattice.sites * self.p * self.reached / self.tours / sizes
 
 
-def _advance(runs: list[_Run], tours: int, usable: Array | None) -> None:
+def _advance(runs: list[_Run], tours: int, usable: NDArray[Any] | None) -> None:
     """One origin's copies can take long, so this thread only waits, and can act on Ctrl-C."""
     stop, spans = np.zeros(1, bool), threads.spans(tours, _STEPS_IN_JOB // len(runs[0].reached))
     with (
@@ -83,7 +85,7 @@ def _advance(runs: list[_Run], tours: int, usable: Array | None) -> None:
             stop[0] = True
 
 
-def tail_bound(lattice: Lattice, p: float, seed: int) -> Array:
+def tail_bound(lattice: Lattice, p: float, seed: int) -> Floats:
     """Return rows of (low, estimate, high) for the bound at sizes 0, 1, 2 …, for a subcritical p.
 
     The rows go on until the bound is below SMALLEST_ALPHA, or no cluster can be larger.

@@ -6,13 +6,14 @@ import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from numpy.typing import NDArray
+
 from .._detector import Detector
 from .._exact.thresholds import Contrast
 from .._labelling.engine import Engine
 from .._labelling.stack import Stack
 from .._model_check.model_check import MISSED_SPOT, ModelCheck
 from .._support import checks
-from .._support.arrays import Array
 from .._support.misfit import Misfit, by_message, warn
 from .parser import UsageError, as_flags
 
@@ -40,7 +41,7 @@ class Judgement(NamedTuple):
     reason_for_adaptive: str | None = None
 
 
-def _judged_by(detector: Detector, stack: Array) -> Judgement:
+def _judged_by(detector: Detector, stack: NDArray[Any]) -> Judgement:
     result, misfits = detector._judge(stack)
     columns = (result.detected.tolist(), result.size.tolist(), result.p_value.tolist())
     verdicts = [Verdict._make((*row, detector)) for row in zip(*columns, strict=True)]
@@ -101,7 +102,7 @@ class Detectors:
             _refuse_if_never_usable(options)
             raise
 
-    def _run(self, stack: Array, adaptive: bool) -> Judgement:
+    def _run(self, stack: NDArray[Any], adaptive: bool) -> Judgement:
         shape, whole = stack.shape[1:], stack.dtype.kind != "f"
         key = (shape, whole, adaptive)
         detector = self.made.get(key) or self._make(shape, whole, adaptive)
@@ -112,7 +113,7 @@ class Detectors:
         self.uses[key] += len(stack)
         return judgement
 
-    def _with_fallback(self, stack: Array) -> Judgement:
+    def _with_fallback(self, stack: NDArray[Any]) -> Judgement:
         """Check first, so that images that fail never wait for the exact test's simulation."""
         exclude = checks.fixed_mask(self.options["exclude"], stack.shape[1:])
         batch = Stack.of(stack).excluding(exclude).in_one_batch()
@@ -140,7 +141,7 @@ class Detectors:
         reason = _cause(first_misfit[failed[0]]) if failed else None
         return Judgement([verdicts[i] for i in every], misfits, reason)
 
-    def judge(self, stack: Array) -> Judgement:
+    def judge(self, stack: NDArray[Any]) -> Judgement:
         if self.fixed:
             return _judged_by(self.fixed, stack)
         if self.falls_back:

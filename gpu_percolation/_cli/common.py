@@ -6,9 +6,10 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
+from numpy.typing import NDArray
+
 from .. import _files
 from .._support import checks
-from .._support.arrays import Array
 from .._support.checks import Unstated
 from .output import say
 
@@ -70,7 +71,7 @@ def files_of(names: list[str]) -> list[str]:
     return files
 
 
-def mask_of(options: Namespace) -> Array | None:
+def mask_of(options: Namespace) -> NDArray[Any] | None:
     return _files.read_mask(options.exclude) if options.exclude else None
 
 

@@ -2,8 +2,10 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import _files
 from .._files.chunks import ONLY_GREY
@@ -19,7 +21,7 @@ def _is_video(name: str) -> bool:
     return "://" in name or (Path(name).is_file() and not _files.is_image(name))
 
 
-def _from_video(name: str) -> Array:
+def _from_video(name: str) -> NDArray[Any]:
     from .._video import sources
 
     frames: list[Array] = []
@@ -35,7 +37,7 @@ def _from_video(name: str) -> Array:
     return np.stack(frames)
 
 
-def _from_images(name: str, select: str | None) -> Array:
+def _from_images(name: str, select: str | None) -> NDArray[Any]:
     try:
         return _files.read_frames([name], select)
     except _files.ImageFileError as error:
@@ -44,7 +46,7 @@ def _from_images(name: str, select: str | None) -> Array:
     return _files.read_frames([name])  # Plain empty frames suit any part of the images.
 
 
-def read(given: list[str], select: str | None) -> Array:
+def read(given: list[str], select: str | None) -> NDArray[Any]:
     names = common.files_of(given)
     stacks = [_from_video(one) if _is_video(one) else _from_images(one, select) for one in names]
     for name, stack in zip(names, stacks, strict=True):

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from numpy.typing import NDArray
+
 from .. import _files
 from .._adaptive.modes import ADAPTIVE
 from .._detector import Detector
 from .._support import archive, misfit, threads
-from .._support.arrays import Array
 from .choice import Detectors
 
 _APPROXIMATE = "the false-alarm rate is approximate; --empty with at least {} images makes it exact"
@@ -36,7 +37,7 @@ class Inspector:
     overlays: Path | None
     select: str | None
 
-    def _details(self, detector: Detector, image: Array, frame: int, stem: str) -> list[Row]:
+    def _details(self, detector: Detector, image: NDArray[Any], frame: int, stem: str) -> list[Row]:
         """Write a detected image's pictures, and return the rows of its clusters."""
         stack, engine, _ = detector._prepare(image)
         ((_, found),) = detector._found(stack, engine, check=False)  # once, for labels and table

@@ -17,7 +17,7 @@ from .._calibration.result import RESOLVED, first_at_most
 from .._calibration.tail import SMALLEST_ALPHA
 from .._inference.channels import BlackPixels
 from .._support.arithmetic import ceil_div
-from .._support.arrays import Array
+from .._support.arrays import Array, Floats, Integers
 from .nulls import Simulator
 
 _SHARE_STEPS = 256  # Neighbouring levels of black count are at most 1/256 of the pixels apart.
@@ -39,11 +39,11 @@ _MAX_GROWTH = {4: 4.7, 6: 6.0, 8: 7.5}  # of those numbers for one more pixel, w
 class StepTable(NamedTuple):
     """A table that keeps only the sizes at which the p-value changes, which are few."""
 
-    sizes: Array  # rising, from 0
-    p_values: Array
+    sizes: Integers  # rising, from 0
+    p_values: Floats
 
     @classmethod
-    def of(cls, by_size: Array) -> "StepTable":
+    def of(cls, by_size: Floats) -> "StepTable":
         sizes = np.flatnonzero(np.diff(by_size, prepend=np.inf))
         return cls(sizes, by_size[sizes].astype(np.float64))
 
@@ -206,7 +206,7 @@ class CountTables:
         assert black.black_count is not None and black.usable is not None
         return list(map(self.level_of, black.black_count.tolist(), black.usable.tolist()))
 
-    def p_values(self, measure: Array, black: BlackPixels) -> Array:
+    def p_values(self, measure: Integers, black: BlackPixels) -> Array:
         levels = self._levels_of(black)
         if len(distinct := set(levels)) == 1:
             return self.entry(levels[0]).p_values(measure)

@@ -14,7 +14,7 @@ from .._numerics.dither import CHANCE_BITS, chances, scrambled
 from .._numerics.pixels import as_floats
 from .._runtime.batch import Batch
 from .._runtime.forms import forms
-from .._support.arrays import Array
+from .._support.arrays import Array, Floats
 from .mesh import MAX_DEGREE, SAMPLES, Mesh, mesh_for, sample_places
 
 MIN_BAND = 16  # A shorter row's median would take too much of an object with it.
@@ -37,29 +37,29 @@ def pooling_step(mesh: Mesh) -> int:
     return 1 + 2 * (mesh.shape[0] * mesh.shape[1] * SAMPLES // _MAX_POOLED)
 
 
-def _medians(samples: Array, least: int = MIN_SAMPLES) -> Array:
+def _medians(samples: Floats, least: int = MIN_SAMPLES) -> Floats:
     """Return upper medians along the last axis, or NaN where too few samples are usable."""
     count = (samples == samples).sum(axis=-1, keepdims=True)
     middle = np.take_along_axis(np.sort(samples, axis=-1), count // 2, axis=-1)
     return np.where((count >= least) & np.isfinite(middle), middle, np.nan)[..., 0]
 
 
-def _pooled(image: Array, mesh: Mesh) -> Array:
+def _pooled(image: Floats, mesh: Mesh) -> Array:
     return mesh.samples(image).ravel()[:: pooling_step(mesh)]
 
 
-def _reach(residual: Array, mesh: Mesh) -> float:
+def _reach(residual: Floats, mesh: Mesh) -> float:
     """Return where means are clipped."""
     return REACH * float(np.nan_to_num(_medians(abs(_pooled(residual, mesh)), least=1)))
 
 
-def _clipped_means(values: Array, reach: float) -> Array:
+def _clipped_means(values: Floats, reach: float) -> Array:
     """Take one step from zero towards Huber's mean of each row of values."""
     pull = np.nansum(values.clip(-reach, reach), axis=-1)
     return pull / np.maximum((abs(values) <= reach).sum(axis=-1), values.shape[-1] / 2)
 
 
-def _centred(image: Array, mesh: Mesh) -> Array:
+def _centred(image: Floats, mesh: Mesh) -> Array:
     """Subtract the median. If pixels are rounded, add random numbers as wide as the rounding.
 
     A smooth surface under rounded pixels would make some places blacker than others.
@@ -79,7 +79,7 @@ def _centred(image: Array, mesh: Mesh) -> Array:
     return centred
 
 
-def _has_banded_rows(residual: Array, reach: float) -> bool:
+def _has_banded_rows(residual: Floats, reach: float) -> bool:
     """Tell whether the rows' offsets exceed their noise.
 
     Removing bands takes part of any object too, so it is done only where there are some. Even and
@@ -102,11 +102,11 @@ def _has_banded_rows(residual: Array, reach: float) -> bool:
 class _Background:
     """An image, from which more and more of its background is taken."""
 
-    def __init__(self, image: Array, mesh: Mesh) -> None:
+    def __init__(self, image: Floats, mesh: Mesh) -> None:
         self.residual, self.mesh = image.astype(np.float64), mesh
         self.surface = np.zeros(mesh.shape)
 
-    def refit(self, remaining: Array) -> None:
+    def refit(self, remaining: Floats) -> None:
         """Fit the surface afresh, given what each block still holds."""
         surface = self.mesh.smoothed(self.surface + remaining, MAX_DEGREE, self.mesh.local)
         self.residual -= self.mesh.image(surface - self.surface)
@@ -116,7 +116,7 @@ class _Background:
         self.refit(_medians(self.mesh.samples(self.residual)))
 
 
-def _spreads(residual: Array, mesh: Mesh, reach: float) -> Array:
+def _spreads(residual: Floats, mesh: Mesh, reach: float) -> Floats:
     """Return each block's clipped mean deviation, or NaN where too little of it is usable."""
     rough = _medians(abs(mesh.samples(residual)))
     limit = SPREAD_CLIP * np.where(np.isnan(rough), reach / REACH, rough)
@@ -127,7 +127,7 @@ def _spreads(residual: Array, mesh: Mesh, reach: float) -> Array:
     return np.where(enough, means, np.nan)
 
 
-def _flatten_image(image: Array, mesh: Mesh) -> tuple[Array, Array]:
+def _flatten_image(image: Floats, mesh: Mesh) -> tuple[Floats, Floats]:
     background = _Background(_centred(image, mesh), mesh)
     for _ in range(2):  # On a steep slope, the first medians are only as good as their places.
         background.refit_to_medians()
@@ -155,7 +155,7 @@ def _flatten_image(image: Array, mesh: Mesh) -> tuple[Array, Array]:
 
 
 @forms(cpu=".cpu.flatten", cuda=".cuda")
-def flatten(batch: Batch, mesh: Mesh) -> tuple[Array, Array]:
+def flatten(batch: Batch, mesh: Mesh) -> tuple[Floats, Floats]:
     """Return the evened residuals, with NaN where excluded, and what 1 in them is worth."""
     residuals = as_floats(batch)
     units = np.empty_like(residuals)

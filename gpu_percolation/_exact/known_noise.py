@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arrays import Array
+from .._support.arrays import Array, Floats
 
 _EXPECTED = "a Gaussian σ above 0, or a scipy.stats distribution such as scipy.stats.cauchy(0, 1)"
 
@@ -27,10 +27,10 @@ class Noise:
     def at_most(self, values: Array) -> Array:
         return self.at_least(-values)
 
-    def quantile(self, shares: Array) -> Array:
+    def quantile(self, shares: Floats) -> Array:
         return np.vectorize(NormalDist(0, self.sigma).inv_cdf)(shares)
 
-    def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
         return rng.standard_normal(shape, np.float32) * np.float32(self.sigma)
 
 
@@ -55,7 +55,7 @@ class _Distribution(Noise):
         stepped = self.discrete and not self.classic
         return self.distribution.cdf(np.floor(values) if stepped else values)
 
-    def quantile(self, shares: Array) -> Array:
+    def quantile(self, shares: Floats) -> Floats:
         return np.asarray(
             (self.distribution.ppf if self.classic else self.distribution.icdf)(shares)
         )

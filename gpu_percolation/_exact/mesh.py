@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from .._support.arrays import Array
+from .._support.arrays import Array, Floats, Integers
 from .._support.resident import Resident
 
 _BLOCKS_A_SIDE = 14  # along the shorter side: more than a surface of MAX_DEGREE needs
@@ -44,13 +44,13 @@ class Axis:
                 1
             )
 
-    def interpolated(self, values: Array) -> Array:
+    def interpolated(self, values: Floats) -> Array:
         """Take a row of values for each block, and return one for each pixel."""
         rows = (values[np.minimum(self.first + tap, self.blocks - 1)] for tap in range(TAPS))
         return sum(row * weight[:, None] for row, weight in zip(rows, self.weights.T, strict=True))
 
 
-def sample_places(length: int, stride: int = 1) -> Array:
+def sample_places(length: int, stride: int = 1) -> Integers:
     """Return the middles of SAMPLES equal stretches, taking every `stride`-th in turn."""
     return (
         (2 * ((stride * np.arange(SAMPLES) + stride // 2) % SAMPLES) + 1) * length // (2 * SAMPLES)
@@ -85,21 +85,21 @@ class Mesh:
             for real in (np.float32, np.float64)
         }
 
-    def samples(self, image: Array) -> Array:
+    def samples(self, image: Floats) -> Array:
         """Return some pixels of each block, along the last axis."""
         return image[self.rows.samples[:, None], self.columns.samples]
 
-    def blocks(self, image: Array) -> Array:
+    def blocks(self, image: Floats) -> Floats:
         """Return all the pixels of each block, along the last axis."""
         split = image[self.rows.covered, self.columns.covered].reshape(
             self.rows.blocks, self.rows.size, self.columns.blocks, self.columns.size
         )
         return split.swapaxes(1, 2).reshape(*self.shape, -1)
 
-    def image(self, values: Array) -> Array:
+    def image(self, values: Floats) -> Array:
         return self.rows.interpolated(self.columns.interpolated(values.T).T)
 
-    def _robust_fit(self, values: Array, degree: int) -> tuple[Array, Array]:
+    def _robust_fit(self, values: Floats, degree: int) -> tuple[Floats, Floats]:
         """Return a polynomial, and the errors that remain, scaled down for outliers."""
         known = np.isfinite(values).ravel()
         terms = self.terms[: self.terms_up_to[degree]]
@@ -118,7 +118,7 @@ class Mesh:
                 weights = known * (MIN_WEIGHT + (1 - np.minimum(error / OUTLIER, 1) ** 2) ** 2)
         return surface.reshape(self.shape), ((values - surface) * weights).reshape(self.shape)
 
-    def smoothed(self, values: Array, highest_degree: int, local: bool) -> Array:
+    def smoothed(self, values: Floats, highest_degree: int, local: bool) -> Array:
         """Return the stiffest of three polynomials that leaves no pattern in its errors.
 
         A supple one would bend to faint objects. If none fits, `local` adds a 3×3 median of the

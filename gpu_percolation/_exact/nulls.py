@@ -14,7 +14,7 @@ from .._calibration.simulation import remembered
 from .._inference.channels import BlackPixels
 from .._labelling.lattice import Lattice
 from .._support import archive
-from .._support.arrays import Array
+from .._support.arrays import Floats, Integers
 
 _CPU_PIXELS = 4e9  # A smaller simulation is over before a GPU's kernels would be compiled.
 
@@ -22,10 +22,10 @@ _CPU_PIXELS = 4e9  # A smaller simulation is over before a GPU's kernels would b
 class SizeTable:
     """One table for all images."""
 
-    def __init__(self, by_size: Array) -> None:
+    def __init__(self, by_size: Floats) -> None:
         self.by_size = by_size
 
-    def p_values(self, measure: Array, black: BlackPixels) -> Array:
+    def p_values(self, measure: Integers, black: BlackPixels) -> Floats:
         return self.by_size.take(measure, mode="clip")
 
     def is_blind(self, black: BlackPixels) -> bool:
@@ -49,7 +49,7 @@ class Simulator:
 
     def table(
         self, p: float, black_count: int | None, trials: int, strict: bool
-    ) -> tuple[Array, str]:
+    ) -> tuple[Floats, str]:
         """Return a table and its method. With `strict`, fail if it cannot reach alpha."""
         large = trials * math.prod(self.lattice.shape) > _CPU_PIXELS and self.backend != "numpy"
         backend = self.backend if large else "cpu"  # All backends give the same sizes.
@@ -64,7 +64,7 @@ class Simulator:
         )
 
 
-def joint_tables(sizes: Array) -> list[SizeTable]:
+def joint_tables(sizes: Integers) -> list[SizeTable]:
     """Return the tables for channels that were measured on the same empty images, one in each row.
 
     An image's statistic is its best rank among the empty ones in any channel, and that is itself

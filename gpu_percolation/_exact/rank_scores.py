@@ -11,7 +11,7 @@ from .._numerics.dither import CHANCE_BITS, chances, scrambled
 from .._numerics.pixels import usable_pixels
 from .._runtime.batch import Batch
 from .._runtime.forms import forms
-from .._support.arrays import Array
+from .._support.arrays import Integers, Mask
 
 # A pixel's score is the number of these shares of brightest pixels that it belongs to, less 4.
 # That is close to a normal score clipped at 1.5σ: efficient for Gaussian noise, yet bounded.
@@ -26,7 +26,7 @@ def can_have_gaps(batch: Batch) -> bool:
     return batch.exclude is not None or batch.images.dtype.kind == "f"
 
 
-def tie_rules(cuts: Ranked) -> tuple[Array, Array, Array]:
+def tie_rules(cuts: Ranked) -> tuple[Integers, Integers, Mask]:
     """Return for each image how ties are split, and whether its pixels vary at all.
 
     A pixel that equals a cut passes it if its chance is below that cut's luck. The chances come
@@ -41,7 +41,7 @@ def tie_rules(cuts: Ranked) -> tuple[Array, Array, Array]:
 
 
 @forms(cpu=".cpu.rank_scores", cuda=".cuda")
-def rank_scores(batch: Batch, cuts: Ranked) -> tuple[Array, Array | None]:
+def rank_scores(batch: Batch, cuts: Ranked) -> tuple[Integers, Mask | None]:
     """Return the scores, and the pixels that are not usable, or None if there can be none."""
     scores = np.full(batch.images.shape, SCORES[0], np.int8)
     usable = usable_pixels(batch)

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._calibration.result import RESOLVED
 from .._calibration.simulation import checked_trials
 from .._inference.empties import trials_needed
 from .._inference.options import Options
-from .._support.arrays import Array
+from .._support.arrays import Integers
 from .._support.trials import run_trials
 
 IMAGE_BUDGET = 8e8  # pixels of whole simulated images, by default
@@ -32,8 +34,11 @@ def image_trials(options: Options, channels: int, budget: float) -> int:
 
 
 def sampled_sizes(
-    options: Options, trials: int, channels: int, measure: Callable[[np.random.Generator], Array]
-) -> Array:
+    options: Options,
+    trials: int,
+    channels: int,
+    measure: Callable[[np.random.Generator], NDArray[Any]],
+) -> Integers:
     """Return a row of the channels' largest clusters for each image that `measure` simulates."""
     sizes = np.empty((trials, channels), np.int32)
 

@@ -16,7 +16,7 @@ from .._model_check.expectation import Expectation
 from .._model_check.model_check import ModelCheck
 from .._support import archive, checks
 from .._support.archive import Arrays, Fields
-from .._support.arrays import Array
+from .._support.arrays import Floats
 from .count_tables import CountTables, StepTable
 from .flatten import Flatten
 from .nulls import Simulator, SizeTable
@@ -55,7 +55,7 @@ def _saved_tables(tables: Sequence[NullTable]) -> tuple[Fields | None, Arrays]:
     return counted, {f"table_{count}": table.by_size() for count, table in known}
 
 
-def loaded_steps(fields: Fields, pattern: Array | None) -> tuple[Step, ...]:
+def loaded_steps(fields: Fields, pattern: Floats | None) -> tuple[Step, ...]:
     steps: list[Step] = [] if pattern is None else [SubtractPattern(pattern)]
     steps += [Flatten()] if archive.flag(fields["flatten"], "flatten") else []
     steps += [RankScores()] if fields["channels"][0]["width"] else []
@@ -103,14 +103,14 @@ def loaded_tables(
     return (tables,) * channels
 
 
-def _checked_table(table: Array) -> Array:
+def _checked_table(table: Floats) -> Floats:
     if table.ndim != 1 or not len(table) or not ((table > 0) & (table <= 1)).all():
         raise ValueError("a table holds other things than p-values")
     return table.astype(np.float64)
 
 
 def loaded_check(
-    fields: Fields, rule: DecisionRule, pattern: Array | None
+    fields: Fields, rule: DecisionRule, pattern: Floats | None
 ) -> ModelCheck | DriftCheck | None:
     polarities = polarities_of(rule.channels)
     if not fields["assumes_independence"]:

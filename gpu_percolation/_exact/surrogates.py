@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._support.arrays import Array
+from .._support.arrays import Array, Floats
 
 _LEVELS = 1 << 14
 
@@ -10,7 +10,7 @@ _LEVELS = 1 << 14
 class Surrogates:
     """A Gaussian field with random phases, mapped on to the frames' own values."""
 
-    def __init__(self, frames: Array) -> None:
+    def __init__(self, frames: Floats) -> None:
         """`frames` are floats on the host, with NaN where they are not usable."""
         from scipy import fft, special
 

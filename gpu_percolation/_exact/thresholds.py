@@ -7,7 +7,7 @@ import numpy as np
 
 from .._labelling.lattice import CRITICAL_P
 from .._support import checks, misfit
-from .._support.arrays import Array
+from .._support.arrays import Array, Floats
 from .known_noise import Noise, noise_model
 
 # Nearer the critical value than this, chance clusters grow faster than the object's do.
@@ -78,7 +78,7 @@ class Contrast:
         )
         return min(self.background, self.object) + edge, max(self.background, self.object) + edge
 
-    def _candidates(self) -> Array:
+    def _candidates(self) -> Floats:
         """Return thresholds to try, nearest first to the one halfway between the two levels."""
         noise = self.noise.quantile(np.linspace(0, 1, 401)[1:-1])
         middle = (self.background + self.object) / 2 + noise[len(noise) // 2]

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support import threads
-from .._support.arrays import Array
 from .._support.colour import from_colour
 
 MAX_PIXELS = 2**28  # in one frame of a file
@@ -18,7 +18,7 @@ _COLOURS = ("red", "green", "blue", "alpha")
 
 
 class Chunk(NamedTuple):
-    frames: Array  # (n, H, W)
+    frames: NDArray[Any]  # (n, H, W)
     array: str | None = None  # the HDU, data set or channel that they are from
     first: int | None = None  # the first one's number in the file, unless it follows on
 
@@ -56,7 +56,7 @@ def channel_index(select: str, count: int, are_colours: bool) -> tuple[int, str]
     raise not_there(select, names if count > 1 else [])
 
 
-def grey_chunk(pixels: Array, select: str | None) -> Chunk:
+def grey_chunk(pixels: NDArray[Any], select: str | None) -> Chunk:
     """Take (n, H, W, channels) of grey or of colour, with or without alpha."""
     if select is None:
         return Chunk(from_colour(pixels))

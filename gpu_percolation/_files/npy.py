@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support.archive import array_header
-from .._support.arrays import Array
 from .._support.colour import is_colour
 from .chunks import MAX_PIXELS, Chunk, chunks_of, holds_images, named, not_there
 
@@ -24,7 +24,7 @@ class _Stream:
         self.dtype = dtype
         self.layout = np.broadcast_to(False, shape)
 
-    def __getitem__(self, index: Any) -> Array:
+    def __getitem__(self, index: Any) -> NDArray[Any]:
         size = self.layout[index].size * self.dtype.itemsize
         data = self.file.read(size)
         if len(data) < size:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support.arithmetic import ceil_div
 from .._support.arrays import Array
@@ -17,7 +18,7 @@ from .chunks import Chunk, Item, check_size, grey_chunk
 _PNG_DEPTH_OFFSET = 24
 
 
-def _netpbm_as_stored(picture: Any, path: Path) -> Array | None:
+def _netpbm_as_stored(picture: Any, path: Path) -> NDArray[Any] | None:
     """Pillow would stretch values to the full range, and cut 16-bit colour to 8 bits."""
     codec, _, offset, arguments = picture.tile[0]
     if not codec.startswith("ppm") or picture.mode == "1":
@@ -32,7 +33,7 @@ def _netpbm_as_stored(picture: Any, path: Path) -> Array | None:
     return values[:count].astype(dtype).reshape(shape)
 
 
-def _plain(path: Path, offset: int) -> Array:
+def _plain(path: Path, offset: int) -> NDArray[Any]:
     lines = path.read_bytes()[offset:].splitlines()
     return np.array([int(word) for line in lines for word in line.partition(b"#")[0].split()])
 
@@ -50,7 +51,7 @@ def _pixels(picture: Any, path: Path) -> Array:
     return pillow_pixels(picture)
 
 
-def _as_chunk(pixels: Array, select: str | None) -> Chunk:
+def _as_chunk(pixels: NDArray[Any], select: str | None) -> Chunk:
     return grey_chunk(pixels.reshape(1, *pixels.shape[:2], -1), select)
 
 

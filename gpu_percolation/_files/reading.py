@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support import checks
 from .._support.arrays import Array
@@ -102,7 +103,7 @@ def read_chunks(name: str, select: str | None = None) -> Iterator[Item]:
         raise ImageFileError(f"{name}: {' '.join(reason.split())}") from None
 
 
-def read_stacks(name: str, select: str | None = None) -> Iterator[Array]:
+def read_stacks(name: str, select: str | None = None) -> Iterator[NDArray[Any]]:
     """Yield only the (n, H, W) frames of those chunks. Notes become warnings."""
     for item in read_chunks(name, select):
         if isinstance(item, Chunk):
@@ -111,7 +112,7 @@ def read_stacks(name: str, select: str | None = None) -> Iterator[Array]:
             warnings.warn(f"{name}: {item}", stacklevel=2)
 
 
-def read_frames(names: list[str], select: str | None = None) -> Array:
+def read_frames(names: list[str], select: str | None = None) -> NDArray[Any]:
     """Return all frames of some files, folders or patterns, which must have one shape."""
     stacks: list[Array] = []
     for name in expand(names):
@@ -125,7 +126,7 @@ def read_frames(names: list[str], select: str | None = None) -> Array:
     return np.concatenate(stacks)
 
 
-def read(path: Any, *, select: str | int | None = None) -> Array:
+def read(path: Any, *, select: str | int | None = None) -> NDArray[Any]:
     """Return an image file's grey frames as an (N, H, W) array of their stored values.
 
     Colour becomes brightness. Of a FITS or HDF5 file, only what is its data is read.

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support.arrays import Array
 from .._support.colour import pillow_pixels
@@ -20,7 +21,7 @@ _FOR_PILLOW = (2, 3, 4, 6, 32771)
 _ALPHA = (1, 2)
 
 
-def _from_palette(page: Any, indices: Array) -> Array:
+def _from_palette(page: Any, indices: NDArray[Any]) -> Array:
     colours = page.colormap.T
     if colours.max() < 256:
         colours = colours.astype(np.uint8)
@@ -29,13 +30,13 @@ def _from_palette(page: Any, indices: Array) -> Array:
     return colours[indices.astype(np.uint8) if indices.dtype == bool else indices]
 
 
-def _is_one_grey(pixels: Array) -> bool:
+def _is_one_grey(pixels: NDArray[Any]) -> bool:
     """Tell whether all planes are alike, but for a fourth that is even, as an opaque alpha is."""
     count = 3 if (pixels[..., 3:] == pixels[0, 0, 0, 3:]).all() else pixels.shape[-1]
     return all(np.array_equal(pixels[..., 0], pixels[..., i], True) for i in range(1, count))
 
 
-def _colours(page: Any, file: Any, pixels: Array) -> Array | None:
+def _colours(page: Any, file: Any, pixels: NDArray[Any]) -> Array | None:
     """Return a page's (depth, H, W, samples) as RGB, if they are colours."""
     kind = page.photometric
     if kind == _PALETTE and not file.is_imagej:  # ImageJ's palette is only how it shows the data.
@@ -52,7 +53,7 @@ def _colours(page: Any, file: Any, pixels: Array) -> Array | None:
     return None
 
 
-def _as_shown(page: Any, file: Any, frames: Array) -> Array:
+def _as_shown(page: Any, file: Any, frames: NDArray[Any]) -> Array:
     """Stretch values of under 8 bits, and invert white-is-zero."""
     white = 2**page.bitspersample - 1
     if page.bitspersample < 8:
@@ -119,7 +120,7 @@ def _full_pages(file: Any) -> Iterator[Any]:
             yield page
 
 
-def _channel_of_each(file: Any) -> tuple[int, Array] | None:
+def _channel_of_each(file: Any) -> tuple[int, NDArray[Any]] | None:
     """Return a hyperstack's number of channels, and the channel of each of its images."""
     if not (file.is_imagej or file.is_ome) or "C" not in (axes := file.series[0].axes):
         return None
@@ -145,7 +146,7 @@ def _chunks(file: Any, path: Path, select: str | None) -> Iterator[Chunk]:
 
 
 def _of_channel(
-    chunks: Iterator[Chunk], count: int, channels: Array, select: str
+    chunks: Iterator[Chunk], count: int, channels: NDArray[Any], select: str
 ) -> Iterator[Chunk]:
     wanted, name = channel_index(select, count, are_colours=False)
     done = 0

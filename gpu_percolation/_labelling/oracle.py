@@ -9,12 +9,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._runtime.batch import Batch
 from .._runtime.forms import forms
 from .._runtime.rule import black
 from .._support.arithmetic import ceil_div
-from .._support.arrays import Array
+from .._support.arrays import Array, Floats, Integers
 from .lattice import Lattice
 
 NEIGHBOURS = {
@@ -39,13 +40,13 @@ class Ranked(NamedTuple):
 class Table(NamedTuple):
     """The columns of `Clusters`. A mass is measured from the median of the image's white pixels."""
 
-    image: Array
-    label: Array
-    size: Array
-    box: Array
-    centroid: Array
-    peak: Array
-    mass: Array
+    image: NDArray[Any]
+    label: Integers
+    size: Integers
+    box: Integers
+    centroid: Floats
+    peak: Floats
+    mass: Floats
 
     @classmethod
     def empty(cls, rows: int, xp: Any) -> "Table":
@@ -69,13 +70,13 @@ def _labels(batch: Batch, index: int, connectivity: int) -> Array:
 
 
 @forms(cpu=".cpu", cuda=".cuda")
-def label(batch: Batch, connectivity: int) -> Array:
+def label(batch: Batch, connectivity: int) -> Integers:
     """Return int32 labels, numbered in each image in raster order."""
     return np.stack([_labels(batch, i, connectivity) for i in range(len(batch.images))])
 
 
 @forms(cpu=".cpu", cuda=".cuda")
-def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
+def largest(batch: Batch, connectivity: int, stop_at: int) -> Integers:
     """Return min(largest cluster, stop_at) for each image, as int32."""
     labelled = (_labels(batch, i, connectivity) for i in range(len(batch.images)))
     sizes = [np.bincount(labels.ravel())[1:].max(initial=0) for labels in labelled]
@@ -84,7 +85,7 @@ def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
 
 @forms(cpu=".cpu", cuda=None)
 def largest_of_small(
-    image: Array, threshold: float, dark: bool, connectivity: int, stop_at: int
+    image: NDArray[Any], threshold: float, dark: bool, connectivity: int, stop_at: int
 ) -> Array:
     """Return `largest` for one host image, in rows of adjacent pixels."""
     return largest(Batch(image[None], threshold, dark=dark), connectivity, stop_at)[0]
@@ -131,7 +132,7 @@ def tabulate(batch: Batch, connectivity: int, min_size: int) -> Table:
     return table
 
 
-def philox(counter: list[Array], key: tuple[int, int]) -> list[Array]:
+def philox(counter: list[NDArray[Any]], key: tuple[int, int]) -> list[NDArray[Any]]:
     """Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011), on uint64s that hold 32 bits."""
     a, b, c, d = np.broadcast_arrays(*(np.asarray(word, np.uint64) for word in counter))
     for step in range(10):
@@ -153,7 +154,7 @@ def uniforms(shape: tuple[int, int], seed: int, trial: int) -> Array:
     words = np.arange(shape[0] * ceil_div(shape[1], 32))
     numbers: Array = np.zeros((len(words), 32), np.uint32)
     for group in range(8):
-        counter = [words, group, trial % 2**32, trial >> 32]
+        counter: list[Any] = [words, group, trial % 2**32, trial >> 32]
         for plane in philox(counter, (seed % 2**32, seed >> 32)):
             bits = np.unpackbits(plane.astype("<u4").view(np.uint8), bitorder="little")
             numbers = numbers << 1 | bits.reshape(-1, 32)
@@ -161,7 +162,7 @@ def uniforms(shape: tuple[int, int], seed: int, trial: int) -> Array:
 
 
 @forms(cpu=".cpu", cuda=".cuda")
-def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Array:
+def simulate(lattice: Lattice, level: int, seed: int, trials: range) -> Integers:
     """Return these trials' largest clusters on the host. Black has chance level / 2³²."""
     exclude = None if lattice.exclude is None else lattice.exclude[None]
     images = (uniforms(lattice.shape, seed, trial)[None] < np.int64(level) for trial in trials)

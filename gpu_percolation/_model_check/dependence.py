@@ -4,12 +4,13 @@ A diagnostic has one strength for each image, and independent noise hardly ever 
 An object is itself a departure from the model, so each diagnostic asks what holds in most tiles.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._numerics import robust
-from .._support.arrays import Array
+from .._support.arrays import Array, Floats, Mask
 from .tiles import SIDE, Tiles, over_tile
 
 EDGE_TILE = 2.3  # A tile whose correlation is so many errors from the typical one holds an edge.
@@ -30,11 +31,11 @@ GAUSSIAN_MEDIAN_SQUARE = 0.455
 
 
 class Correlation(NamedTuple):
-    smeared: Array  # Neighbours are alike, as after blur or compression.
-    alternating: Array  # Neighbours are unlike, as on a colour mosaic.
+    smeared: Floats  # Neighbours are alike, as after blur or compression.
+    alternating: Floats  # Neighbours are unlike, as on a colour mosaic.
 
 
-def _at_lag(tiles: Tiles, axis: int, lag: int) -> tuple[Array, Array]:
+def _at_lag(tiles: Tiles, axis: int, lag: int) -> tuple[Floats, Array]:
     """Return half the mean square of each tile's differences at this lag, and their number."""
     scores, usable = (np.moveaxis(one, axis, 0) for one in (tiles.scores, tiles.usable))
     differences = scores[lag:] - scores[:-lag]
@@ -73,14 +74,14 @@ def correlation(tiles: Tiles) -> Correlation:
     return Correlation(smeared * enough, alternating * enough)
 
 
-def _overdispersion(steps: Array, known: Array) -> Array:
+def _overdispersion(steps: NDArray[Any], known: NDArray[Any]) -> Array:
     """Tell how far some steps, in standard errors, exceed them. A few large ones count little."""
     count = np.maximum(known.sum(axis=1), 1)
     excess = (np.minimum(steps**2, CLIP**2) * known).sum(axis=1) / count - CLIPPED_MEAN
     return excess / (CORRELATED_STEPS * Z_LIMIT * CLIPPED_SPREAD / np.sqrt(count) + MIN_EXCESS)
 
 
-def bands(tiles: Tiles) -> Array:
+def bands(tiles: Tiles) -> Floats:
     """Tell whether whole rows or columns share offsets."""
     strength = np.zeros(len(tiles.count))
     variance = tiles.typical_variance[:, 0]
@@ -102,7 +103,7 @@ def bands(tiles: Tiles) -> Array:
     return strength
 
 
-def tile_steps(tiles: Tiles, axis: int, lag: int = 1) -> tuple[Array, Array]:
+def tile_steps(tiles: Tiles, axis: int, lag: int = 1) -> tuple[Floats, Mask]:
     """Return the differences between tiles in standard errors, and which of them are known.
 
     The axis is 1 for down and 2 for across, and it is the second in the results.
@@ -123,7 +124,7 @@ def blotches(tiles: Tiles) -> Array:
     return _overdispersion(steps, known) / RAGGED_OBJECTS
 
 
-def noisier(tiles: Tiles) -> Array:
+def noisier(tiles: Tiles) -> Floats:
     """Return the variance of a tile's mean over what independent pixels give, as (N, 1, 1)."""
     steps, known = tile_steps(tiles, 1 if tiles.count.shape[1] > 1 else 2)
     squares = np.where(known, steps**2, np.nan).reshape(len(steps), -1)

@@ -2,12 +2,14 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._runtime.batch import Batch
 from .._runtime.forms import forms
-from .._support.arrays import Array
+from .._support.arrays import Floats, Mask
 from .._support.resident import Resident
 from . import dependence, extremes, levels
 from .expectation import Expectation
@@ -32,7 +34,7 @@ class DiagnosticOptions:
     spot_height: float | None = None  # from the median. None takes what independent noise allows.
     expected: Expectation | None = None
     correlated: bool = False  # Let the errors allow for the noise's own correlation.
-    pattern: Array | None = None  # a value for each tile
+    pattern: Floats | None = None  # a value for each tile
 
     @functools.cached_property
     def resident_pattern(self) -> Resident:
@@ -48,11 +50,11 @@ class DiagnosticOptions:
         return tuple(map(float, (height, *sides, *stated)))
 
 
-def by_name(diagnostics: Array) -> dict[str, Array]:
+def by_name(diagnostics: Floats) -> dict[str, NDArray[Any]]:
     return dict(zip(DIAGNOSTICS, diagnostics.T, strict=True))
 
 
-def _spots(options: DiagnosticOptions, residual: Batch, tiles: Tiles) -> Array:
+def _spots(options: DiagnosticOptions, residual: Batch, tiles: Tiles) -> Mask:
     found = np.zeros(len(residual.images), bool)
     for dark in options.polarities if options.spots else ():
         if options.spot_height is None:
@@ -64,7 +66,7 @@ def _spots(options: DiagnosticOptions, residual: Batch, tiles: Tiles) -> Array:
 
 
 @forms(cpu=".cpu.diagnostics", cuda=".cuda")
-def diagnose(options: DiagnosticOptions, given: Batch, residual: Batch) -> Array:
+def diagnose(options: DiagnosticOptions, given: Batch, residual: Batch) -> Floats:
     """Compute each image's diagnostics.
 
     Parameters

@@ -7,7 +7,7 @@ import numpy as np
 from .._numerics import robust
 from .._runtime.rule import black
 from .._support import archive, checks
-from .._support.arrays import Array
+from .._support.arrays import Floats, Integers
 from .dependence import MIN_TILES, Z_LIMIT
 from .levels import Level
 from .tiles import SIDE, Tiles, over_tile
@@ -21,7 +21,7 @@ SPREAD_MARGIN, SPREAD_Z_LIMIT = 0.12, 1.3  # in the log of the ratio: always, an
 MORE_BLACK, LESS_BLACK = 0.008, 0.05
 
 
-def spread_of(tiles: Tiles) -> tuple[Array, Array]:
+def spread_of(tiles: Tiles) -> tuple[Floats, Integers]:
     """Return each image's typical spread within a tile, and how many tiles that rests on."""
     values = tiles.values.reshape(SIDE**2, len(tiles.count), -1)
     values = values[:, :, :: 1 + values.shape[2] // MAX_TILES]
@@ -58,7 +58,7 @@ class Expectation:
             spread=checks.finite_number(fields["spread"], "spread"),
         )
 
-    def spread_ratio(self, tiles: Tiles) -> Array:
+    def spread_ratio(self, tiles: Tiles) -> Floats:
         """Return how much wider each image's noise is than stated, or NaN where it agrees."""
         if not self.spread:
             return np.full(len(tiles.count), np.nan)
@@ -68,7 +68,7 @@ class Expectation:
         wrong = (count >= MIN_TILES) & (np.abs(np.log(ratio)) > tolerance)
         return np.where(wrong, ratio, np.nan)
 
-    def wrong_share(self, tiles: Tiles, level: Level) -> Array:
+    def wrong_share(self, tiles: Tiles, level: Level) -> Floats:
         """Return the black share of each image's background, or NaN where it is as stated."""
         blacks = over_tile(black(tiles.values, self.threshold, self.dark)) * level.background
         pixels = np.maximum((tiles.count * level.background).sum(axis=(1, 2)), 1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._numerics import robust
 from .._runtime.batch import Batch
-from .._support.arrays import Array
+from .._support.arrays import Array, Floats
 from .tiles import SIDE, Tiles, evenly, picked, quantiles
 
 LINE_SAMPLES = 48  # pixels of each row and column, which is enough to show that it varies
@@ -16,13 +16,13 @@ TILES_FOR_A_NOISY = 4  # An image is noisy if more than one tile in so many is.
 CHANCE = 1e-4  # that noise shows either in an image
 
 
-def _constant(values: Array, axis: int | tuple[int, ...], least: Array) -> Array:
+def _constant(values: Floats, axis: int | tuple[int, ...], least: Floats) -> Array:
     """Tell where at least so many values are usable, and all of those are equal."""
     alike = np.fmin.reduce(values, axis=axis) == np.fmax.reduce(values, axis=axis)
     return alike & ((values == values).sum(axis=axis) >= least) if alike.any() else alike
 
 
-def constant_at_edge(batch: Batch, values: Array) -> Array:
+def constant_at_edge(batch: Batch, values: Floats) -> Array:
     """Tell whether a tile at the edge, or a whole line, is constant in an image that is noisy.
 
     `values` are the batch's tiles.
@@ -57,7 +57,7 @@ def rare_value(tiles: Tiles, pixels: int, dark: bool) -> Array:
     return quantiles(tiles.ordered, share if dark else 1 - share)
 
 
-def has_spot(batch: Batch, limits: Array, dark: bool) -> Array:
+def has_spot(batch: Batch, limits: Floats, dark: bool) -> Array:
     """Tell whether 2×2 pixels are all beyond each image's limit. This reads every pixel."""
     images, known = batch.images, limits == limits
     if images.dtype.kind in "iu":  # Comparing in the images' own type spares a copy.
@@ -72,7 +72,7 @@ def has_spot(batch: Batch, limits: Array, dark: bool) -> Array:
     return (beyond[:, :, 1:] & beyond[:, :, :-1]).any(axis=(1, 2)) & known
 
 
-def highest_spot(images: Array, dark: bool) -> float:
+def highest_spot(images: Floats, dark: bool) -> float:
     """Return how far from its median any of some host images reaches in 2×2 pixels."""
     heights = images - robust.medians(images.reshape(len(images), -1))[:, None, None]
     heights = -heights if dark else heights

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics import robust
-from .._support.arrays import Array
+from .._support.arrays import Array, Floats, Mask
 from .dependence import tile_steps
 from .tiles import Tiles
 
@@ -24,11 +24,11 @@ STEP_Z_LIMIT = 3.5  # standard errors, which each part of a straight step must r
 MIN_HALF = 4  # tiles in half a side. A shorter step cannot be told from an object's edge.
 
 
-def _total(values: Array) -> Array:
+def _total(values: Floats) -> Array:
     return values.sum(axis=(1, 2), keepdims=True)
 
 
-def _around(values: Array) -> Array:
+def _around(values: Floats) -> Floats:
     """Sum each tile with its eight neighbours."""
     rows = values.copy()
     rows[:, 1:] += values[:, :-1]
@@ -40,12 +40,12 @@ def _around(values: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=16)
-def _quadratic_terms(down: int, across: int) -> Array:
+def _quadratic_terms(down: int, across: int) -> Floats:
     y, x = np.meshgrid(np.linspace(-1, 1, down), np.linspace(-1, 1, across), indexing="ij")
     return np.stack([np.ones_like(x), x, y, x * x, x * y, y * y]).reshape(6, -1)
 
 
-def _coefficients(values: Array, weights: Array, terms: Array) -> Array:
+def _coefficients(values: Floats, weights: Floats, terms: Floats) -> Floats:
     """Fit each image's tiles by weighted least squares."""
     weights, values = (one.reshape(len(one), -1) for one in (weights, values))
     products = (terms[:, None] * terms).reshape(-1, terms.shape[1])
@@ -56,9 +56,9 @@ def _coefficients(values: Array, weights: Array, terms: Array) -> Array:
 class Level(NamedTuple):
     """Each image's commonest level, and how its tiles stand to it."""
 
-    offsets: Array  # of each tile's mean from the level, in σ of one pixel
-    weights: Array  # the inverse of each offset's variance
-    background: Array  # the tiles that are at the level
+    offsets: Floats  # of each tile's mean from the level, in σ of one pixel
+    weights: Floats  # the inverse of each offset's variance
+    background: Mask  # the tiles that are at the level
 
     @classmethod
     def of(cls, tiles: Tiles, noisier: Array | float = 1.0) -> "Level":
@@ -75,14 +75,14 @@ class Level(NamedTuple):
             level = level + _total(kept * (means - level)) / np.maximum(_total(kept), 1e-6)
         return cls(means - level, weights, kept > 0)
 
-    def significance(self, offsets: Array) -> Array:
+    def significance(self, offsets: Floats) -> Floats:
         """Return how far each tile and its neighbours stand from 0, in standard errors."""
         return _around(offsets * self.weights) / np.sqrt(np.maximum(_around(self.weights), 1e-6))
 
-    def share(self, marked: Array) -> Array:
+    def share(self, marked: Mask | Floats) -> Array:
         return (_total(self.weights * marked) / np.maximum(_total(self.weights), 1e-6)).ravel()
 
-    def fitted(self, terms: Array, among: Array | bool) -> Array:
+    def fitted(self, terms: Floats, among: Array | bool) -> Floats:
         surface = _coefficients(self.offsets, self.weights * among, terms) @ terms
         return surface.reshape(self.offsets.shape)
 
@@ -117,7 +117,7 @@ def opposite_region(level: Level, dark: bool) -> Array:
     return np.minimum(plain, (against - objects * OBJECTS_MAKE_UP) / MIN_SHIFT)
 
 
-def straight_step(tiles: Tiles) -> Array:
+def straight_step(tiles: Tiles) -> Floats:
     """Tell whether a step runs from an edge at least to the middle, as between amplifiers."""
     strength = np.zeros(len(tiles.count))
     for axis in (1, 2):
@@ -138,7 +138,7 @@ def straight_step(tiles: Tiles) -> Array:
     return strength
 
 
-def share_of_pattern(level: Level, pattern: Array) -> Array:
+def share_of_pattern(level: Level, pattern: Floats) -> Array:
     """Return how much of a pattern, given for each tile, is in the images, in standard errors."""
     terms = np.stack([np.ones(pattern.size), pattern.ravel()])
     reach = APART / np.sqrt(np.maximum(level.weights, 1e-6))

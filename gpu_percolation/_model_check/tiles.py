@@ -2,12 +2,14 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._numerics.pixels import as_floats
 from .._runtime.batch import Batch
-from .._support.arrays import Array
+from .._support.arrays import Array, Floats, Integers, Mask
 
 SIDE = 8  # pixels
 MIN_USABLE = SIDE**2 // 4  # pixels, for a tile to take part
@@ -17,10 +19,10 @@ _MAX_ORDERED = 8192
 LOW_SHARES, HIGH_SHARES = (0.12, 0.37), (0.63, 0.88)
 
 
-def picked(batch: Batch, rows: Array | None, columns: Array | None) -> Array:
+def picked(batch: Batch, rows: Integers | None, columns: Integers | None) -> Array:
     """Copy some rows and columns, or all for None, with NaN where excluded."""
 
-    def pick(images: Array) -> Array:
+    def pick(images: NDArray[Any]) -> NDArray[Any]:
         if rows is not None:
             images = images[:, rows]
         if columns is not None:
@@ -31,7 +33,7 @@ def picked(batch: Batch, rows: Array | None, columns: Array | None) -> Array:
     return as_floats(Batch(pick(batch.images), exclude=mask))
 
 
-def evenly(length: int, count: int) -> Array:
+def evenly(length: int, count: int) -> Integers:
     """Return so many places in range(length), from the first to the last."""
     return np.arange(count) * (length - 1) // max(1, count - 1)
 
@@ -46,7 +48,7 @@ def ordered_step(tiles: int) -> int:
     return 1 + 2 * (tiles * SIDE**2 // (2 * _MAX_ORDERED))
 
 
-def tile_values(batch: Batch) -> Array:
+def tile_values(batch: Batch) -> Floats:
     """Return tiles from edge to edge, with the axes (row, column, image, down, across).
 
     With a tile's own axes first, sums over its pixels are sums of long, contiguous arrays.
@@ -61,12 +63,12 @@ def tile_values(batch: Batch) -> Array:
     return np.ascontiguousarray(values.transpose(1, 3, 0, 2, 4))
 
 
-def over_tile(values: Array) -> Array:
+def over_tile(values: NDArray[Any]) -> Array:
     """Sum small whole numbers over each tile's pixels."""
     return values.sum(axis=(0, 1), dtype=np.int16).astype(np.float32)
 
 
-def quantiles(ordered: Array, share: float) -> Array:
+def quantiles(ordered: Floats, share: float) -> Array:
     """Return one value from each sorted row, among those that are not NaN."""
     count = (ordered == ordered).sum(axis=1)
     return ordered[np.arange(len(ordered)), np.minimum(share * count, count - 1).astype(np.int64)]
@@ -76,13 +78,13 @@ def quantiles(ordered: Array, share: float) -> Array:
 class Tiles:
     """The tiles of N images. Arrays with a value for each tile have the shape (N, down, across)."""
 
-    values: Array  # as `tile_values` gives them
-    ordered: Array  # (N, some): a sample of each image's values, sorted
-    usable: Array  # for each pixel
-    scores: Array  # for each pixel: 0 to 4, and 0 where it is not usable
-    count: Array  # of each tile's usable pixels, or 0 if they are too few
-    mean: Array  # of each tile's scores
-    variance: Array
+    values: Floats  # as `tile_values` gives them
+    ordered: Floats  # (N, some): a sample of each image's values, sorted
+    usable: Mask  # for each pixel
+    scores: Integers  # for each pixel: 0 to 4, and 0 where it is not usable
+    count: Floats  # of each tile's usable pixels, or 0 if they are too few
+    mean: Floats  # of each tile's scores
+    variance: Floats
 
     @classmethod
     def of(cls, batch: Batch) -> "Tiles":
@@ -103,7 +105,7 @@ class Tiles:
         return cls(values, ordered, usable, scores, count * enough, mean, variance * enough)
 
     @functools.cached_property
-    def typical_variance(self) -> Array:
+    def typical_variance(self) -> Floats:
         """Return each image's variance of scores, in the tiles where they vary, as (N, 1, 1)."""
         varied = (self.variance > 0).sum(axis=(1, 2), keepdims=True)
         total = self.variance.sum(axis=(1, 2), keepdims=True)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from .._support import archive
-from .._support.arrays import Array
 from .overlay import stretched
 
 
@@ -21,7 +21,7 @@ def saved(path: archive.PathLike, width: float, height: float, panels: int = 1) 
         figure.savefig(temporary)
 
 
-def save_stages(path: archive.PathLike, stages: Mapping[str, Array]) -> None:
+def save_stages(path: archive.PathLike, stages: Mapping[str, NDArray[Any]]) -> None:
     with saved(path, 2.8 * len(stages), 3.05, len(stages)) as panels:
         for axes, (title, image) in zip(panels, stages.items(), strict=True):
             axes.imshow(stretched(image), cmap="gray", interpolation="nearest")

@@ -1,14 +1,17 @@
 """An image with what was found in it outlined."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support import archive
-from .._support.arrays import Array
+from .._support.arrays import Array, Integers, Mask
 
 _OUTLINE = (255, 60, 40)
 
 
-def stretched(image: Array) -> Array:
+def stretched(image: NDArray[Any]) -> Integers:
     """Return 8 bits, with the faintest and brightest few pixels clipped."""
     values = np.asarray(image, np.float64)
     finite = values[np.isfinite(values)]
@@ -18,7 +21,7 @@ def stretched(image: Array) -> Array:
     return np.nan_to_num((values - low) * (255 / (high - low or 1))).clip(0, 255).astype(np.uint8)
 
 
-def outlined(image: Array, found: Array) -> Array:
+def outlined(image: NDArray[Any], found: Mask) -> Integers:
     """Return an RGB picture with a line round the found pixels, leaving out holes among them."""
     from scipy import ndimage
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .arrays import Array
 
@@ -78,7 +79,7 @@ def array_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]
     return shape, column_major, dtype
 
 
-def _array_in(archive: zipfile.ZipFile, name: str) -> Array:
+def _array_in(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
     """NumPy would make room for whatever the header promises."""
     with archive.open(name) as file:
         shape, _, dtype = array_header(file)
@@ -90,7 +91,7 @@ def _array_in(archive: zipfile.ZipFile, name: str) -> Array:
         return np.lib.format.read_array(file)
 
 
-def _arrays_in(file: Any) -> dict[str, Array]:
+def _arrays_in(file: Any) -> dict[str, NDArray[Any]]:
     with zipfile.ZipFile(file) as archive:
         if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
             raise ValueError(f"it unpacks to more than {_MAX_BYTES >> 30} GiB")

@@ -6,8 +6,13 @@ import importlib
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 Array: TypeAlias = Any  # A NumPy or a CuPy array.
+# On the host. Code that depends on a width spells it out, as in NDArray[np.uint32].
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Integers: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
 _MAX_PINNED_BYTES = 1 << 20
 
 

@@ -8,11 +8,13 @@ import weakref
 from collections import OrderedDict
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import archive
-from .arrays import Array
+from .arrays import Array, Integers
 
 _REVISION = 1  # Raise this whenever a simulation's results change.
 _MAX_BYTES_IN_MEMORY = 64 << 20
@@ -31,7 +33,7 @@ def _digest(key: tuple[object, ...]) -> str:
     return digest.hexdigest()[:32]
 
 
-def _from_folder(path: Path) -> Array | None:
+def _from_folder(path: Path) -> Integers | None:
     try:
         with archive.reading(path, "cached array") as (fields, arrays):
             return arrays["value"] if fields["key"] == path.stem else None
@@ -40,8 +42,8 @@ def _from_folder(path: Path) -> Array | None:
 
 
 def fetch(
-    key: tuple[object, ...], folder: archive.PathLike | None, make: Callable[[], Array]
-) -> Array:
+    key: tuple[object, ...], folder: archive.PathLike | None, make: Callable[[], NDArray[Any]]
+) -> NDArray[Any]:
     """Return the array for a key. A cache that is damaged or cannot be written only costs time."""
     name = _digest(key)
     with _lock:
@@ -50,7 +52,9 @@ def fetch(
         return _fetch(name, folder, make)
 
 
-def _fetch(name: str, folder: archive.PathLike | None, make: Callable[[], Array]) -> Array:
+def _fetch(
+    name: str, folder: archive.PathLike | None, make: Callable[[], NDArray[Any]]
+) -> NDArray[Any]:
     path = None if folder is None else Path(folder, f"{name}.npz")
     stored = None if path is None else _from_folder(path)
     value = _recent.get(name) if stored is None else stored

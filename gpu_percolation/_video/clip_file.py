@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support import archive
 from .._support.arrays import Array
@@ -67,7 +68,7 @@ class _Encoder:
         self.levels: Array | None = None
         self.last = -1
 
-    def _in_8_bits(self, picture: Array) -> Array:
+    def _in_8_bits(self, picture: NDArray[Any]) -> Array:
         """Deep values keep the first picture's scale, with room for a brighter or darker object."""
         if picture.dtype == np.uint8:
             return picture

@@ -1,14 +1,19 @@
 """Newman and Ziff's sweep: blacken the pixels one by one, and follow the largest cluster."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._labelling.cpu.forest import unite
 from ..._runtime.cpu.jit import compiled, raw
-from ..._support.arrays import Array
 
 
 @compiled
-def largest_by_count(order: Array, steps: Array, parent: Array, size: Array) -> Array:
+def largest_by_count(
+    order: NDArray[np.int64],
+    steps: NDArray[np.int64],
+    parent: NDArray[np.int32],
+    size: NDArray[np.int32],
+) -> NDArray[np.int32]:
     """Return the largest cluster after 0, 1, 2 … of the sites in `order` have turned black.
 
     Sites are indices into a grid with a white rim, and `steps` lead to their neighbours.

@@ -7,9 +7,10 @@ Copies run depth first, so one map of visited sites serves them all.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._runtime.cpu.jit import compiled
-from ..._support.arrays import Array
+from ..._support.arrays import Floats, Mask
 
 _MAX_COPIES = 8
 _MIN_DRAWN = 0.25  # A smaller p is drawn with this chance instead, and the weight makes up for it.
@@ -18,17 +19,17 @@ _MIN_DRAWN = 0.25  # A smaller p is drawn with this chance instead, and the weig
 @compiled
 def grow_clusters(
     rng: np.random.Generator,
-    origins: Array,
+    origins: NDArray[np.int64],
     shape: tuple[int, int],
-    exclude: Array,
-    steps: Array,
+    exclude: Mask,
+    steps: NDArray[np.int64],
     p: float,
-    promise: Array,
-    visited: Array,
+    promise: Floats,
+    visited: NDArray[np.int8],
     earlier: float,
-    fitness: Array,
-    reached: Array,
-    stop: Array,
+    fitness: Floats,
+    reached: Floats,
+    stop: Mask,
 ) -> None:
     """Add to reached[s] the weight of the clusters that reach s pixels from the black `origins`.
 

@@ -14,7 +14,7 @@ from ..._runtime.cpu.lanes import converted, counting, lane, lanes_before, put_b
 from ..._runtime.cpu.scratch import temporary
 from ..._runtime.cpu.values import copy_as_floats
 from ..._support import threads
-from ..._support.arrays import Array
+from ..._support.arrays import Floats
 from .. import flatten as defined
 from ..flatten import MAX_LOG_GAIN, MIN_BAND, MIN_SAMPLES
 from ..mesh import MAX_DEGREE, SAMPLES, TAPS, Mesh
@@ -98,7 +98,7 @@ def _is_banded(even: Pointer, odd: Pointer, lines: int, reach: float) -> bool:
 
 
 @helper
-def _remove_bands(state: Background, of_rows: bool, reach: float, means: Array) -> bool:
+def _remove_bands(state: Background, of_rows: bool, reach: float, means: Floats) -> bool:
     """Tell from the lines' means whether they are banded, and if so fit their offsets."""
     height, width = state.image.shape
     lines, length, first = (height, width, 0) if of_rows else (width, height, height)
@@ -166,7 +166,7 @@ def _refit_to_medians(state: Background, surface: Pointer, medians: Pointer) -> 
 
 @helper
 def _fit_gains(
-    state: Background, spreads: Pointer, reach: float, fit: Pointer, gains: Array
+    state: Background, spreads: Pointer, reach: float, fit: Pointer, gains: Floats
 ) -> None:
     blocks = len(state.samples) // SAMPLES
     for block in range(blocks):
@@ -179,7 +179,12 @@ def _fit_gains(
 
 @compiled
 def _flatten_image(
-    state: Background, pooling_step: int, by_block: Array, means: Array, gains: Array, unit: Array
+    state: Background,
+    pooling_step: int,
+    by_block: Floats,
+    means: Floats,
+    gains: Floats,
+    unit: Floats,
 ) -> None:
     height, width = state.image.shape
     surface = raw(by_block)
@@ -215,7 +220,7 @@ def _flatten_image(
     write_residuals(state, gains, unit)
 
 
-def flatten(batch: Batch, mesh: Mesh) -> tuple[Array, Array]:
+def flatten(batch: Batch, mesh: Mesh) -> tuple[Floats, Floats]:
     count, height, width = batch.images.shape
     real = float_type(batch.images.dtype)
     blocks = mesh.shape[0] * mesh.shape[1]

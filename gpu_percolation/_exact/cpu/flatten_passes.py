@@ -6,6 +6,7 @@ The image is not changed until the end. Each pass works out the residual a row a
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._runtime.cpu.jit import Pointer, advance, clear_bytes, helper, inlined, raw
 from ..._runtime.cpu.lanes import (
@@ -17,7 +18,7 @@ from ..._runtime.cpu.lanes import (
     where,
     zeros_like,
 )
-from ..._support.arrays import Array
+from ..._support.arrays import Array, Floats
 from ..mesh import SAMPLES
 from .mesh import LANES, Mesh, interpolated, taps_of
 
@@ -25,15 +26,15 @@ from .mesh import LANES, Mesh, interpolated, taps_of
 class Background(NamedTuple):
     """An image, what has been fitted to it, and room to work. Rows have room for whole vectors."""
 
-    image: Array
+    image: Array  # None until the first is taken
     mesh: Mesh
-    profiles: Array  # of the surface, for each row of blocks
-    offsets: Array  # of the rows, and then of the columns
-    line: Array  # a row of the residual
-    limits: Array  # a row
-    sums: Array  # four rows
-    samples: Array  # float64: SAMPLES of the residual for each block
-    spare: Array  # float64: as many, and more
+    profiles: NDArray[Any]  # of the surface, for each row of blocks
+    offsets: NDArray[Any]  # of the rows, and then of the columns
+    line: NDArray[Any]  # a row of the residual
+    limits: NDArray[Any]  # a row
+    sums: NDArray[Any]  # four rows
+    samples: NDArray[Any]  # float64: SAMPLES of the residual for each block
+    spare: NDArray[Any]  # float64: as many, and more
 
 
 @inlined
@@ -91,7 +92,7 @@ def _add_to(sums: Pointer, x: int, values: Any) -> None:
 
 
 @inlined
-def _write_means(means: Array, line: int, length: int, pulls: Any, inside: Any) -> None:
+def _write_means(means: Floats, line: int, length: int, pulls: Any, inside: Any) -> None:
     """Take the sums of a line's even and of its odd pixels."""
     means[0, line] = pulls[0] / max(inside[0], (length + 1) // 2 / 2)
     means[1, line] = pulls[1] / max(inside[1], length // 2 / 2)
@@ -107,7 +108,7 @@ def _even_and_odd(values: Any) -> tuple[float, float]:
 
 
 @helper
-def line_means(state: Background, reach: float, means: Array) -> None:
+def line_means(state: Background, reach: float, means: Floats) -> None:
     """Write clipped means of the even, the odd and all pixels, of each row and then each column."""
     height, width = state.image.shape
     sums, length = state.sums, state.sums.shape[1]
@@ -149,7 +150,7 @@ def sum_columns(state: Background, top: int, rows: int, reach: float) -> None:
 
 
 @helper
-def write_residuals(state: Background, gains: Array, unit: Array) -> None:
+def write_residuals(state: Background, gains: Floats, unit: Floats) -> None:
     height, width = state.image.shape
     for y in range(height):
         line = _residual_row(state, y)

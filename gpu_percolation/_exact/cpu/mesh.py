@@ -3,11 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._numerics.cpu.fitting import dot, least_squares, select
 from ..._runtime.cpu.jit import Pointer, advance, helper, inlined, raw
 from ..._runtime.cpu.lanes import lanes_at
-from ..._support.arrays import Array
+from ..._support.arrays import Floats
 from .. import mesh as defined
 from ..mesh import ROUNDS, STIFF, TAPS
 
@@ -19,17 +20,17 @@ class Axis(NamedTuple):
     blocks: int
     size: int
     margin: int
-    samples: Array
-    first: Array
-    weights: Array
+    samples: NDArray[np.int64]
+    first: NDArray[np.int32]
+    weights: Floats
 
 
 class Mesh(NamedTuple):
     rows: Axis
     columns: Axis
     local: bool
-    terms: Array
-    terms_up_to: Array
+    terms: Floats
+    terms_up_to: NDArray[np.int64]
 
 
 def as_tuples(mesh: defined.Mesh) -> Mesh:
@@ -107,7 +108,7 @@ def smoothed(
 
 
 @helper
-def interpolate_across(mesh: Mesh, values: Pointer, profiles: Array) -> None:
+def interpolate_across(mesh: Mesh, values: Pointer, profiles: Floats) -> None:
     """Give each row of blocks a value in every column. There are at least TAPS such profiles."""
     across, first = mesh.columns.blocks, raw(mesh.columns.first)
     width, start = len(mesh.columns.first), 0
@@ -128,7 +129,7 @@ def interpolate_across(mesh: Mesh, values: Pointer, profiles: Array) -> None:
 
 
 @inlined
-def taps_of(rows: Axis, profiles: Array, y: int) -> Any:
+def taps_of(rows: Axis, profiles: Floats, y: int) -> Any:
     """Return what `interpolated` needs for one row of pixels."""
     length, real = profiles.shape[1], profiles.dtype.type
     first = advance(raw(profiles), rows.first[y] * length)

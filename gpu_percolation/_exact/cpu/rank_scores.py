@@ -1,6 +1,9 @@
 """`rank_scores.py`, compiled for the CPU."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._labelling.oracle import Ranked
 from ..._numerics.cpu.dither import chances
@@ -10,7 +13,7 @@ from ..._runtime.cpu.jit import Pointer, advance, clear_bytes, compiled, helper,
 from ..._runtime.cpu.lanes import converted, counting, lanes_before, put_before, where, zeros_like
 from ..._runtime.cpu.scratch import temporary
 from ..._runtime.cpu.values import Memory, Values, flags_of, row_of
-from ..._support.arrays import Array
+from ..._support.arrays import Mask
 from ..rank_scores import SCORES, can_have_gaps, tie_rules
 
 _CUTS, _MIN_SCORE = len(SCORES) - 1, int(SCORES[0])
@@ -60,15 +63,15 @@ def _clear_unusable(
 
 @compiled
 def _score_images(
-    like: Array,
+    like: NDArray[Any],
     pixels: Memory,
     mask: Memory,
-    cuts: Array,
-    luck: Array,
-    salts: Array,
-    varied: Array,
-    scores: Array,
-    unusable: Array,
+    cuts: NDArray[Any],
+    luck: NDArray[np.int32],
+    salts: NDArray[np.uint32],
+    varied: Mask,
+    scores: NDArray[np.int8],
+    unusable: NDArray[np.uint8],
 ) -> None:
     count, height, width = scores.shape
     for image in range(count):
@@ -92,13 +95,13 @@ def _score_images(
                 _clear_unusable(row, flags, mask[0] != 0, width, out, missing)
 
 
-def rank_scores(batch: Batch, cuts: Ranked) -> tuple[Array, Array | None]:
+def rank_scores(batch: Batch, cuts: Ranked) -> tuple[NDArray[np.int8], Mask | None]:
     values, shape = Values.of(batch), batch.images.shape
     has_gaps = can_have_gaps(batch) and cuts.usable.min() < shape[1] * shape[2]
     scores = temporary(shape, np.int8)
     unusable = temporary(shape if has_gaps else (0, 0, 0), np.uint8)
     levels = np.array(cuts.value, values.like.dtype, order="C")
     luck, salts, varied = tie_rules(cuts)
-    rules = np.ascontiguousarray(luck), salts, varied
+    rules: tuple[Any, Any, Any] = np.ascontiguousarray(luck), salts, varied
     _score_images(*values.memory, levels, *rules, scores, unusable)
     return scores, unusable.view(bool) if has_gaps else None

@@ -1,6 +1,7 @@
 """`size_channel.py`, compiled for the CPU."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._runtime.cpu.jit import Pointer, advance, clear_bytes, compiled, helper, raw
 from ..._runtime.cpu.lanes import converted, lanes_at, lanes_before, put_before
@@ -18,7 +19,9 @@ def _add_row(columns: Pointer, row: Pointer, sign: int, width: int) -> None:
 
 
 @compiled
-def _box_sums(values: Array, rim: int, padded: Array, sums: Array) -> None:
+def _box_sums(
+    values: NDArray[np.int8], rim: int, padded: NDArray[np.int16], sums: NDArray[np.int16]
+) -> None:
     """Keep each column's sum over the box's rows, and add shifted copies of those."""
     count, height, width = values.shape
     columns = advance(raw(padded), rim)
@@ -40,7 +43,7 @@ def _box_sums(values: Array, rim: int, padded: Array, sums: Array) -> None:
                 _add_row(columns, advance(source, (y - rim) * width), -1, width)
 
 
-def box_sums(values: Array, width: int) -> Array:
+def box_sums(values: NDArray[np.int8], width: int) -> Array:
     if width == 1:
         return values
     sums = temporary(values.shape, np.int16)

@@ -1,6 +1,9 @@
 """The "cpu" backend: bit-packed rows, vector compares and union-find, compiled by Numba."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._runtime.batch import NO_STOP, Batch
 from ..._runtime.cpu.packing import ALREADY_BITS
@@ -22,7 +25,7 @@ _ANY_RULE = np.array([[0, 0, 0, 1]], np.int64)
 
 
 def _largest_in_frame(
-    frame: Batch, rule: Array, layout: strips.Layout, connectivity: int, stop_at: int
+    frame: Batch, rule: NDArray[np.int64], layout: strips.Layout, connectivity: int, stop_at: int
 ) -> int:
     """Share one frame's strips among the threads."""
     seams = np.empty(strips.seam_shape(layout), np.int32)
@@ -43,12 +46,12 @@ def _largest_in_frame(
     return min(best, stop_at)
 
 
-def _rules_in(rules: Array, span: slice) -> Array:
+def _rules_in(rules: NDArray[np.int64], span: slice) -> NDArray[np.int64]:
     return rules[span] if len(rules) > 1 else rules
 
 
 def largest_of_small(
-    image: Array, threshold: float, dark: bool, connectivity: int, stop_at: int
+    image: NDArray[Any], threshold: float, dark: bool, connectivity: int, stop_at: int
 ) -> Array:
     """Take as few steps as Python allows."""
     size = np.empty(1, np.int32)
@@ -60,7 +63,7 @@ def largest_of_small(
     return size[0]
 
 
-def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
+def largest(batch: Batch, connectivity: int, stop_at: int) -> NDArray[np.int32]:
     count, height, width = batch.images.shape
     rules = rules_for(batch)
     layout = strips.layout_for(height, width)
@@ -84,7 +87,7 @@ def largest(batch: Batch, connectivity: int, stop_at: int) -> Array:
     return sizes
 
 
-def label(batch: Batch, connectivity: int) -> Array:
+def label(batch: Batch, connectivity: int) -> NDArray[np.int32]:
     count, height, width = batch.images.shape
     rules = rules_for(batch)
     labels = np.zeros(batch.images.shape, np.int32)
@@ -100,7 +103,7 @@ def label(batch: Batch, connectivity: int) -> Array:
 
 def simulate(
     lattice: Lattice, level: int, seed: int, trials: range, black_count: int | None = None
-) -> Array:
+) -> NDArray[np.int32]:
     """Follow the definition; with `black_count`, make exactly that many pixels black."""
     height, width = lattice.shape
     layout, key = strips.layout_for(height, width), as_int64(seed)

@@ -1,7 +1,9 @@
 """Draw black bits straight into packed rows. `oracle.uniforms` defines their random numbers."""
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ..._runtime.cpu.jit import advance, compiled, inlined, popcount, raw, shift_down, wide_product
-from ..._support.arrays import Array
 
 _WORD = 0xFFFFFFFF
 _REPAIR_GROUP = 8  # The first counter group that no pixel's number uses.
@@ -34,7 +36,14 @@ def _compare(
 
 
 @compiled
-def draw(images: Array, width: int, level: int, seed: int, first: int, work: Array) -> None:
+def draw(
+    images: NDArray[np.uint32],
+    width: int,
+    level: int,
+    seed: int,
+    first: int,
+    work: NDArray[np.int64],
+) -> None:
     """Fill (N, H, words) uint32s with trials from `first` on. `work` holds at least one row."""
     height, per_row = images.shape[1], width + 31 >> 5
     rows_at_once = len(work) // per_row
@@ -71,7 +80,14 @@ def draw(images: Array, width: int, level: int, seed: int, first: int, work: Arr
 
 
 @compiled
-def fix_count(images: Array, kept: Array, width: int, count: int, seed: int, first: int) -> None:
+def fix_count(
+    images: NDArray[np.uint32],
+    kept: NDArray[np.uint32],
+    width: int,
+    count: int,
+    seed: int,
+    first: int,
+) -> None:
     """Flip random pixels until exactly `count` are black.
 
     No pixel is favoured before or after, so every choice of `count` pixels is equally likely.

@@ -9,6 +9,7 @@ nodes and edges have none.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._runtime.cpu.jit import (
     Pointer,
@@ -27,7 +28,6 @@ from ..._runtime.cpu.packing import pack, row_bytes
 from ..._runtime.cpu.scratch import scratch
 from ..._runtime.cpu.values import Memory
 from ..._runtime.cpu.vectors import BITS_BEFORE, SET_POSITIONS, store_picked
-from ..._support.arrays import Array
 
 _KEEP_ZEROS = np.array([0, 0, 0, 1], np.int64)  # The rule for pixels that are not excluded.
 
@@ -44,7 +44,7 @@ class Forest(NamedTuple):
     merges: Pointer  # pairs of nodes to unite
 
 
-def workspace(bands: int, width: int) -> tuple[Array, Array]:
+def workspace(bands: int, width: int) -> tuple[NDArray[np.uint8], NDArray[np.int32]]:
     """Return the memory behind a Forest. Pages that the worst case alone needs stay untouched."""
     bits = scratch("forest_bits", 4 * ((bands + 1) * row_bytes(width) + 16))
     # The odd length keeps the arrays from sharing cache sets.
@@ -53,7 +53,7 @@ def workspace(bands: int, width: int) -> tuple[Array, Array]:
 
 
 @helper
-def forest_in(bits: Array, nodes: Array, stride: int) -> Forest:
+def forest_in(bits: NDArray[np.uint8], nodes: NDArray[np.int32], stride: int) -> Forest:
     """Lay out a forest. A white band precedes the strip, so its first band is no special case."""
     clear_bytes(raw(bits), len(bits))
     top, plane = advance(raw(bits), stride), len(bits) // 4

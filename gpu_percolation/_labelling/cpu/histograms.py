@@ -5,7 +5,10 @@ each bin holds one value, the counts say everything. Otherwise a second pass col
 the few bins that hold a cut.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._numerics.cpu.fitting import numbers_first, select
 from ..._runtime.cpu.jit import Pointer, advance, clear_bytes, compiled, helper, raw, trailing_zeros
@@ -21,7 +24,7 @@ from ..._runtime.cpu.lanes import (
 )
 from ..._runtime.cpu.scratch import scratch
 from ..._runtime.cpu.values import Memory, Values, flags_of, row_of, value_at
-from ..._support.arrays import Array
+from ..._support.arrays import Floats
 
 BINS = 2048
 _NO_BIN = BINS - 1  # for the pixels that are not usable
@@ -34,7 +37,10 @@ _LANES = 32
 
 @helper
 def _range(
-    source: tuple[Array, Memory, Memory, int], shape: tuple[int, int], shares: Array, spare: Pointer
+    source: tuple[NDArray[Any], Memory, Memory, int],
+    shape: tuple[int, int],
+    shares: Floats,
+    spare: Pointer,
 ) -> tuple[float, float]:
     """Return two values that very likely lie on either side of all the cuts."""
     for draw in range(_SAMPLES):
@@ -94,16 +100,16 @@ def _collect(
 
 @compiled
 def _rank_image(
-    like: Array,
+    like: NDArray[Any],
     pixels: Memory,
     mask: Memory,
     image: int,
     shape: tuple[int, int],
-    shares: Array,
+    shares: Floats,
     whole_numbers: bool,
-    room: tuple[Array, Array, Array],
-    values: Array,
-    counts: Array,
+    room: tuple[NDArray[np.int16], NDArray[np.int32], Floats],
+    values: Floats,
+    counts: NDArray[np.int64],
 ) -> bool:
     """Write the brightest-first order statistics and their counts. Return False to give up."""
     (height, width), cuts = shape, len(shares)
@@ -170,7 +176,9 @@ def _rank_image(
     return True
 
 
-def rank_image(source: Values, image: int, shares: Array, values: Array, counts: Array) -> bool:
+def rank_image(
+    source: Values, image: int, shares: Floats, values: Floats, counts: NDArray[np.int64]
+) -> bool:
     """Fill a float64 for each share, and a row of (beyond, reached, usable), or return False."""
     shape = source.batch.images.shape[1:]
     pixels = shape[0] * shape[1]

@@ -1,5 +1,8 @@
 """Write label images, numbered by each cluster's first pixel in raster order."""
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ..._runtime.cpu.jit import (
     Pointer,
     advance,
@@ -13,7 +16,6 @@ from ..._runtime.cpu.jit import (
 )
 from ..._runtime.cpu.values import Memory
 from ..._runtime.cpu.vectors import BITS_AFTER_FIRST, paint
-from ..._support.arrays import Array
 from .forest import Forest, count_bits, forest_in, grow
 
 
@@ -71,11 +73,11 @@ def paint_row(target: Pointer, width: int, row: Pointer, starts: Pointer, number
 def write_labels(
     pixels: Memory,
     mask: Memory,
-    rules: Array,
+    rules: NDArray[np.int64],
     connectivity: int,
-    bits: Array,
-    nodes: Array,
-    out: Array,
+    bits: NDArray[np.uint8],
+    nodes: NDArray[np.int32],
+    out: NDArray[np.int32],
 ) -> None:
     """Fill `out`, which must be zero, treating each image as a single strip."""
     _, height, width = out.shape

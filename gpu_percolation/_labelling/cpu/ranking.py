@@ -7,9 +7,10 @@ top bit flipped so that signed comparison orders them.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._runtime.batch import Batch
 from ..._runtime.cpu.jit import (
@@ -30,7 +31,6 @@ from ..._runtime.cpu.values import Values, memory_of
 from ..._runtime.cpu.vectors import key_above, test_1, test_64
 from ..._runtime.rule import ANY, black, key_dtype, rule_for_all, rule_for_white, rules_for
 from ..._support import threads
-from ..._support.arrays import Array
 from ..oracle import Ranked
 
 _TOP_BIT = -(2**63)
@@ -150,8 +150,8 @@ def _rank(
     keys: tuple[int, int, int],
     share: float,
     dark: bool,
-    work: Array,
-    found: Array,
+    work: NDArray[np.int64],
+    found: NDArray[np.int64],
 ) -> None:
     least, whole, fold = keys
     tally = raw(work)
@@ -197,7 +197,7 @@ def _rank(
         high = place + reach if last > _TOP_BIT + reach and place < last - reach else last
 
 
-def _in_one_piece(images: Array) -> Array:
+def _in_one_piece(images: NDArray[Any]) -> NDArray[Any]:
     if images[0].flags.c_contiguous and images.dtype.isnative:
         return images
     return np.ascontiguousarray(images, images.dtype.newbyteorder("="))

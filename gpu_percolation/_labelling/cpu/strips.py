@@ -9,12 +9,12 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._runtime.cpu.jit import Pointer, advance, compiled, helper, raw
 from ..._runtime.cpu.scratch import scratch
 from ..._runtime.cpu.values import Memory
 from ..._support.arithmetic import ceil_div
-from ..._support.arrays import Array
 from .forest import Forest, count_bits, find, forest_in, grow, unite, workspace
 
 STRIP_PIXELS = 1 << 16
@@ -56,7 +56,7 @@ def _export(forest: Forest, first: int, count: int, link: Pointer, mass: Pointer
 
 
 @compiled
-def stitch(seams: Array, width: int, first: int, last: int) -> int:
+def stitch(seams: NDArray[np.int32], width: int, first: int, last: int) -> int:
     """Join strips `first` to `last` - 1, and return the largest cluster that crosses a seam."""
     link = raw(seams)
     mass, best = advance(link, seams.shape[1]), 0
@@ -71,16 +71,16 @@ def stitch(seams: Array, width: int, first: int, last: int) -> int:
 def _survey(
     pixels: Memory,
     mask: Memory,
-    rules: Array,
+    rules: NDArray[np.int64],
     layout: tuple[int, int, int, int],
     first: int,
     last: int,
     connectivity: int,
     stop_at: int,
-    bits: Array,
-    nodes: Array,
-    seams: Array,
-    sizes: Array,
+    bits: NDArray[np.uint8],
+    nodes: NDArray[np.int32],
+    seams: NDArray[np.int32],
+    sizes: NDArray[np.int32],
 ) -> None:
     height, width, step, strips = layout
     stride = width // 8 + 1
@@ -112,12 +112,12 @@ def _survey(
 def measure_strips(
     pixels: Memory,
     mask: Memory,
-    rules: Array,
+    rules: NDArray[np.int64],
     layout: Layout,
     connectivity: int,
     stop_at: int,
-    sizes: Array,
-    part: tuple[slice, Array] | None = None,
+    sizes: NDArray[np.int32],
+    part: tuple[slice, NDArray[np.int32]] | None = None,
 ) -> None:
     """Write each image's largest cluster to `sizes`.
 

@@ -3,7 +3,10 @@
 A first pass counts each image's rows, so that the second can write them in their final place.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._runtime.batch import Batch
 from ..._runtime.cpu.jit import (
@@ -21,7 +24,7 @@ from ..._runtime.cpu.values import Memory, Values, memory_of, readable, row_of
 from ..._runtime.cpu.vectors import add_4, raise_4
 from ..._runtime.rule import rules_for
 from ..._support import threads
-from ..._support.arrays import Array
+from ..._support.arrays import Floats
 from ..oracle import Table
 from .forest import count_bits, forest_in, grow, workspace
 from .numbering import number_band, paint_row
@@ -36,11 +39,11 @@ _RECORD = 8
 def _count(
     pixels: Memory,
     mask: Memory,
-    rules: Array,
+    rules: NDArray[np.int64],
     settings: tuple[int, int, int, int],
-    bits: Array,
-    nodes: Array,
-    counts: Array,
+    bits: NDArray[np.uint8],
+    nodes: NDArray[np.int32],
+    counts: NDArray[np.int64],
 ) -> None:
     """Write each image's numbers of clusters and of kept ones."""
     height, width, connectivity, min_size = settings
@@ -109,15 +112,15 @@ def _write_rows(
 
 @compiled
 def _fill(
-    source: tuple[Memory, Memory, Array],
-    like: Array,
+    source: tuple[Memory, Memory, NDArray[np.int64]],
+    like: NDArray[Any],
     values: Memory,
     settings: tuple[int, int, int, int],
     sign: float,
-    levels: Array,
+    levels: Floats,
     first_image: int,
-    first_rows: Array,
-    room: tuple[Array, Array, Array, Array],
+    first_rows: NDArray[np.int64],
+    room: tuple[NDArray[np.uint8], NDArray[np.int32], Floats, NDArray[np.int32]],
     table: Table,
 ) -> None:
     (pixels, mask, rules), (height, width, connectivity, min_size) = source, settings

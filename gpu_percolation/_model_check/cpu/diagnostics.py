@@ -4,6 +4,7 @@ import functools
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._numerics.cpu.fitting import median, numbers_first, select
 from ..._numerics.pixels import float_type
@@ -13,7 +14,7 @@ from ..._runtime.cpu.scratch import scratch
 from ..._runtime.cpu.values import Values
 from ..._runtime.cpu.vectors import above_64, at_least_64
 from ..._support import threads
-from ..._support.arrays import Array
+from ..._support.arrays import Floats
 from .. import expectation as stated
 from ..dependence import MIN_TILES, Z_LIMIT
 from ..diagnostics import DIAGNOSTICS, DiagnosticOptions
@@ -78,15 +79,15 @@ def _wrong_share(
 
 @compiled
 def _read_tiles(
-    all_values: Array,
+    all_values: Floats,
     step: int,
     numbers: tuple[float, ...],
     flags: tuple[bool, bool],
-    pattern: Array,
-    planes: Array,
-    room: Array,
-    limits: Array,
-    all_diagnostics: Array,
+    pattern: Floats,
+    planes: NDArray[np.int64],
+    room: Floats,
+    limits: Floats,
+    all_diagnostics: Floats,
 ) -> None:
     rare, spot_height, bright, dark, threshold, black_is_dark, black_share, spread = numbers
     images, down, across, _ = all_values.shape
@@ -127,7 +128,7 @@ def _sampling(height: int, width: int) -> tuple[tuple[int, int], int, float]:
     return grid, ordered_step(grid[0] * grid[1]), rare_share(height * width)
 
 
-def diagnose(options: DiagnosticOptions, given: Batch, residual: Batch) -> Array:
+def diagnose(options: DiagnosticOptions, given: Batch, residual: Batch) -> Floats:
     count, shape = len(given.images), given.images.shape[1:]
     grid, step, rare = _sampling(*shape)
     tiles = grid[0] * grid[1]

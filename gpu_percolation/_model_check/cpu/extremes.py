@@ -1,13 +1,15 @@
 """`extremes.py`, compiled for the CPU."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._runtime.cpu.jit import compiled, helper, trailing_zeros
 from ..._runtime.cpu.lanes import as_floats, bits_of, lanes_before
 from ..._runtime.cpu.values import Memory, Source, row_of, value_at
-from ..._support.arrays import Array
+from ..._support.arrays import Floats
 from ..diagnostics import DIAGNOSTICS, SHOWN
 from ..extremes import CHANCE, LINE_SAMPLES, MAX_TIES, MIN_RUN, MIN_TIES, TILES_FOR_A_NOISY
 from ..tiles import SIDE
@@ -72,12 +74,12 @@ def _constant_at_edge(source: Source, shape: tuple[int, int], grid: tuple[int, i
 
 @compiled
 def find_constants(
-    like: Array,
+    like: NDArray[Any],
     pixels: Memory,
     mask: Memory,
     shape: tuple[int, int],
     grid: tuple[int, int],
-    diagnostics: Array,
+    diagnostics: Floats,
 ) -> None:
     for image in range(len(diagnostics)):
         diagnostics[image, _CONSTANT] = SHOWN * _constant_at_edge(
@@ -110,12 +112,12 @@ def _has_spot(source: Source, shape: tuple[int, int], sign: float, limit: float)
 
 @compiled
 def find_spots(
-    like: Array,
+    like: NDArray[Any],
     pixels: Memory,
     mask: Memory,
     shape: tuple[int, int],
-    limits: Array,
-    diagnostics: Array,
+    limits: Floats,
+    diagnostics: Floats,
 ) -> None:
     """`limits` has an upper and a lower one for each image, which are NaN if not wanted."""
     for image in range(len(diagnostics)):

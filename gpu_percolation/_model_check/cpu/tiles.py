@@ -1,14 +1,15 @@
 """`tiles.py`, compiled for the CPU. A tile's scores are kept as planes of 64 bits."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._numerics.cpu.fitting import numbers_first, select, total
 from ..._runtime.cpu.jit import Pointer, advance, compiled, helper, inlined, popcount, raw
 from ..._runtime.cpu.values import Memory, flags_of, row_of
 from ..._runtime.cpu.vectors import above_64, at_least_64
-from ..._support.arrays import Array
+from ..._support.arrays import Floats
 from ..tiles import HIGH_SHARES, LOW_SHARES, MIN_USABLE, SIDE
 
 PIXELS = SIDE**2  # of a tile
@@ -35,7 +36,9 @@ def evenly(number: int, count: int, length: int) -> int:
 
 
 @compiled
-def gather(like: Array, pixels: Memory, mask: Memory, shape: tuple[int, int], out: Array) -> None:
+def gather(
+    like: NDArray[Any], pixels: Memory, mask: Memory, shape: tuple[int, int], out: Floats
+) -> None:
     """Fill `out`, of shape (images, down, across, 64), with NaN where pixels are excluded."""
     images, down, across, _ = out.shape
     lefts = np.empty(across, np.int64)

@@ -6,6 +6,7 @@ import threading
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._support.arrays import Array
 
@@ -14,7 +15,7 @@ _MAX_TEMPORARY_BYTES = 128 << 20  # for each thread
 _local = threading.local()
 
 
-def scratch(name: str, size: int, dtype: Any = np.uint8) -> Array:
+def scratch(name: str, size: int, dtype: Any = np.uint8) -> NDArray[Any]:
     """Return this thread's buffer of that name, with arbitrary contents."""
     buffer = getattr(_local, name, None)
     if buffer is None or len(buffer) < size:
@@ -24,7 +25,7 @@ def scratch(name: str, size: int, dtype: Any = np.uint8) -> Array:
     return buffer[:size]
 
 
-def _references(buffers: list[Array], index: int) -> int:
+def _references(buffers: list[NDArray[Any]], index: int) -> int:
     return sys.getrefcount(buffers[index])
 
 

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
-from ..._support.arrays import Array
+from ..._support.arrays import Array, Floats, Mask
 from ..batch import Batch
 from .jit import Pointer, advance, bytes_at, compiled, inlined, items_at, raw
 
@@ -19,7 +20,7 @@ Source = tuple[Array, Memory, Memory, int]  # `Values.memory`, and the number of
 _READ_AS = {"?": np.uint8, "e": np.float32}  # Numba has no arithmetic for these.
 
 
-def memory_of(images: Array | None) -> Memory:
+def memory_of(images: NDArray[Any] | None) -> Memory:
     if images is None:
         return NO_MEMORY
     strides = images.strides
@@ -29,7 +30,7 @@ def memory_of(images: Array | None) -> Memory:
 def readable(batch: Batch) -> Batch:
     """Copy whatever does not lie in rows of adjacent pixels in the machine's byte order."""
 
-    def in_rows(images: Array | None) -> Array | None:
+    def in_rows(images: NDArray[Any] | None) -> NDArray[Any] | None:
         if images is None or (images.strides[2] == images.itemsize and images.dtype.isnative):
             return images
         return np.ascontiguousarray(images, images.dtype.newbyteorder("="))
@@ -43,7 +44,7 @@ def readable(batch: Batch) -> Batch:
 class Values(NamedTuple):
     """Keep this for as long as its memory is in use."""
 
-    like: Array  # an empty array of the pixels' dtype
+    like: NDArray[Any]  # an empty array of the pixels' dtype
     batch: Batch
 
     @classmethod
@@ -56,13 +57,13 @@ class Values(NamedTuple):
         return cls(np.empty(0, batch.images.dtype), batch)
 
     @property
-    def memory(self) -> tuple[Array, Memory, Memory]:
+    def memory(self) -> tuple[NDArray[Any], Memory, Memory]:
         """The first three arguments of the functions below."""
         return self.like, memory_of(self.batch.images), memory_of(self.batch.exclude)
 
 
 @inlined
-def row_of(like: Array, pixels: Memory, image: int, y: int) -> Pointer:
+def row_of(like: NDArray[Any], pixels: Memory, image: int, y: int) -> Pointer:
     return items_at(like, pixels[0] + image * pixels[1] + y * pixels[2])
 
 
@@ -73,7 +74,7 @@ def flags_of(mask: Memory, image: int, y: int) -> Pointer:
 
 
 @compiled
-def _copy(like: Array, pixels: Memory, mask: Memory, out: Array) -> None:
+def _copy(like: NDArray[Any], pixels: Memory, mask: Memory, out: Floats) -> None:
     count, height, width = out.shape
     for image in range(count):
         for y in range(height):
@@ -86,7 +87,7 @@ def _copy(like: Array, pixels: Memory, mask: Memory, out: Array) -> None:
                 target[x] = np.nan if flags[x] else target[x]
 
 
-def copy_as_floats(batch: Batch, out: Array) -> None:
+def copy_as_floats(batch: Batch, out: Floats) -> None:
     """Fill contiguous floats with the pixels, and with NaN where they are excluded."""
     values = Values.of(batch)
     _copy(*values.memory, out)
@@ -101,17 +102,17 @@ def value_at(source: Source, y: int, x: int) -> Any:
     return np.float64(row_of(like, pixels, image, y)[x])
 
 
-def floats(image: Array, dtype: Any = np.float32) -> Array:
+def floats(image: NDArray[Any], dtype: Any = np.float32) -> NDArray[Any]:
     """Return an image as the one type of array that filters are compiled for. It may be a copy."""
     return image if image.flags.carray and image.dtype == dtype else image.astype(dtype, "C")
 
 
-def flags(mask: Array) -> Array:
+def flags(mask: Mask) -> NDArray[np.uint8]:
     """Likewise for a mask."""
     return floats(mask, bool).view(np.uint8)
 
 
-def is_transposed(image: Array) -> bool:
+def is_transposed(image: Mask) -> bool:
     return bool(image.flags.f_contiguous and not image.flags.c_contiguous)
 
 

@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ... import _files
 from ..._support import checks
 from ..._support.adoption import adopt
-from ..._support.arrays import Array, device_of, to_host
+from ..._support.arrays import Integers, device_of, to_host
 from ..._support.colour import from_colour
 from ..frames import Frame, VideoError
 from .clock import Clock
@@ -22,8 +23,8 @@ from .source import DEFAULT_FPS, Item, Reading, some_unread
 class Picture(NamedTuple):
     """A frame that has no number and no time yet."""
 
-    pixels: Array
-    colour: Callable[[], Array | None] | None = None
+    pixels: NDArray[Any]
+    colour: Callable[[], NDArray[Any] | None] | None = None
     file: str | None = None
 
 
@@ -52,7 +53,7 @@ def from_arrays(arrays: Iterable[Any], reading: Reading) -> Iterator[Picture]:
     return (picture_of(item, number, reading.colour) for number, item in enumerate(arrays))
 
 
-def _colours_in(name: str, shape: tuple[int, ...]) -> Array | None:
+def _colours_in(name: str, shape: tuple[int, ...]) -> Integers | None:
     """Return the colours of a file that holds one ordinary picture."""
     from PIL import Image
 

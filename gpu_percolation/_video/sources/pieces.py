@@ -5,7 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..._support.arrays import Array
+from numpy.typing import NDArray
+
+from ..._support.arrays import Integers
 
 MAX_REORDERED = 16  # frames, by which H.264 and H.265 let a frame come out late
 _MP4_CODECS = {"h264", "hevc", "av1", "vp9", "mpeg4"}
@@ -49,9 +51,9 @@ class Piece:
 
     @classmethod
     def of_picture(
-        cls, pixels: Array, colour: Callable[[], Array | None] | None, time: float
+        cls, pixels: NDArray[Any], colour: Callable[[], NDArray[Any] | None] | None, time: float
     ) -> "Piece":
-        def picture() -> Array:
+        def picture() -> Integers:
             coloured = colour() if colour else None
             return pixels if coloured is None else coloured
 

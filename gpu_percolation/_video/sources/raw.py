@@ -4,12 +4,13 @@ import functools
 import io
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._files.chunks import check_size
 from ..._support.arithmetic import ceil_div
-from ..._support.arrays import Array
 from ..._support.colour import from_colour
 from ..frames import VideoError
 from .arrays import Picture, timed
@@ -32,7 +33,7 @@ RAW_FORMATS: dict[str, tuple[str, str, tuple[int, int] | None]] = {
 }
 
 
-def _rgb(luma: Array, chroma: Array, pixel_format: str) -> Array:
+def _rgb(luma: NDArray[Any], chroma: NDArray[Any], pixel_format: str) -> NDArray[Any]:
     """Take BT.601 in video's limited range, as FFmpeg writes by default."""
     from PIL import Image
 

@@ -1,10 +1,12 @@
 """Several video files as one recording. Numbers and times run on from each file to the next."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..._support.arrays import Array
+from ..._support.arrays import Array, Integers
 from ..frames import Frame, VideoError
 from ..stages.view import shrunk
 from .container import Container
@@ -17,13 +19,13 @@ _MIN_LEVELS = 4  # and beyond so many grey levels.
 _MAX_NEWLY_CHANGED = 0.05  # of the view, which something may enter just as the files change
 
 
-def _changed_share(one: Array, other: Array) -> float:
+def _changed_share(one: Integers, other: Integers) -> float:
     before, after = shrunk(one, _BLOCKS), shrunk(other, _BLOCKS)
     limit = max(_SHARE_OF_RANGE * np.ptp(np.quantile(before, [0.01, 0.99])), _MIN_LEVELS)
     return float(np.mean(np.abs(after - before) > limit))
 
 
-def _runs_on(recent: list[Array], pixels: Array) -> bool:
+def _runs_on(recent: list[NDArray[Any]], pixels: NDArray[Any]) -> bool:
     """Tell whether a file's first frame follows the last ones about as they follow each other."""
     if any((one.shape, one.dtype) != (pixels.shape, pixels.dtype) for one in recent):
         return False

@@ -1,13 +1,15 @@
 """The first background and σ, from frames that may have things moving through them."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._labelling.engine import Engine
 from ..._runtime.forms import forms
 from ..._support import threads
-from ..._support.arrays import Array
+from ..._support.arrays import Floats, Integers, Mask
 from . import lighting
 from .learning import SIGMA_PER_ERROR
 from .scene import UNWATCHED, BackgroundModel, cell_grid
@@ -22,7 +24,7 @@ _PIXELS_AT_ONCE = 8192  # of each frame, so that all stay in the cache
 _MEMORY_SECONDS = 30
 
 
-def _exposures(frames: list[Array], points: Array) -> tuple[Array, float]:
+def _exposures(frames: list[NDArray[Any]], points: Integers) -> tuple[Floats, float]:
     """Return each frame's gain and offset against the last, and the σ of a frame's noise."""
     last = frames[-1]
     exposures = np.tile(np.array([1, 0], np.float32), (len(frames), 1))
@@ -47,7 +49,7 @@ def third_of(number: int, count: int) -> int:
 
 @forms(cpu=".cpu.first_model", cuda=None)
 def temporal_mode(
-    frames: Array, exposures: Array, weights: Array, min_reach: float, out: Array
+    frames: Floats, exposures: Floats, weights: Floats, min_reach: float, out: Floats
 ) -> None:
     """Write the mean and the σ of the values around each pixel's most common one.
 
@@ -72,7 +74,11 @@ def temporal_mode(
 
 
 def first_model(
-    frames: list[Array], ages: Array, points: Array, exclude: Array | None, engine: Engine
+    frames: list[NDArray[Any]],
+    ages: NDArray[Any],
+    points: Integers,
+    exclude: Mask | None,
+    engine: Engine,
 ) -> BackgroundModel:
     """Return the background and the σ of host frames, at the last one's exposure.
 

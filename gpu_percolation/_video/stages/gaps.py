@@ -1,8 +1,11 @@
 """Notice when pixels that had no value during the warm-up get one, so that they are watched too."""
 
-import numpy as np
+from typing import Any
 
-from ..._support.arrays import Array, to_device_of, to_host
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._support.arrays import to_device_of, to_host
 from .scene import UNWATCHED
 from .warm_up import FRAMES, Start
 
@@ -11,7 +14,7 @@ _FILLED_SHARE = 0.1  # Dead pixels stay dead, and may be most of those without a
 
 
 class Gaps:
-    def __init__(self, start: Start, like: Array) -> None:
+    def __init__(self, start: Start, like: NDArray[Any]) -> None:
         unknown = start.model.sigma >= UNWATCHED
         points = np.flatnonzero(unknown if start.exclude is None else unknown & ~start.exclude)
         # A few that flicker are not worth a new warm-up.
@@ -24,7 +27,7 @@ class Gaps:
         self.frames = 0
         self.have_filled = False
 
-    def look(self, frame: Array) -> None:
+    def look(self, frame: NDArray[Any]) -> None:
         self.frames += 1
         if self.points.size and self.frames % FRAMES == 1:
             self.have_filled = np.isfinite(to_host(frame.take(self.points))).mean() > _FILLED_SHARE

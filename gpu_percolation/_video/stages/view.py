@@ -1,11 +1,13 @@
 """Notice when the whole view has become something else, and tell a switch of light from a thing."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._support.arithmetic import ceil_div
-from ..._support.arrays import Array, to_host
+from ..._support.arrays import Array, Floats, to_host
 from .clusters import Cluster
 from .lighting import PARTS, Light, robust_sigma
 
@@ -19,7 +21,7 @@ _SIDE = 160  # Layouts are compared at about this many pixels along the longer s
 _SAME_LAYOUT = 0.2  # the correlation of slopes in a typical part. Unrelated views give under 0.1.
 
 
-def shrunk(image: Array, max_blocks: int = _SIDE) -> Array:
+def shrunk(image: NDArray[Any], max_blocks: int = _SIDE) -> Array:
     """Return the means of a host image's blocks."""
     step = min(ceil_div(max(image.shape), max_blocks), *image.shape)
     down, across = (side // step for side in image.shape)
@@ -27,7 +29,7 @@ def shrunk(image: Array, max_blocks: int = _SIDE) -> Array:
     return cropped.reshape(down, step, across, step).mean(axis=(1, 3), dtype=np.float64)
 
 
-def same_layout(one: Array, other: Array) -> bool:
+def same_layout(one: NDArray[Any], other: Floats) -> bool:
     """Tell whether two host images have their edges in the same places, however those are lit."""
     slopes = np.array([np.gradient(np.pad(shrunk(image), 1, "edge")) for image in (one, other)])
     correlations = []
@@ -57,7 +59,12 @@ class View:
         self.lost = False  # Something has changed the scene for good.
 
     def look(
-        self, frame: Array, background: Array, light: Light, large: list[Cluster], time: float
+        self,
+        frame: NDArray[Any],
+        background: Floats,
+        light: Light,
+        large: list[Cluster],
+        time: float,
     ) -> None:
         """Take a frame with its clusters that meet the size floor."""
         was_empty = self.last_empty == self.last_time

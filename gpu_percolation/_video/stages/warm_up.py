@@ -1,11 +1,12 @@
 """Learn all that watching begins with: the background, the least contrast, and what is dynamic."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._labelling.engine import Engine
-from ..._support.arrays import Array
+from ..._support.arrays import Array, Floats, Integers, Mask
 from ..frames import Frame
 from . import lighting
 from .background import Background
@@ -31,15 +32,17 @@ class Start(NamedTuple):
 
     model: BackgroundModel
     scale: Scale
-    points: Array  # of the lighting's sample
-    exclude: Array | None
+    points: Integers  # of the lighting's sample
+    exclude: Mask | None
 
 
-def _ranges(values: Array) -> Array:
+def _ranges(values: Floats) -> Array:
     return np.ptp(np.quantile(values, [0.01, 0.99], axis=-1), axis=0)
 
 
-def default_min_contrast(background: Array, points: Array, dtype: np.dtype[np.generic]) -> float:
+def default_min_contrast(
+    background: Floats, points: Integers, dtype: np.dtype[np.generic]
+) -> float:
     """Return the least change of a pixel that counts, from the footage alone.
 
     A deep container says nothing about its contents. An ordinary picture starts near black, and
@@ -59,7 +62,11 @@ def default_min_contrast(background: Array, points: Array, dtype: np.dtype[np.ge
 
 
 def learn_dynamic_background(
-    frames: list[Array], model: BackgroundModel, scale: Scale, points: Array, engine: Engine
+    frames: list[NDArray[Any]],
+    model: BackgroundModel,
+    scale: Scale,
+    points: Integers,
+    engine: Engine,
 ) -> None:
     """Set the envelope and the faint history to what each cell shows throughout the host frames."""
     from scipy import ndimage
@@ -92,7 +99,7 @@ def learn_dynamic_background(
     model.history[:] = np.where(calm, np.minimum(history, 4 * np.median(history)), history)
 
 
-def _with_bars(exclude: Array | None, frames: list[Array]) -> Array | None:
+def _with_bars(exclude: Mask | None, frames: list[NDArray[Any]]) -> Mask | None:
     """Add the black bars beside a picture of another shape, which do not follow its exposure."""
     first, last = frames[0], frames[-1]
     near_black = min(float(first.min()), float(last.min())) + (0 if first.dtype.kind == "f" else 4)
@@ -113,7 +120,7 @@ def _with_bars(exclude: Array | None, frames: list[Array]) -> Array | None:
 def start_from(
     gathered: list[Frame],
     dtype: np.dtype[np.generic],
-    exclude: Array | None,
+    exclude: Mask | None,
     min_contrast: float | None,
     engine: Engine,
 ) -> Start:
@@ -130,7 +137,7 @@ def start_from(
     return Start(model, scale, points, exclude)
 
 
-def mended(start: Start, frame: Array, where: Array) -> Start:
+def mended(start: Start, frame: NDArray[Any], where: Mask) -> Start:
     """Return the start with the ground that a later frame shows, where a visitor had hidden it."""
     model = start.model.copied_to_device_of(frame)
     others = start.points[:, ~where.flat[start.points[0]]]

@@ -1,6 +1,7 @@
 """`clusters.py` on the CPU backend, which is shown only the rows that matter."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...._labelling.cpu.tabulating import tabulate
 from ...._labelling.oracle import Table
@@ -9,7 +10,7 @@ from ...._support.arrays import Array
 from ..clusters import rows_of
 
 
-def largest_clusters(image: Array, threshold: int, connectivity: int) -> Array:
+def largest_clusters(image: NDArray[np.uint8], threshold: int, connectivity: int) -> Array:
     words = image.view(np.uint64) if image.shape[1] % 8 == 0 else image
     busy = np.bitwise_or.reduce(words, axis=1) > 0
     kept = np.flatnonzero(busy | np.roll(busy, 1))  # with a blank row to part each stretch

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...._runtime.cpu.jit import (
     Pointer,
@@ -33,7 +34,7 @@ from ...._runtime.cpu.lanes import (
 from ...._runtime.cpu.singles import Single, unmasked
 from ...._runtime.cpu.values import line
 from ...._support import threads
-from ...._support.arrays import Array
+from ...._support.arrays import Floats
 from ..comparing import DITHER_FACTORS, LEVELS, PER_CHANGE, PER_EDGE, Comparison, Residual
 from ..lighting import Light
 from ..scene import UNWATCHED, BackgroundModel, Scale, cell_side
@@ -48,7 +49,7 @@ _SPARE_SUMS = 2  # the row of its int32 room after the sums and the counts
 
 
 @helper
-def _widen(envelope: Array, cell_row: int, side: int, room: Pointer, out: Pointer) -> None:
+def _widen(envelope: Floats, cell_row: int, side: int, room: Pointer, out: Pointer) -> None:
     """Write the greatest envelope around each column of pixels in a row of cells."""
     down, across = envelope.shape
     above, own = line(envelope, max(cell_row - 1, 0)), line(envelope, cell_row)
@@ -104,7 +105,7 @@ def _mark(
     y: int,
     x: int,
     light: Light,
-    room: Array,
+    room: Floats,
     change_mask: Pointer,
 ) -> None:
     """Mark a vector's pixels, and raise their columns' excess."""
@@ -148,14 +149,14 @@ def _shifted_in(row: Pointer, width: int, spare: Pointer) -> Any:
 
 @helper
 def _compare_row(
-    frame: Array,
+    frame: NDArray[Any],
     model: BackgroundModel,
     y: int,
     light: Light,
     per_level: Single,
     has_gaps: bool,
-    room: Array,
-    sums: Array,
+    room: Floats,
+    sums: NDArray[np.int32],
     change_mask: Pointer,
 ) -> None:
     """Few vectors hold a pixel that is beyond the contrast, and only those need their limits."""
@@ -208,7 +209,7 @@ def _threshold(
 
 @helper
 def _threshold_row(
-    errors: Pointer, sigma: Array, y: int, residual: tuple[Any, ...], counts: Array
+    errors: Pointer, sigma: Floats, y: int, residual: tuple[Any, ...], counts: NDArray[np.int64]
 ) -> None:
     height, width = sigma.shape
     salt, numbers, black, values = residual
@@ -251,7 +252,7 @@ def _gather(
 
 @compiled
 def _compare_cells(
-    frame: Array,
+    frame: NDArray[Any],
     model: BackgroundModel,
     light: Light,
     per_level: Single,
@@ -260,7 +261,7 @@ def _compare_cells(
     cell_rows: tuple[int, int],
     out: Comparison,
     residual: tuple[Any, ...],
-) -> Array:
+) -> NDArray[np.int64]:
     """Return the counts of black pixels."""
     cells = out.excess.shape[2]
     room = np.zeros((_ROWS, cells * side + 2 * _LANES), np.float32)
@@ -290,9 +291,9 @@ def _compare_cells(
 
 
 def compare(
-    frame: Array,
+    frame: NDArray[Any],
     model: BackgroundModel,
-    light: Array,
+    light: Floats,
     scale: Scale,
     out: Comparison,
     residual: Residual | None,

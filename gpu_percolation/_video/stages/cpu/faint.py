@@ -1,10 +1,11 @@
 """`faint.py` in compiled loops. The few peaks are left to the definition."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...._runtime.cpu.jit import compiled, inlined
 from ...._runtime.cpu.singles import ZERO, Single, greater, lesser
-from ...._support.arrays import Array
+from ...._support.arrays import Array, Floats
 from ..faint import (
     MIN_SIGMA,
     NEGLIGIBLE,
@@ -23,7 +24,7 @@ _MAX_SQUARE, _SCORE_LEVELS = np.float32(NOTABLE**2), np.float32(SCORE_LEVELS)
 
 
 @compiled
-def _window_sums(cells: Array, reach: int) -> Array:
+def _window_sums(cells: NDArray[np.int32], reach: int) -> NDArray[np.int32]:
     down, across = cells.shape
     sums = np.empty((down, across), np.int32)
     padded = np.zeros(across + 2 * reach + 1, np.int32)
@@ -41,7 +42,7 @@ def _window_sums(cells: Array, reach: int) -> Array:
 
 
 @compiled
-def contrasts(errors: Array) -> Array:
+def contrasts(errors: NDArray[np.int32]) -> Floats:
     sums, counts = errors[0], errors[1]
     inner, in_inner = _window_sums(sums, PATCH).ravel(), _window_sums(counts, PATCH).ravel()
     whole = _window_sums(sums, SURROUNDINGS).ravel()
@@ -62,8 +63,13 @@ def _flushed(value: Single) -> Single:
 
 @compiled
 def _scores(
-    now: Array, contrast: Array, recent: Array, history: Array, rates: Array, recent_rate: Single
-) -> Array:
+    now: Floats,
+    contrast: Floats,
+    recent: Floats,
+    history: Floats,
+    rates: Floats,
+    recent_rate: Single,
+) -> NDArray[np.int32]:
     scores = np.empty(len(now), np.int32)
     for cell in range(len(now)):
         old = history[cell]
@@ -76,7 +82,9 @@ def _scores(
     return scores
 
 
-def find_peaks(errors: Array, patches: Patches, rates: Rates, boxes: Array) -> Array:
+def find_peaks(
+    errors: NDArray[np.int32], patches: Patches, rates: Rates, boxes: NDArray[np.int32]
+) -> Array:
     grid = patches.history.shape
     by_cell = (rules_of(boxes, grid) == FREE) * np.float32(rates.history)
     now, contrast, recent, history = (

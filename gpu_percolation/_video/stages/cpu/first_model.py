@@ -1,16 +1,17 @@
 """`first_model.py` in loops that LLVM vectorises."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...._runtime.cpu.jit import compiled
 from ...._runtime.cpu.singles import INFINITY, NAN, ONE, ZERO, Single, greater, lesser, unmasked
-from ...._support.arrays import Array
+from ...._support.arrays import Floats
 from ..first_model import CANDIDATES, third_of
 from ..learning import SIGMA_PER_ERROR
 
 
 @compiled
-def _reaches(values: Array, thirds: Array, min_reach: Single) -> Array:
+def _reaches(values: Floats, thirds: NDArray[np.int64], min_reach: Single) -> Floats:
     pixels = values.shape[1]
     quietest = np.full(pixels, INFINITY)
     for third in range(thirds[-1] + 1 if thirds[-1] else 0):
@@ -32,7 +33,12 @@ def _reaches(values: Array, thirds: Array, min_reach: Single) -> Array:
 
 @compiled
 def _temporal_mode(
-    values: Array, exposures: Array, weights: Array, thirds: Array, min_reach: Single, out: Array
+    values: Floats,
+    exposures: Floats,
+    weights: Floats,
+    thirds: NDArray[np.int64],
+    min_reach: Single,
+    out: Floats,
 ) -> None:
     count, pixels = values.shape
     for number in range(count):
@@ -72,7 +78,7 @@ def _temporal_mode(
 
 
 def temporal_mode(
-    frames: Array, exposures: Array, weights: Array, min_reach: float, out: Array
+    frames: Floats, exposures: Floats, weights: Floats, min_reach: float, out: Floats
 ) -> None:
     """It overwrites the frames."""
     count = len(frames)

@@ -1,11 +1,14 @@
 """`learning.py` in loops that LLVM vectorises."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ...._runtime.cpu.jit import Pointer, advance, compiled, helper, raw
 from ...._runtime.cpu.singles import HALF, INFINITY, ZERO, Single, greater, lesser, unmasked
 from ...._support import threads
-from ...._support.arrays import Array
+from ...._support.arrays import Floats
 from ..comparing import CHANGED, Comparison
 from ..learning import (
     DECAY,
@@ -57,10 +60,10 @@ def _learn_row(
 
 @compiled
 def _learn_rows(
-    frame: Array,
+    frame: NDArray[Any],
     model: BackgroundModel,
-    change_mask: Array,
-    rules: Array,
+    change_mask: NDArray[np.uint8],
+    rules: NDArray[np.uint8],
     side: int,
     rows: tuple[int, int],
     light: Light,
@@ -77,7 +80,7 @@ def _learn_rows(
 
 @compiled
 def _learn_envelope(
-    model: BackgroundModel, compared: Comparison, rules: Array, contrast: Single
+    model: BackgroundModel, compared: Comparison, rules: NDArray[np.uint8], contrast: Single
 ) -> None:
     sums, counts = compared.errors[0].ravel(), compared.errors[1].ravel()
     for which, sign in enumerate((1, -1)):
@@ -101,9 +104,9 @@ def _learn_envelope(
 
 
 def learn(
-    frame: Array,
+    frame: NDArray[Any],
     model: BackgroundModel,
-    light: Array,
+    light: Floats,
     scale: Scale,
     compared: Comparison,
     update: BackgroundUpdate,

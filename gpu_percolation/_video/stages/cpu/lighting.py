@@ -1,13 +1,15 @@
 """`lighting.py` in one compiled call, since its fifty small steps cost more than its work."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...._numerics.cpu.robust import nth_in_room
 from ...._numerics.robust import MAD_TO_SIGMA
 from ...._runtime.cpu.jit import compiled
-from ...._support.arrays import Array
+from ...._support.arrays import Array, Floats
 from ..lighting import (
     INLIER_REACH,
     MIN_TEXTURE,
@@ -27,24 +29,24 @@ _PADDING = 16  # that a selection needs
 
 
 @compiled
-def _nth(values: Array, index: int) -> float:
+def _nth(values: Floats, index: int) -> float:
     return nth_in_room(values, index, np.empty(len(values) + _PADDING, np.float32))
 
 
 @compiled
-def _median(values: Array) -> float:
+def _median(values: Floats) -> float:
     return _nth(values.astype(np.float32), len(values) // 2)
 
 
 @compiled
-def _robust_sigma(values: Array) -> float:
+def _robust_sigma(values: Floats) -> float:
     rounded = values.astype(np.float32)
     middle = len(values) // 2
     return MAD_TO_SIGMA * _nth(np.abs(rounded - np.float32(_nth(rounded, middle))), middle)
 
 
 @compiled
-def _refined(seen: Array, known: Array, to_device_of: Array, gain: float, offset: float) -> Fit:
+def _refined(seen: Floats, known: Floats, to_device_of: Floats, gain: float, offset: float) -> Fit:
     error = np.abs(seen - gain * known - offset)
     scatter = MAD_TO_SIGMA * _median(error)
     count = centre = mean = level = moved = texture = squares = 0.0
@@ -66,7 +68,7 @@ def _refined(seen: Array, known: Array, to_device_of: Array, gain: float, offset
 
 
 @compiled
-def _fit(seen: Array, known: Array, to_device_of: Array, last_gain: float) -> Fit:
+def _fit(seen: Floats, known: Floats, to_device_of: Floats, last_gain: float) -> Fit:
     level = _median(known)
     gain, least = 1.0, np.inf
     for guess in (1.0, last_gain, _median(seen) / level if level else 1.0):
@@ -80,7 +82,7 @@ def _fit(seen: Array, known: Array, to_device_of: Array, last_gain: float) -> Fi
 
 
 @compiled
-def _correlation(values: Array, known: Array, count: int, fit: Fit, reach: float) -> float:
+def _correlation(values: Floats, known: Floats, count: int, fit: Fit, reach: float) -> float:
     shared = squares = 0.0
     errors = np.empty(3)
     for i in range(count):
@@ -94,7 +96,7 @@ def _correlation(values: Array, known: Array, count: int, fit: Fit, reach: float
 
 @compiled
 def _summarise(
-    values: Array, known: Array, sigmas: Array, last: Array, contrast: float, last_gain: float
+    values: Floats, known: Floats, sigmas: Floats, last: Floats, contrast: float, last_gain: float
 ) -> Summary | None:
     """The first three are the sample's. Their good points are moved to the front."""
     changes = np.zeros(len(last), np.float32)
@@ -138,7 +140,7 @@ def _summarise(
 
 
 def measure_light(
-    frame: Array,
+    frame: NDArray[Any],
     model: BackgroundModel,
     sample: Sample,
     contrast: float,
