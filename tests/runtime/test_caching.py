@@ -63,3 +63,20 @@ def test_an_upgrade_compiles_what_another_file_has_changed(tmp_path):
     assert [answer_and_cache_hits() for _ in range(2)] == [["10", "0"], ["10", "1"]]
     (package / "callee.py").write_text(f"{header}scaled = helper(lambda x: 3 * x)")
     assert [answer_and_cache_hits() for _ in range(2)] == [["15", "0"], ["15", "1"]]
+
+
+def test_an_upgrade_may_rename_a_class_that_the_cache_names(tmp_path):
+    package = tmp_path / "gpu_percolation"
+    shutil.copytree(ROOT / package.name, package, ignore=shutil.ignore_patterns("__pycache__"))
+    program = (
+        "from gpu_percolation.caller import entry, pair\n"
+        "print(entry(pair), sum(entry.stats.cache_hits.values()))"
+    )
+    for name in ("Old", "New"):
+        (package / "caller.py").write_text(
+            "import collections\nfrom gpu_percolation._runtime.cpu.jit import compiled\n"
+            f"{name} = collections.namedtuple('{name}', 'a b')\npair = {name}(2, 3)\n"
+            "entry = compiled(lambda pair: pair.a * pair.b)"
+        )
+        answers = [run_script("-B", "-c", program, cwd=tmp_path).split() for _ in range(2)]
+        assert answers == [["6", "0"], ["6", "1"]]

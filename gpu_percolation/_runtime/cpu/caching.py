@@ -67,6 +67,15 @@ class _Implementation(caching.CompileResultCacheImpl):  # type: ignore[misc]
     _locator_classes = (_Locator,)
 
 
+class _File(caching.IndexDataCacheFile):  # type: ignore[misc]
+    def _load_index(self) -> Any:
+        """Numba unpickles an index before it reads the stamp, and an old one names old classes."""
+        try:
+            return super()._load_index()
+        except (AttributeError, ImportError):
+            return {}
+
+
 class Cache(caching.FunctionCache):  # type: ignore[misc]
     """Loads from any of the places, and saves in the first that takes it."""
 
@@ -75,7 +84,7 @@ class Cache(caching.FunctionCache):  # type: ignore[misc]
     def _files(self) -> Iterator[tuple[Path, Any]]:
         stamp = self._impl.locator.get_source_stamp(), _SOURCES
         for folder in _folders(self._py_func.__code__.co_filename):
-            yield folder, caching.IndexDataCacheFile(str(folder), self._impl.filename_base, stamp)
+            yield folder, _File(str(folder), self._impl.filename_base, stamp)
 
     def _load_overload(self, signature: Any, context: Any) -> Any:
         key = self._index_key(signature, context.codegen())
