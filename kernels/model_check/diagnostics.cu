@@ -1,7 +1,6 @@
 // The model check's diagnostics, as _model_check/diagnostics.py defines them. In each kernel a
 // block owns an image, with that image's working memory and its row of diagnostics, which starts at
-// zero. Barriers order all its accesses. Launches: score_tiles, read_signs, and those of
-// extremes.cu.
+// zero. Barriers order all its accesses. Launches: score_tiles, diagnose, and those of extremes.cu.
 #include "levels.cuh"
 
 // Of a float for each tile. The last has its number of black pixels.
