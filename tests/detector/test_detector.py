@@ -183,3 +183,11 @@ def test_a_calibration_of_format_1_still_opens():
     )
     for name in ("shape", "p", "seed", "connectivity", "exclude", "sizes"):
         np.testing.assert_array_equal(getattr(null, name), getattr(again, name))
+
+
+def test_objects_keep_their_images_numbers_across_chunks():
+    images = np.zeros((9, 512, 512), np.uint8)  # more pixels than one chunk
+    images[[1, 8], :20, :20] = 1
+    detector = gp.Detector((512, 512), threshold=1, min_size=100, check=False, trials=20)
+    assert detector.clusters(images).image.tolist() == [1, 8]
+    assert np.flatnonzero(detector.label(images).any(axis=(1, 2))).tolist() == [1, 8]

@@ -42,6 +42,7 @@ MISFITS = {
     "mosaic": ({}, empty("raw mosaic"), "mosaic"),
     "bands": ({}, empty("row bands"), "banded"),
     "JPEG": ({}, empty("JPEG 75"), "adaptive=True"),
+    "slight blur": ({}, empty("blur 0.4"), "correlated"),
     "dark object": ({}, noise_with(-3 * gp.square(SHAPE, 60)), "opposite polarity"),
 }
 

@@ -77,6 +77,13 @@ def test_small_things_that_stay_put_are_not_objects():
     assert not flagged(clip_of(map(image, range(100))))
 
 
+def test_a_small_thing_that_only_sways_is_no_object():
+    def image(t):
+        return with_object(WIDE, 300 + min(t - 35, 5), 200, (6, 8), 250) if t >= 35 else WIDE
+
+    assert not flagged(clip_of(map(image, range(60))))
+
+
 def test_the_floor_follows_the_watched_area():
     clip = clip_of([WIDE] * 30 + [with_object(WIDE, 20, 20, (10, 10), 250)] * 3)
     assert not flagged(clip)
