@@ -104,7 +104,7 @@ DEVICE Digits& digits() {
 }
 
 // The key with this index in ascending order, by radix selection. read(i, key) sets the i-th key,
-// and tells whether it takes part.
+// and tells how many times it counts.
 template <class Key, class Read>
 DEVICE Key select_key(int count, int index, Read read) {
   constexpr int DIGITS = 256, A_LANE = DIGITS / 32;
@@ -115,9 +115,9 @@ DEVICE Key select_key(int count, int index, Read read) {
     tally[threadIdx.x] = tally[threadIdx.x + THREADS] = 0;
     for_each(count, [&](int i) {
       Key key;
-      const bool takes_part = read(i, key);
+      const int votes = read(i, key);
       key >>= shift;
-      if (takes_part && key >> 8 == prefix) atomicAdd(tally + key % DIGITS, 1);
+      if (votes && key >> 8 == prefix) atomicAdd(tally + key % DIGITS, votes);
     });
     if (warp() == 0) {
       int digit = lane() * A_LANE, own = 0;

@@ -86,6 +86,12 @@ class Cache(caching.FunctionCache):  # type: ignore[misc]
         for folder in _folders(self._py_func.__code__.co_filename):
             yield folder, _File(str(folder), self._impl.filename_base, stamp)
 
+    def has_code(self) -> bool:
+        """Tell whether the function has been compiled from these sources, for any types."""
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+            return any(file._load_index() for _, file in self._files())
+        return False
+
     def _load_overload(self, signature: Any, context: Any) -> Any:
         key = self._index_key(signature, context.codegen())
         for _, file in self._files():

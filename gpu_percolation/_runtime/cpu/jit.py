@@ -54,6 +54,13 @@ def compiled(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
+def is_compiled(function: Any) -> bool:
+    """Tell whether a `compiled` function has machine code already, in memory or on disk."""
+    return bool(function.signatures) or (
+        isinstance(function._cache, Cache) and function._cache.has_code()
+    )
+
+
 # Helpers make no arrays, so they need not count references to any, which is slow.
 _HELPER = {
     "error_model": "numpy",
@@ -66,6 +73,12 @@ _HELPER = {
 def helper(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
     return cast(Function, numba.njit(**_HELPER)(function))
+
+
+def allocating(function: Function) -> Function:
+    """Compile a helper that makes small arrays of its own. Its sums may be taken in any order."""
+    options = _HELPER | {"_nrt": True, "fastmath": {"reassoc", "contract"}}
+    return cast(Function, numba.njit(**options)(function))
 
 
 def summing(function: Function) -> Function:
@@ -106,6 +119,13 @@ def _address_of(typing_context: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(array), generate
 
 
+def _plain(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
+        return values[0]
+
+    return types.unliteral(value)(types.unliteral(value)), generate
+
+
 def _advance(typing_context: Any, pointer: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
         return builder.gep(values[0], [values[1]])
@@ -121,6 +141,8 @@ def _items_at(typing_context: Any, like: Any, address: Any) -> Any:
 
 
 items_at: Callable[[Any, int], Pointer] = intrinsic(_items_at)  # of the dtype of the array `like`
+# Numba compiles a function again for each constant that it is given, unless this hides the value.
+plain: Callable[[Any], Any] = intrinsic(_plain)
 raw: Callable[[Any], Pointer] = intrinsic(_address_of)
 advance: Callable[[Pointer, int], Pointer] = intrinsic(_advance)
 

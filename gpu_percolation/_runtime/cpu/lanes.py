@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .jit import I1, I64, inlined, load, splat, store
+from .jit import I1, I32, I64, inlined, load, splat, store
 
 Emit = Callable[[Any, Any, Any, Sequence[Any]], Any]  # context, builder, signature, values
 
@@ -286,6 +286,32 @@ def lane(typing_context: Any, lanes: Any, index: Any) -> Any:
         return builder.extract_element(*values)
 
     return lanes.dtype(lanes, types.int64), generate
+
+
+@_vector_function
+def sum_of(typing_context: Any, floats: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
+        vector = values[0]
+        while half := vector.type.count // 2:
+            orders = [ir.VectorType(I32, half)(list(range(n, n + half))) for n in (0, half)]
+            vector = builder.fadd(*[builder.shuffle_vector(vector, vector, one) for one in orders])
+        return builder.extract_element(vector, I32(0))
+
+    return floats.dtype(floats), generate
+
+
+@_vector_function
+def multiply_add(typing_context: Any, one: Any, other: Any, added: Any) -> Any:
+    """Return one × other + added, in one instruction where the CPU has that."""
+    kind = _shared_type(one, other, added)
+    assert kind
+
+    def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        a, b, c = (_as_lanes(context, builder, *pair, kind) for pair in pairs)
+        return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+    return kind(one, other, added), generate
 
 
 def lesser(one: Any, other: Any) -> Any:

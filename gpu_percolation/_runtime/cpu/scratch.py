@@ -12,6 +12,7 @@ from ..._support.arrays import Array
 
 _MIN_KEPT_BYTES, _MAX_KEPT_BYTES = 1 << 16, 64 << 20  # of one buffer
 _MAX_TEMPORARY_BYTES = 128 << 20  # for each thread
+CACHE_LINE = 64  # bytes. A vector that lies across two is twice the work to load or to store.
 _local = threading.local()
 
 
@@ -39,11 +40,15 @@ def temporary(shape: tuple[int, ...], dtype: Any) -> Array:
         return np.empty(shape, dtype)
     kept: list[Array] = vars(_local).setdefault("temporaries", [])
     for index in reversed(range(len(kept))):  # The last that was used is likeliest to be cached.
-        if size <= len(kept[index]) <= 2 * size and _references(kept, index) == _UNUSED:
+        if (
+            size + CACHE_LINE <= len(kept[index]) <= 2 * size
+            and _references(kept, index) == _UNUSED
+        ):
             kept.append(kept.pop(index))
             break
     else:
-        kept.append(np.empty(size, np.uint8))
+        kept.append(np.empty(size + CACHE_LINE, np.uint8))
         while sum(map(len, kept)) > _MAX_TEMPORARY_BYTES:
             del kept[0]
-    return kept[-1][:size].view(dtype).reshape(shape)
+    start = -kept[-1].__array_interface__["data"][0] % CACHE_LINE
+    return kept[-1][start : start + size].view(dtype).reshape(shape)
