@@ -1,4 +1,4 @@
-"""Regenerate the adaptive test's table: how often white noise has a cluster of each mass.
+"""Regenerate the adaptive test's laws: how often white noise has a cluster of each mass.
 
 Example:
     python scripts/mass_rates.py
@@ -10,44 +10,40 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_percolation._adaptive import mass_nulls
-from gpu_percolation._adaptive.modes import CALIBRATED_SCALES, SCALES
-from gpu_percolation._adaptive.normal_scores import MAX_SCORE
-from gpu_percolation._inference.step import Prepared
-from gpu_percolation._labelling.engine import Engine
+import gpu_percolation as gp
+from gpu_percolation._adaptive import pyramid, scales, scores
 from gpu_percolation._support.trials import run_trials
 
-ALL_SCALES = sorted({*SCALES, *CALIBRATED_SCALES}, key=lambda scale: scale.width)
-SHAPE = (1, 1024, 1024)
-ROWS_A_DECADE, MIN_CLUSTERS = 4, 10
+SIDE = 1024
+RIM = 2  # pixels of a field, in which smoothing reaches beyond the edge
+MIN_CLUSTERS = 20  # that are heavier than the last mass to which a law is fitted
+MAX_RATE = 1e-3  # in a place. Commoner clusters are significant in no image.
+POINTS = 30
+# Each law is measured at the finest level that uses it, which has the most clusters.
+MEASURED = {"noise": (0, 1, 2), "texture": (0,)}
 
 
-def cluster_masses(images: int, seed: int) -> list[np.ndarray]:
-    """Return, for each scale, the masses of all clusters of both polarities in ideal scores.
+def cluster_masses(field: np.ndarray, threshold: float) -> np.ndarray:
+    """They are labelled with 8 neighbours, whose clusters hold those of 4 and of 6."""
+    masses = []
+    for excess in (field - threshold, -field - threshold):
+        labels = gp.label(excess, 0, connectivity=8)
+        inside = labels > 0
+        masses.append(np.bincount(labels[inside], excess[inside])[1:].astype(np.float32))
+    return np.concatenate(masses)
 
-    They are labelled with 8 neighbours, whose clusters hold those of 4 and of 6.
-    """
-    engine, nowhere = Engine("cpu", 8), np.zeros(SHAPE, bool)
-    found: list[list[np.ndarray]] = [[] for _ in ALL_SCALES]
 
-    def work(_trial: int, rng: np.random.Generator) -> None:
-        scores = rng.standard_normal(SHAPE, np.float32).clip(-MAX_SCORE, MAX_SCORE)
-        batch = Prepared(
-            scores,
-            exclude=nowhere,
-            background=~nowhere,
-            blatant=np.zeros(SHAPE, np.float32),
-            has_blatant=np.zeros((1, 2), bool),
-        )
-        for masses, scale in zip(found, ALL_SCALES, strict=True):
-            channels = [scale.channel(dark) for dark in (False, True)]
-            fields = channels[0].smoothing(batch, engine)
-            for channel in channels:
-                measured = channel.each_cluster(channel.black_pixels(fields, engine), engine)[1]
-                masses.append(measured.measure[1:].astype(np.float32))
-
-    run_trials("simulating", images, seed, nowhere.size, work)
-    return [np.sort(np.concatenate(masses))[::-1] for masses in found]
+def fitted(masses: np.ndarray, places: float) -> scales.Law:
+    counts = np.geomspace(MIN_CLUSTERS, MAX_RATE * places, POINTS).astype(int)
+    heavy = np.sort(masses)[-counts].astype(float)
+    weights = np.minimum(counts, 1000) ** 0.5  # Few clusters make an uncertain rate.
+    terms = np.polyfit(np.sqrt(heavy), -np.log10(counts / places), 2, w=weights)[::-1]
+    law = scales.Law(*terms.round(4).tolist())
+    errors = 10 ** law.log_rate(heavy) * places / counts
+    print(
+        f"{law}: {errors.min():.2f} to {errors.max():.2f} of the rates, to {counts[0] / places:.0e}"
+    )
+    return law
 
 
 def main() -> None:
@@ -56,22 +52,31 @@ def main() -> None:
     )
     parser.add_argument("--images", type=int, default=1200)
     parser.add_argument("--seed", type=int, default=0)
-    default = Path(mass_nulls.__file__).with_name(mass_nulls.TABLE_FILE)
+    parser.add_argument("--backend", default="cpu")
+    default = Path(scales.__file__).with_name(scales.LAWS_FILE)
     parser.add_argument("--out", type=Path, default=default)
     options = parser.parse_args()
-    pixels, lines = 2 * options.images * int(np.prod(SHAPE)), []
-    found = cluster_masses(options.images, options.seed)
-    for scale, masses in zip(ALL_SCALES, found, strict=True):
-        rows = round(ROWS_A_DECADE * np.log10(len(masses) / MIN_CLUSTERS))
-        counts = np.geomspace(len(masses), MIN_CLUSTERS, rows).astype(int)
-        row = {
-            "width": scale.width,
-            "threshold": scale.threshold,
-            "masses": [float(f"{mass:.4g}") for mass in masses[counts - 1]],
-            "log_rates": np.log10(counts / pixels).round(3).tolist(),
-        }
-        lines.append(json.dumps(row))
-    options.out.write_text(f'{{"pixels": {pixels}, "channels": [\n' + ",\n".join(lines) + "\n]}\n")
+    found: dict[str, list[tuple[np.ndarray, float]]] = {}
+
+    def work(_trial: int, rng: np.random.Generator) -> None:
+        ideal = scores.tamed(rng.standard_normal((SIDE, SIDE), np.float32), scores.CLIP, (1, 1))
+        for name, levels in MEASURED.items():
+            recipe = scales.RECIPES[name]
+            fields = pyramid.smoothed_fields.on(options.backend)(ideal, recipe.first, len(levels))
+            for level in levels:
+                scale, white = recipe.scales[level], pyramid.white_spread(recipe.first, level)
+                field = fields[level][RIM:-RIM, RIM:-RIM] / np.float32(white.sigma * ideal.std())
+                masses = cluster_masses(field, scale.threshold) * white.roughness
+                found.setdefault(scale.name, []).append((masses, 2 * field.size * white.roughness))
+
+    run_trials("simulating", options.images, options.seed, SIDE**2, work)
+    laws = {}
+    for name, parts in sorted(found.items()):
+        masses, places = zip(*parts, strict=True)
+        laws[name] = fitted(np.concatenate(masses), sum(places))
+    options.out.write_text(
+        json.dumps({"pixels": 2 * options.images * SIDE**2, "laws": laws}) + "\n"
+    )
 
 
 if __name__ == "__main__":

@@ -85,3 +85,15 @@ def run_script(*arguments, cwd=None):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def assert_nothing_is_lost(old_fields, old_arrays, fields, arrays):
+    """Compare a detector's file with itself, saved again. An adaptive one drops its old scales."""
+    if old_fields.get("adaptive"):
+        polarities = list(dict.fromkeys(one["dark"] for one in old_fields["channels"]))
+        assert [one["dark"] for one in fields["channels"]] == polarities
+        dropped = {"channels", "flatten", "counted", "assumes_independence", "expected"}
+        old_fields = {name: one for name, one in old_fields.items() if name not in dropped}
+        old_arrays = {name: one for name, one in old_arrays.items() if not name[-1].isdigit()}
+    assert old_fields.items() <= fields.items()
+    np.testing.assert_equal(arrays, old_arrays)

@@ -1,1 +1,1 @@
-"""`AdaptiveTest`: the test for real images."""
+"""The test for real images. `analysis.py` lists its steps."""

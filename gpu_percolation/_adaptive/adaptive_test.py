@@ -1,100 +1,119 @@
 """The test for real images: fit each one's own background and noise, and weigh what stands out."""
 
-import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar, cast
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .._inference.channels import Channel, polarities_of
-from .._inference.found import Found, evidence_in
-from .._inference.measuring import Measures, measure_channels
-from .._inference.pattern import SubtractPattern, pattern_in
+from .._inference.found import Found
+from .._inference.pattern import SubtractPattern
 from .._inference.protocol import DEVICE_CHUNK_PIXELS, Header
-from .._inference.step import Prepared, Step, prepare
-from .._inference.verdicts import ChunkResult, DecisionRule, Decisions
+from .._inference.step import prepare
 from .._labelling.engine import Engine
 from .._labelling.lattice import Lattice
+from .._labelling.table import Photometry
 from .._model_check.drift_check import DriftCheck
 from .._runtime.batch import Batch
-from .._runtime.forms import SAME, forms
-from .._support import threads
+from .._support import archive, threads
 from .._support.archive import Arrays, Fields
-from .._support.arrays import Array
+from .._support.arrays import Array, namespace
 from .._support.misfit import Misfit
-from . import saving
-from .background import FitBackground
-from .fields import MAX_SCALES, MAX_WIDTH
-from .gaps import FindGaps
-from .mass import MassChannel
-from .mass_nulls import SampleTable
-from .mosaic import EvenMosaic
-from .normal_scores import NormalScores
-from .outlines import half_height_outlines
-from .texture import find_doubts, texture_misfits
-from .ties import SplitTies
-from .whiten import Whiten
+from .checks import READINGS, misfits_of
+from .outlines import outlines_of
+from .scales import RECIPES
+from .verdicts import MassRule, MassVerdicts, judge
 
-# An image's fits take half a megabyte on a device, however small it is.
-_MAX_FITTED_IMAGES = 1024
+_MAX_DEVICE_IMAGES = 512  # An image's fits take memory on a device, however small it is.
+_EXACT_WHOLE = 2.0**53  # float64 holds every whole number up to this
 
 
-def adaptive_steps(pattern: SubtractPattern | None = None) -> list[Step]:
-    """Gaps are found first, because taking a pattern away would make them vary."""
-    steps: list[Step] = [FindGaps()] if pattern is None else [FindGaps(), pattern]
-    return [*steps, SplitTies(), EvenMosaic(), FitBackground(), Whiten(), NormalScores()]
+class Result(NamedTuple):
+    """A chunk's verdicts, with its images as they were given and as they were judged."""
+
+    detected: Array
+    size: Array
+    p_value: Array
+    blind: Array
+    verdicts: MassVerdicts
+    given: Batch
+    judged: Batch
+
+    @property
+    def residual(self) -> Batch:
+        scores = self.verdicts.scores
+        return Batch(np.stack(scores) if isinstance(scores, list) else scores)
+
+
+def _near_zero(images: Array) -> Array:
+    """Shift 64-bit whole numbers that no float holds exactly by their image's middle pixel."""
+    if images.dtype.kind not in "iu" or images.dtype.itemsize < 8:
+        return images
+    middle = images[:, images.shape[1] // 2, images.shape[2] // 2, None, None]
+    is_huge = abs(middle.astype(np.float64)) > _EXACT_WHOLE
+    shifted = (images - middle).astype(np.int64)
+    return namespace(images).where(is_huge, shifted.astype(np.float64), images.astype(np.float64))
 
 
 @dataclass(eq=False)
 class AdaptiveTest:
-    """A `DetectionTest` whose channels are all of the kind `MassChannel`."""
+    """A `DetectionTest` that judges clusters by their mass. `analysis.py` lists its steps."""
 
-    # Saved tables rank this statistic. Raise it when a change to the steps moves a cluster's mass.
-    STATISTIC: ClassVar[int] = 1
+    # Saved empty images are ranked by this statistic. Raise it when a change moves a rarity.
+    STATISTIC: ClassVar[int] = 2
 
     lattice: Lattice
-    steps: tuple[Step, ...]
-    rule: DecisionRule
+    rule: MassRule
+    pattern: SubtractPattern | None
     drift: DriftCheck | None  # where a fixed scene is subtracted
     method: str
     approximate: bool = False
 
-    def evaluate(self, batch: Batch, engine: Engine, *, may_wait: bool) -> ChunkResult:
-        prepared = prepare(batch, self.steps, engine)
-        backend = engine.backend_for(prepared.images)
-        measures = measure_masses.on(backend)(prepared, self.rule.channels, engine)
-        decisions = judge_masses.on(backend)(self.rule, measures)
-        return ChunkResult(*decisions, given=batch, prepared=prepared)
+    def evaluate(self, batch: Batch, engine: Engine, *, may_wait: bool) -> Result:
+        judged = prepare(batch, [self.pattern], engine) if self.pattern else batch
+        if judged.images.dtype.itemsize == 8:
+            judged = replace(judged, images=_near_zero(judged.images))
+        verdicts = judge.on(engine.name)(judged, self.rule, engine)
+        return Result(*verdicts[:4], verdicts, given=batch, judged=judged)
 
-    @property
-    def _knows_the_texture(self) -> bool:
-        """Whether images are ranked among the user's own empty ones."""
-        return isinstance(self.rule.tables[0], SampleTable)
-
-    def diagnose(self, batch: Batch, result: ChunkResult, engine: Engine) -> Array | None:
-        if not self._knows_the_texture:
-            return find_doubts.on(engine.backend_for(batch.images))(result, engine)
+    def diagnose(self, batch: Batch, result: Result, engine: Engine) -> Array:
+        readings = result.verdicts.readings
         if self.drift is None:
-            return None
-        return self.drift.diagnose(batch, result.prepared.residual_batch, engine)
+            return readings
+        drift = self.drift.diagnose(batch, result.residual, engine)
+        return namespace(readings).concatenate([readings, drift], axis=1)
 
     def misfits(self, diagnostics: Array, detected: Array) -> list[Misfit]:
-        if self.drift is None:
-            return texture_misfits(diagnostics)
-        return self.drift.misfits(diagnostics, detected)
+        readings, drift = (
+            diagnostics[:, :READINGS],
+            diagnostics[:, READINGS:],
+        )
+        own = misfits_of(readings, detected, self.rule.polarities, self.rule.empties is not None)
+        return self.drift.misfits(drift, detected) + own if self.drift else own
 
     def unseen(self, images: Array, sizes: Array) -> list[Misfit]:
         """Missing pixels are among the diagnostics, and every threshold is in σ."""
         return []
 
-    def outline(self, result: ChunkResult, index: int, engine: Engine) -> Found:
-        evidence = evidence_in(result, index, self.rule, engine)
-        image = result.prepared.of_image(index)
-        with engine.in_charge():
-            p_values = half_height_outlines(image, evidence, self.rule.alpha, engine)
-        return Found.of(result, index, p_values, engine)
+    def outline(self, result: Result, index: int, engine: Engine) -> Found:
+        pixels, analysis = result.judged.images[index], result.verdicts.analyses[index]
+        polarities = self.rule.polarities
+        y, x, owner, rarity = outlines_of(
+            pixels, analysis, polarities, self.rule.is_significant, engine.connectivity, engine.name
+        )
+        labels = np.zeros(pixels.shape, np.int32)
+        labels[y, x] = owner + 1
+
+        def photometry() -> Photometry:
+            contrast, p_values = np.empty((2, 1, *pixels.shape))  # read only within the outlines
+            with np.errstate(over="ignore", invalid="ignore"):
+                contrast[0, y, x] = pixels[y, x] - analysis.model_at(y, x)[0]
+            p_values[0, y, x] = self.rule.p_values(rarity)[owner]
+            dark = polarities[0] if len(polarities) == 1 else None
+            values = result.given.images[index : index + 1]
+            return Photometry(values, contrast, np.zeros(1), dark, p_values=p_values)
+
+        return Found(labels, photometry)
 
     @property
     def threshold(self) -> None:
@@ -104,65 +123,49 @@ class AdaptiveTest:
     def only_labels(self) -> bool:
         return False
 
-    @functools.cached_property
-    def _fits_the_kernels(self) -> bool:
-        """Only an edited file has other scales."""
-        scales = {one.smoothing for one in self.rule.channels}
-        fits = len(scales) <= MAX_SCALES and all(one.width <= MAX_WIDTH for one in scales)
-        return fits and len(self.rule.channels) <= 2 * len(scales) and not self.rule.min_size
-
     def runs_on_device(self, outlines: bool) -> bool:
-        return self._fits_the_kernels and not outlines
+        return not outlines
 
     def chunk_pixels(self, engine: Engine, check: bool) -> int:
-        if engine.name != "cuda":  # The steps take host images one at a time.
+        if engine.name != "cuda":
             return threads.JOB_PIXELS
-        return min(_MAX_FITTED_IMAGES * math.prod(self.lattice.shape), DEVICE_CHUNK_PIXELS)
+        return min(_MAX_DEVICE_IMAGES * math.prod(self.lattice.shape), DEVICE_CHUNK_PIXELS)
 
     def warm_up(self, on_host: bool) -> None:
-        """Prepare an image that needs the CPU's passes which plain noise leaves out."""
-        if not on_host:
-            return
-        noise = np.random.default_rng(0).normal(size=(1, 64, 64))
-        image = np.exp(noise + np.roll(noise, 1, axis=2))  # skewed and correlated
-        image[..., :8] = 0  # a gap
-        engine = Engine("cpu", self.lattice.connectivity)
-        prepare(Batch(image.astype(np.float32)), adaptive_steps(), engine)
+        """Compile the whitening, which only some images need."""
+        if on_host:
+            image = np.random.default_rng(0).random((1, 32, 32), np.float32)
+            rule = MassRule((32, 32), "texture", self.rule.polarities, self.rule.alpha)
+            judge(Batch(image), rule, Engine("cpu", self.lattice.connectivity))
 
     def saved(self) -> tuple[Fields, Arrays]:
-        channels = cast(Sequence[MassChannel], self.rule.channels)
         fields = {
             "adaptive": True,
             "statistic": self.STATISTIC,
-            "channels": [saving.saved_channel(one) for one in channels],
+            "recipe": self.rule.recipe_name,
+            "channels": [{"dark": dark} for dark in self.rule.polarities],
             "drift": self.drift and self.drift.saved(),
-            # Every file of this format has the size test's fields.
-            "flatten": False,
-            "counted": None,
-            "assumes_independence": False,
-            "expected": None,
         }
-        return fields, saving.saved_tables(self.rule.tables) | {"pattern": pattern_in(self.steps)}
+        return fields, {
+            "empties": self.rule.empties,
+            "pattern": self.pattern and self.pattern.pattern,
+        }
 
     @classmethod
     def loaded(cls, header: Header, fields: Fields, arrays: Arrays) -> "AdaptiveTest":
-        channels = tuple(saving.loaded_channel(one) for one in fields["channels"])
-        tables = tuple(saving.loaded_table(arrays, number) for number in range(len(channels)))
-        rule = DecisionRule(channels, tables, header.alpha, header.min_size)
-        steps = adaptive_steps(None if header.pattern is None else SubtractPattern(header.pattern))
+        """Version 1 of the statistic also saved its scales and tables, which are of no use now."""
+        darks = (archive.flag(channel["dark"], "dark") for channel in fields["channels"])
+        polarities, empties = tuple(dict.fromkeys(darks)), arrays.get("empties")
+        recipe = fields.get("recipe", "noise" if empties is None else "texture, three scales")
+        if recipe not in RECIPES or header.min_size is not None:
+            raise ValueError("its parts do not fit together")
         drift = None
-        if "empties" in arrays:
-            drift = DriftCheck.loaded(fields.get("drift"), polarities_of(channels), header.pattern)
-        return cls(header.lattice, tuple(steps), rule, drift, header.method, header.approximate)
-
-
-@forms(cpu=SAME, cuda=".mass_cuda")
-def measure_masses(batch: Prepared, channels: Sequence[Channel], engine: Engine) -> Measures:
-    """Return the size and the mass of each image's heaviest cluster in each channel."""
-    return measure_channels(batch, channels, engine)
-
-
-@forms(cpu=SAME, cuda=".mass_cuda")
-def judge_masses(rule: DecisionRule, measures: Measures) -> Decisions:
-    """Return the verdicts where the measures lie."""
-    return rule.decide(measures)
+        if empties is not None:
+            empties = empties.astype(np.float64)
+            is_list = empties.ndim == 1 and len(empties) and np.isfinite(empties).all()
+            if not is_list or (np.diff(empties) < 0).any():
+                raise ValueError("a table is not a list of numbers in order")
+            drift = DriftCheck.loaded(fields.get("drift"), polarities, header.pattern)
+        rule = MassRule(header.lattice.shape, recipe, polarities, header.alpha, empties)
+        pattern = None if header.pattern is None else SubtractPattern(header.pattern)
+        return cls(header.lattice, rule, pattern, drift, header.method, header.approximate)

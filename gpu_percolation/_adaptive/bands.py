@@ -1,100 +1,146 @@
-"""Offsets that whole rows share: readout noise, flicker, dead lines and overscan strips."""
+"""The second pass: take away the background that the survey was too coarse to see, and the bands.
+
+A *line* is a row or a column, and a *piece* is the part of a line in one block. Sums over the
+pieces are all that the fits need. Arrays of pieces have a row for each block along the line.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._numerics import robust
-from .._runtime.forms import has_cpu_form
-from .._support.arrays import Array
-from .noise.sums import piece_sums, row_counts, row_samples
-from .noise.windows import widened
+from .._runtime.forms import forms
+from .._support.arrays import Array, Floats, Integers, Mask
+from .grid import OCTIC, Grid, surface_image
+from .robust import TINY, fit_surface, quantile
+from .scores import Noise, score
 
-_MIN_LENGTH, MIN_ROWS = 24, 8  # A shorter row's offset would take too much of an object.
-SCALES = (1, 4, 16)  # rows that a band may span
-_CLIP = 3.0  # in σ
-_SPREAD_ROWS = 256  # Their samples give that σ.
-_STRIP_SHARE = 0.92  # An "object" that covers so much of a row is a band.
-_PIECES, _NEIGHBOURS = 8, 11  # of a row, and rows
-_LINE_SIGMAS, _UNEVEN = 4.0, 2.0  # times what is typical among the rows
-ERRORS, MIN_SHARE = 3.5, 0.5
-
-
-@has_cpu_form(".bands_cpu")
-def thirds_agree(thirds: Array) -> bool:
-    """Tell whether the rows' three thirds share offsets. An object lies in only one or two."""
-    for scale in SCALES:
-        count = len(thirds) // scale
-        if count < MIN_ROWS / 2:
-            break
-        left, middle, right = thirds[: count * scale].reshape(count, scale, 3).mean(axis=1).T
-        products = np.array([left @ middle, middle @ right, left @ right])
-        # The thirds' differences hold no band, so they show what chance does to the products.
-        own = np.array([(left - right) / 2**0.5, (left + right - 2 * middle) / 6**0.5])
-        covariances = [(own[:, lag:] * own[:, : count - lag]).mean() for lag in range(4)]
-        error = np.sqrt(count * np.dot(np.square(covariances), [1, 2, 2, 2]))
-        alike = products.min() > MIN_SHARE * products.mean()
-        if alike and products.sum() > ERRORS * 3**0.5 * error:
-            return True
-    return False
+SOURCE = 4.0  # A piece with a score beyond this holds a source, and steers no fit.
+MAX_PULL = 10.0  # of one score on a sum
+MIN_WEIGHT = 0.01  # of a block whose every piece holds a source
+WHOLE = 0.9  # of the typical share of usable pixels, for a block to be clear of gaps
+MEDIAN_SQUARE = 0.455  # of a standard Gaussian
+BANDED = 1.3  # Lines must differ so much more than noise explains, in variance, to be bands.
+LONE_BAND = 4.0  # standard errors, for one line to be a band where the others are none
+EVEN_VARIANCE = 3.0  # The pieces of an even line vary at most so many times as much as noise,
+EVEN_SHARE = 0.15  # or by this share of their mean.
+UNEVEN_OFFSET = 2.0  # in σ of the bands: the most that is taken from a line that is not even
+BARE = 0.25  # of its line's offset: a piece with less lacks the band,
+BARE_ERRORS = 5.0  # if it is so many standard errors from that offset
+WIDE = 1 / 8  # of the lines. If more are left out, the rest may be the object.
+STRONG = 6.0  # in σ. A band of this height is left out, and a step of this height is told of.
+MIN_CONTRAST = -0.2  # of a line's roughness, so that a quiet line is turned up 1.5 times at most
+LAG = 2  # pixels, of the steps that measure roughness. Resampling changes nearer ones more.
 
 
-def strips(usable: Array, objects: Array) -> Array:
-    """Return a column that marks the rows which stand out along all their length."""
-    covered = np.abs(row_counts(usable & (objects > 0)) - row_counts(usable & (objects < 0)))
-    marked = covered > _STRIP_SHARE * row_counts(usable)
-    rows = np.flatnonzero(marked)
-    first = usable[rows].argmax(axis=1)
-    last = usable[rows, ::-1].argmax(axis=1)
-    # A bar that stops short of both edges is an object, however long it is.
-    marked[rows] = (objects[rows, first] != 0) | (objects[rows, -1 - last] != 0)
-    return marked[:, None]
+class Pieces(NamedTuple):
+    total: Floats
+    pixels: Floats
+    peak: Floats  # the greatest size of a score
+    roughness: Floats  # the sum of the sizes of the steps along the line
 
 
-def _among_neighbours(values: Array) -> Array:
-    """Return the median of the rows around each row. A border at the edge is its own median."""
-    around = np.arange(len(values))[:, None] + np.arange(_NEIGHBOURS) - _NEIGHBOURS // 2
-    return robust.medians(values.T.take(around, axis=-1, mode="clip")).T
+class Lines(NamedTuple):
+    offsets: NDArray[np.float32]
+    gains: NDArray[np.float32]  # below 1 for a noisy line, and NaN for one that is left out
+    clean: Mask  # the pieces without a source
 
 
-def _lines(residual: Array, usable: Array) -> Array:
-    """Mark the rows that stand out from their neighbours, but unevenly, and the rows beside them.
-
-    A band is the same all along. A scratch or a crack that happens to follow a row is not.
-    """
-    starts = np.arange(_PIECES) * residual.shape[1] // _PIECES
-    sums, counts = piece_sums(residual, usable, starts, np.zeros(len(usable), np.float32), np.inf)
-    means = sums / np.maximum(counts, 1)
-    own = np.where(counts > 0, means - _among_neighbours(means), np.nan)
-    height = np.nan_to_num(robust.medians(own))
-    pieces = np.maximum(np.count_nonzero(counts, axis=1), 1)
-    unevenness = np.sqrt(np.nansum((own - height[:, None]) ** 2, axis=1) / pieces)
-    stands_out = np.abs(height) > _LINE_SIGMAS * robust.spread(height[counts.any(axis=1)])
-    is_uneven = unevenness > _UNEVEN * robust.median(unevenness[counts.any(axis=1)])
-    return widened((stands_out & is_uneven)[:, None], 1)[:, 0]
+class Refit(NamedTuple):
+    level: Floats  # a surface, in scores
+    rows: Lines
+    columns: Lines
+    clear: Mask  # (down, across): the blocks in which a field's σ can be measured
+    area: int  # the pixels that are judged
 
 
-def row_offsets(residual: Array, usable: Array, clear: Array) -> Array | None:
-    """Return a column of offsets if the rows are banded. Only the `clear` pixels are averaged.
+def _pieces(scores: Floats, edges: Integers) -> Pieces:
+    """Sum the columns' pieces."""
+    present = scores == scores
+    pulls = np.where(present, scores.clip(-MAX_PULL, MAX_PULL), 0)
+    steps = np.abs(pulls - np.pad(pulls, ((LAG, 0), (0, 0)))[:-LAG]) * present
+    total, count, roughness = (
+        np.add.reduceat(one, edges[:-1], dtype=np.float32) for one in (pulls, present, steps)
+    )
+    return Pieces(total, count, np.maximum.reduceat(np.abs(pulls), edges[:-1]), roughness)
 
-    Removing bands takes part of any faint object too, so it is done only where there are some.
-    """
-    height, width = residual.shape
-    if width < _MIN_LENGTH or height < MIN_ROWS:
-        return None
-    lengths = row_counts(clear)
-    lengths[lengths < _MIN_LENGTH // 2] = 0
-    samples = row_samples(residual, clear, lengths)
-    middles = np.nan_to_num(robust.medians(samples))
-    step = 1 + height // _SPREAD_ROWS
-    rest = samples[::step] - middles[::step, None]
-    reach = _CLIP * robust.spread(rest[rest == rest])
-    reached = np.cumsum(row_counts(usable.T))
-    starts = np.searchsorted(reached, np.arange(3) * reached[-1] / 3)
-    sums, counts = piece_sums(residual, clear, starts, middles, reach)
-    sums[lengths == 0] = counts[lengths == 0] = 0
-    sums += middles[:, None] * counts
-    thirds = sums / np.sqrt(np.maximum(counts, 1))
-    if not thirds_agree(thirds):
-        return None
-    offsets = sums.sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
-    offsets = np.where(_lines(residual, usable), _among_neighbours(offsets), offsets)
-    return offsets.astype(np.float32)[:, None]
+
+def _offsets(means: Floats, counts: Floats, trusted: Mask) -> Array:
+    """Return each line's offset. It shrinks to 0 unless lines differ more than their pieces do."""
+    # A line that has no background along it is either a band or an object.
+    all_covered = np.count_nonzero(counts * trusted, axis=0) < 2
+    weights = counts * (trusted | all_covered)
+    total, freedom = np.maximum(weights.sum(axis=0), 1), np.count_nonzero(weights, axis=0) - 1
+    offsets = (weights * means).sum(axis=0) / total
+    variance = (weights * (means - offsets) ** 2).sum(axis=0) / np.maximum(freedom, 1)
+    energy, ordinary = offsets**2 * total, (freedom > 0) & ~all_covered
+
+    noise = quantile(variance, 0.5, ordinary)
+    excess = max(quantile(energy, 0.5, ordinary) / MEDIAN_SQUARE - BANDED * noise, 0)
+    band_variance = excess / max(quantile(total, 0.5, ordinary), 1)
+    shrunk = offsets * band_variance / (band_variance + noise / total + TINY)
+    slack = (EVEN_SHARE * offsets) ** 2 * total / np.maximum(freedom, 1)
+    is_even = variance <= np.maximum(EVEN_VARIANCE * noise, slack)
+    is_band = is_even & (all_covered | (energy > LONE_BAND**2 * noise))
+    reach = np.where(is_even, np.inf, UNEVEN_OFFSET * np.sqrt(band_variance))
+    # A line that plainly falls back to the background somewhere is a crack or a bar, and no band.
+    bare = (np.abs(means) < BARE * np.abs(offsets)) * counts * (means - offsets) ** 2
+    is_whole = (freedom > 0) & (bare.max(axis=0) <= BARE_ERRORS**2 * noise)
+    return np.where(is_band, offsets, shrunk.clip(-reach, reach)) * is_whole
+
+
+def _gains(pieces: Pieces, trusted: Mask, least: float) -> Array:
+    """Even out the lines that are noisier or quieter than the rest: bands of roughness."""
+    total, count = (
+        one.sum(dtype=float, where=trusted) for one in (pieces.roughness, pieces.pixels)
+    )
+    usual = float(total / count) + TINY if count else 1.0
+    roughness = pieces.roughness / np.maximum(pieces.pixels, 1)
+    # Like a logarithm, this varies as much in a rough line as in a smooth one.
+    contrast = (roughness - usual) / (roughness + usual)
+    excess = np.maximum(_offsets(contrast, pieces.pixels, trusted), least)
+    return (1 - excess) / (1 + excess)
+
+
+def _lines(pieces: Pieces, level: Floats, quiet: Mask, min_contrast: float) -> Lines:
+    clean = pieces.peak <= SOURCE
+    means = pieces.total / np.maximum(pieces.pixels, 1) - level
+    offsets = _offsets(means, pieces.pixels, quiet & clean)
+    gains = np.where(np.abs(offsets) < STRONG, _gains(pieces, quiet & clean, min_contrast), np.nan)
+    return Lines(offsets.astype(np.float32), gains.astype(np.float32), clean)
+
+
+@forms(cpu=".cpu", cuda=None)
+def flat_scores(values: Floats, grid: Grid, noise: Noise) -> tuple[Floats, Refit]:
+    """Return the scores less their background and bands, with NaN where nothing is judged."""
+    scores, rows, columns = score(values, grid, noise), grid.rows, grid.columns
+    of_rows, of_columns = _pieces(scores.T, columns.edges), _pieces(scores, rows.edges)
+
+    def by_block(pieces: Floats) -> Array:
+        return np.add.reduceat(pieces, rows.edges[:-1], axis=1).T
+
+    clean = of_rows.peak <= SOURCE
+    total, count = by_block(of_rows.total * clean), by_block(of_rows.pixels * clean)
+    shares = (by_block(of_rows.pixels).ravel() / grid.areas).astype(np.float64)
+    # These sums tell an object's edge far better than the survey did. So the whole background is
+    # fitted again, which can give back what the first fit took.
+    first = noise.level_in_scores()
+    means = (total / np.maximum(count, 1)).ravel() + first.flat[
+        grid.terms.entries
+    ] @ grid.terms.design
+    weights = np.maximum(count.ravel() / grid.areas, MIN_WEIGHT * shares)
+    whole, quiet = fit_surface(
+        grid.terms, means, weights, OCTIC, noise.is_texture and noise.whitens
+    )
+    level = (whole - first).astype(np.float32)
+    quiet, shares = quiet.reshape(count.shape), shares.reshape(count.shape)
+
+    least = 0.0 if noise.is_texture else MIN_CONTRAST  # A texture's quiet lines are part of it.
+    by_row = columns.block_basis @ (rows.basis @ level).T
+    by_column = rows.block_basis @ level @ columns.basis.T
+    across = _lines(of_rows, by_row, quiet.T[:, rows.block], least)
+    down = _lines(of_columns, by_column, quiet[:, columns.block], least)
+    scores -= surface_image(level, grid) + across.offsets[:, None] + down.offsets
+    scores *= across.gains[:, None] * down.gains
+    clear = quiet & (shares >= WHOLE * quantile(shares, 0.5, quiet))
+    return scores, Refit(level, across, down, clear, int(np.count_nonzero(scores == scores)))

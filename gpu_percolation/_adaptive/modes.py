@@ -1,11 +1,9 @@
-"""Choose the adaptive test's scales and tables: for white noise, or from empty images."""
+"""Make an adaptive test: for any noise, or from the user's empty images."""
 
-import itertools
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from .._inference.channels import BlackPixels
 from .._inference.empties import (
     EMPTY_FRAMES,
     MIN_PATTERN_FRAMES,
@@ -13,69 +11,29 @@ from .._inference.empties import (
     pattern_frames,
     trials_needed,
 )
-from .._inference.measuring import for_each_channel
 from .._inference.options import Options
 from .._inference.pattern import SubtractPattern
-from .._inference.step import Prepared, prepare
 from .._labelling.engine import Engine
 from .._model_check.drift_check import DriftCheck
 from .._numerics.pixels import as_floats
 from .._runtime.batch import Batch
 from .._support import misfit
 from .._support.arrays import Array
-from .adaptive_test import AdaptiveTest, adaptive_steps
-from .mass import MassChannel
-from .mass_nulls import RateTable, SampleTable
+from .adaptive_test import AdaptiveTest, Result
+from .checks import Readings
+from .verdicts import MassRule
 
 ADAPTIVE = "adaptive"
-
-
-class Scale(NamedTuple):
-    """A smoothing and its threshold, as in `MassChannel`, and their share of alpha."""
-
-    width: float
-    threshold: float
-    share: float
-    draws_in_tails: bool = False
-
-    def channel(self, dark: bool) -> MassChannel:
-        return MassChannel(dark, self.threshold, self.width, self.draws_in_tails)
-
-
-# The scales often see the same chance cluster, so their shares add up to a little over 1.
-_FINE_LINES = Scale(width=0.7, threshold=1.5, share=0.25)
-_SPOTS = Scale(width=1.0, threshold=2.5, share=0.25, draws_in_tails=True)
-_RAGGED = Scale(width=2.0, threshold=1.5, share=0.55)
-_WIDE = Scale(width=4.0, threshold=2.0, share=0.3)
-SCALES = (_SPOTS, _RAGGED, _WIDE)
-# Fine lines are told from noise that is not quite white only by the user's own empty images.
-CALIBRATED_SCALES = (_FINE_LINES, _RAGGED, _WIDE)
-_TRIAL_FRAMES, _MAX_CHECKED_CHUNKS = 8, 8
+_TRIAL_FRAMES = 8  # on which a pattern is tried
+_MAX_CHECKED_CHUNKS = 8  # that set the limits of the check for a change of gain
 _PATTERN_GAIN = 0.98  # A pattern must leave less than this share of the frames' detail,
 _PATTERN_DECADES = 2  # or take away a cluster that is rare by so many powers of ten.
 
 
-def _channels_and_rates(
-    options: Options, scales: tuple[Scale, ...]
-) -> tuple[list[MassChannel], list[RateTable]]:
-    channels, rates = [], []
-    for scale, dark in itertools.product(scales, options.polarities):
-        channels.append(scale.channel(dark))
-        rates.append(RateTable.built_in(channels[-1], scale.share / len(options.polarities)))
-    return channels, rates
-
-
 def for_real_images(options: Options, pattern: SubtractPattern | None = None) -> AdaptiveTest:
-    """Judge by the table for white noise, so that a new shape needs no simulation."""
-    channels, rates = _channels_and_rates(options, SCALES)
-    return AdaptiveTest(
-        lattice=options.lattice,
-        steps=tuple(adaptive_steps(pattern)),
-        rule=options.rule(channels, rates),
-        drift=None,
-        method=ADAPTIVE,
-        approximate=True,
-    )
+    """Judge by the law for white noise, so that a new shape needs no simulation."""
+    rule = MassRule(options.lattice.shape, "noise", options.polarities, options.alpha)
+    return AdaptiveTest(options.lattice, rule, pattern, None, ADAPTIVE, approximate=True)
 
 
 def _detail(images: Array) -> float:
@@ -87,22 +45,13 @@ def _detail(images: Array) -> float:
     return float((sizes / max(1, len(sizes))).sum())
 
 
-class _Statistic(NamedTuple):
-    """What an image is ranked by: how often white noise has a cluster like its rarest."""
-
-    channels: list[MassChannel]
-    rates: list[RateTable]
-    engine: Engine
-
-    def of(self, batch: Prepared) -> Array:
-        def rarity(number: int, black: BlackPixels) -> Array:
-            mass = self.channels[number].largest(black, self.engine).measure
-            return self.rates[number].log_expected(mass, black)
-
-        return np.min(for_each_channel(batch, self.channels, self.engine, rarity), axis=0)
+def _rarities(result: Result) -> Array:
+    return Readings(*result.verdicts.readings.T).own_rarity
 
 
-def _shared_pattern(frames: Batch, count: int, statistic: _Statistic) -> SubtractPattern | None:
+def _shared_pattern(
+    frames: Batch, count: int, test: AdaptiveTest, engine: Engine
+) -> SubtractPattern | None:
     """Return the median of the first frames if the next ones show it too. Textures do not."""
     if not count:
         return None
@@ -114,7 +63,7 @@ def _shared_pattern(frames: Batch, count: int, statistic: _Statistic) -> Subtrac
             return pattern
     # A small fixed object is little of the detail, but it is found in every frame.
     before, after = (
-        statistic.of(prepare(others, adaptive_steps(one), statistic.engine))
+        _rarities(replace(test, pattern=one).evaluate(others, engine, may_wait=True))
         for one in (None, pattern)
     )
     return pattern if (before < np.minimum(after, 0) - _PATTERN_DECADES).all() else None
@@ -122,13 +71,13 @@ def _shared_pattern(frames: Batch, count: int, statistic: _Statistic) -> Subtrac
 
 def adaptive_from_empty_frames(options: Options, frames: Batch) -> AdaptiveTest:
     """Rank each image's rarest cluster among those of the user's empty images."""
-    channels, rates = _channels_and_rates(options, CALIBRATED_SCALES)
     engine = Engine.choose(options.backend, frames.images, options.lattice.connectivity).on_host()
     frames = engine.take(frames)
-    statistic = _Statistic(channels, rates, engine)
+    rule = MassRule(options.lattice.shape, "texture", options.polarities, options.alpha)
+    test = AdaptiveTest(options.lattice, rule, pattern=None, drift=None, method=EMPTY_FRAMES)
     needed = trials_needed(options.alpha, channels=1)
     for_pattern = pattern_frames(options, frames, needed)
-    pattern = _shared_pattern(frames, for_pattern, statistic)
+    pattern = _shared_pattern(frames, for_pattern, test, engine)
     samples = frames if pattern is None else frames.part(slice(for_pattern, None))
     if len(samples.images) < needed:
         misfit.warn(
@@ -137,24 +86,18 @@ def adaptive_from_empty_frames(options: Options, frames: Batch) -> AdaptiveTest:
             f"texture; give at least {needed + MIN_PATTERN_FRAMES:,}"
         )
         return for_real_images(options, pattern)
-    steps = adaptive_steps(pattern)
+    test = replace(test, pattern=pattern)
     rarest = []
     residuals = list[tuple[Batch, Batch]]()
     for chunk in chunks_of(samples):
-        batch = prepare(chunk, steps, engine)
-        rarest.append(statistic.of(batch))
+        result = test.evaluate(chunk, engine, may_wait=True)
+        rarest.append(_rarities(result))
         if pattern and len(residuals) < _MAX_CHECKED_CHUNKS:
-            residuals.append((chunk, batch.residual_batch))
+            residuals.append((chunk, result.residual))
     check = None
     if pattern:  # Only a scene that is subtracted can drift: the rest is fitted in each image.
         check = DriftCheck.fitted(
             residuals, pattern.pattern, options.polarities, spots=False, engine=engine
         )
-    empties = np.sort(np.concatenate(rarest))
-    return AdaptiveTest(
-        lattice=options.lattice,
-        steps=tuple(steps),
-        rule=options.rule(channels, [SampleTable(table, empties) for table in rates]),
-        drift=check and check.of_gain_alone(),
-        method=EMPTY_FRAMES,
-    )
+    rule = replace(rule, empties=np.sort(np.concatenate(rarest)))
+    return replace(test, rule=rule, drift=check and check.of_gain_alone())

@@ -39,7 +39,7 @@ class Inspector:
 
     def _details(self, detector: Detector, image: NDArray[Any], frame: int, stem: str) -> list[Row]:
         """Write a detected image's pictures, and return the rows of its clusters."""
-        stack, engine, _ = detector._prepare(image)
+        stack, engine, _ = detector._prepare(image, outlines=True)
         ((_, found),) = detector._found(stack, engine, check=False)  # once, for labels and table
         if self.labels:
             import tifffile
@@ -54,7 +54,7 @@ class Inspector:
             save_overlay(self.overlays / f"{stem}.{frame}.overlay.png", image, found.labels > 0)
         if not self.wants_clusters:
             return []
-        table = detector._table(0, found, engine, pixels=False)
+        table = found.table(0, with_pixels=False)
         assert table.p_value is not None
         columns = (
             *(table.label, table.size, *table.box.T, *table.centroid.round(3).T),

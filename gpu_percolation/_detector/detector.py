@@ -10,7 +10,6 @@ import numpy as np
 from .._adaptive.modes import adaptive_from_empty_frames, for_real_images
 from .._exact.empty_frames import from_empty_frames
 from .._exact.independent import for_known_noise, for_unknown_noise
-from .._inference.channels import polarities_of
 from .._inference.found import Found
 from .._inference.options import Options
 from .._inference.protocol import DetectionTest
@@ -402,10 +401,6 @@ class Detector:
         yield from self._runner.found(stack, engine, check, misfits)
         misfit.warn_of(misfits, math.prod(stack.leading))
 
-    def _table(self, number: int, found: Found, engine: Engine, pixels: bool) -> Clusters:
-        polarities = polarities_of(self._test.rule.channels)
-        return found.table(number, polarities[0] if len(polarities) == 1 else None, engine, pixels)
-
     @explains_capture
     def label(self, images: Any) -> Array:
         """Return label images of the detected clusters. Those of different scales are joined.
@@ -459,9 +454,8 @@ class Detector:
         """
         stack, engine, check = self._prepare(images, outlines=True)
         with device_of(stack.images):
-            tables = [
-                self._table(*one, engine, pixels) for one in self._found(stack, engine, check)
-            ]
+            every = self._found(stack, engine, check)
+            tables = [found.table(number, pixels) for number, found in every]
             return concatenated([no_clusters(stack.images, pixels, with_p_values=True), *tables])
 
 

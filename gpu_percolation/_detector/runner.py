@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inference.found import Found
-from .._inference.protocol import HOST_CHUNK_PIXELS, DetectionTest
-from .._inference.verdicts import BLIND, ChunkResult
+from .._inference.protocol import HOST_CHUNK_PIXELS, DetectionTest, Judged
+from .._inference.verdicts import BLIND
 from .._labelling.engine import Engine
 from .._labelling.stack import Stack
 from .._runtime.batch import Batch
@@ -154,7 +154,7 @@ class Runner:
         result = self.test.evaluate(batch, engine, may_wait=check or not on_device(chunk.images))
         return self._rows(batch, result, engine, check)
 
-    def _rows(self, batch: Batch, result: ChunkResult, engine: Engine, check: bool) -> _Rows:
+    def _rows(self, batch: Batch, result: Judged, engine: Engine, check: bool) -> _Rows:
         diagnostics = self.test.diagnose(batch, result, engine) if check else None
         return _Rows(result.detected, result.size, result.p_value, result.blind, diagnostics)
 

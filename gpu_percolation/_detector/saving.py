@@ -1,7 +1,8 @@
 """A detector's file: what is said of either test, and then the test's own part.
 
 Every key is written out by name, here and in each test's `saved`, so that no rename changes the
-format. Version 2 adds the fields "adaptive" and "drift" to those of version 1.
+format. Version 2 adds the fields "adaptive" and "drift" to those of version 1. In version 3 the
+adaptive test names its recipe and the version of its statistic, and has no tables of its own.
 """
 
 from .._adaptive.adaptive_test import AdaptiveTest
@@ -40,8 +41,7 @@ def read(path: archive.PathLike, cache: archive.PathLike | None = None) -> Detec
         )
         if not fields.get("adaptive"):
             return SizeTest.loaded(header, fields, arrays, cache)
-        # A table is of use only with the statistic that it was made for.
-        if (statistic := fields.get("statistic", 1)) != AdaptiveTest.STATISTIC:
+        if (statistic := fields.get("statistic", 1)) not in range(1, AdaptiveTest.STATISTIC + 1):
             raise archive.SavedFileError(
                 f"{path} is calibrated for version {statistic} of the adaptive statistic, and this "
                 f"release computes version {AdaptiveTest.STATISTIC}; upgrade gpu-percolation"

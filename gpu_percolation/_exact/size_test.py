@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from .._inference.channels import Channel
-from .._inference.found import Found, evidence_in, joined
+from .._inference.found import Found, significant_clusters
 from .._inference.measuring import Measures, all_fixed, measure_channels, stacked
 from .._inference.protocol import DEVICE_CHUNK_PIXELS, HOST_CHUNK_PIXELS, Header
 from .._inference.step import Prepared, Step, prepare
@@ -62,9 +62,7 @@ class SizeTest:
         return _beyond_the_type(threshold, dark, images) + _all_missing(images, sizes)
 
     def outline(self, result: ChunkResult, index: int, engine: Engine) -> Found:
-        """Take the significant clusters as they are, and join those of different channels."""
-        p_values = joined(evidence_in(result, index, self.rule, engine))
-        return Found.of(result, index, p_values, engine)
+        return significant_clusters(result, index, self.rule, engine)
 
     @property
     def threshold(self) -> float | None:

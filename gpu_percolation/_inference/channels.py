@@ -15,7 +15,6 @@ class BlackPixels(NamedTuple):
     batch: Batch
     black_count: Array | None = None
     usable: Array | None = None  # pixels that could have been black
-    roughness: Array | None = None  # of a smoothed field
 
     def with_numbers_on_host(self) -> "BlackPixels":
         return BlackPixels(self.batch, *map(to_host, self[1:]))

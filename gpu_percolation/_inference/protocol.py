@@ -1,6 +1,6 @@
 """What the runner asks of a test. `SizeTest` and `AdaptiveTest` are the two that there are."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from .._labelling.engine import Engine
 from .._labelling.lattice import Lattice
@@ -9,7 +9,6 @@ from .._support.archive import Arrays, Fields
 from .._support.arrays import Array
 from .._support.misfit import Misfit
 from .found import Found
-from .verdicts import ChunkResult, DecisionRule
 
 # Chunks bound the temporary arrays. On the CPU they also stay in its cache from step to step.
 HOST_CHUNK_PIXELS = 1 << 21
@@ -27,13 +26,44 @@ class Header(NamedTuple):
     pattern: Array | None
 
 
+class Rule(Protocol):
+    """What a test's way of deciding shows to the user."""
+
+    @property
+    def alpha(self) -> float: ...
+
+    @property
+    def min_size(self) -> int | None: ...
+
+    @property
+    def critical_size(self) -> int | None: ...
+
+
+class Judged(Protocol):
+    """A row for each image of a chunk. A test gets the whole of its own result back."""
+
+    @property
+    def detected(self) -> Array: ...
+
+    @property
+    def size(self) -> Array: ...
+
+    @property
+    def p_value(self) -> Array: ...
+
+    @property
+    def blind(self) -> Array: ...
+
+
 class DetectionTest(Protocol):
     """No call changes the answer of another, so threads and streams can share a test."""
 
     lattice: Lattice
-    rule: DecisionRule
     method: str
     approximate: bool
+
+    @property
+    def rule(self) -> Rule: ...
 
     @property
     def threshold(self) -> float | None:
@@ -49,10 +79,10 @@ class DetectionTest(Protocol):
     def chunk_pixels(self, engine: Engine, check: bool) -> int | None:
         """Return the most pixels to evaluate at once, or None if there is no limit."""
 
-    def evaluate(self, batch: Batch, engine: Engine, *, may_wait: bool) -> ChunkResult:
+    def evaluate(self, batch: Batch, engine: Engine, *, may_wait: bool) -> Judged:
         """Return the verdicts, beside the pixels."""
 
-    def diagnose(self, batch: Batch, result: ChunkResult, engine: Engine) -> Array | None:
+    def diagnose(self, batch: Batch, result: Any, engine: Engine) -> Array | None:
         """Return a row of diagnostics for each image, beside it and without waiting, or None."""
 
     def misfits(self, diagnostics: Array, detected: Array) -> list[Misfit]:
@@ -61,7 +91,7 @@ class DetectionTest(Protocol):
     def unseen(self, images: Array, sizes: Array) -> list[Misfit]:
         """Tell of images in which the test could find nothing, whatever they held."""
 
-    def outline(self, result: ChunkResult, index: int, engine: Engine) -> Found:
+    def outline(self, result: Any, index: int, engine: Engine) -> Found:
         """Return the objects in one of the detected images."""
 
     def warm_up(self, on_host: bool) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._runtime.batch import Batch
 from .._support.arrays import Array
-from .channels import BlackPixels, Channel
+from .channels import BlackPixels, Channel, polarities_of
 from .measuring import Measures
 from .step import Prepared
 
@@ -74,6 +74,10 @@ class DecisionRule:
     @property
     def critical_size(self) -> int | None:
         return self.min_size or self.tables[0].critical_size(self.alpha)
+
+    @property
+    def polarities(self) -> tuple[bool, ...]:
+        return polarities_of(self.channels)
 
     def is_significant(self, size: Array, p_value: Array) -> Array:
         return p_value <= self.alpha if self.min_size is None else size >= self.min_size

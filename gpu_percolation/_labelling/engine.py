@@ -1,13 +1,11 @@
 """A chosen backend, with the connectivity that it labels by."""
 
-import contextlib
 import importlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from .._runtime.batch import NO_STOP, Batch
-from .._runtime.forms import in_charge
 from .._support import checks
 from .._support.arrays import Array, on_device, to_device_of, to_host
 from . import backends, oracle
@@ -46,10 +44,6 @@ class Engine:
     def backend_for(self, array: Array) -> str:
         """Return the backend whose forms can read an array where it lies."""
         return "cuda" if on_device(array) else self.on_host().name
-
-    def in_charge(self) -> contextlib.AbstractContextManager[None]:
-        """Choose the forms of the functions marked `has_cpu_form` that this thread calls."""
-        return in_charge(self.on_host().name)
 
     def _readable(self, batch: Batch) -> Batch:
         """A device streams host images up by itself."""

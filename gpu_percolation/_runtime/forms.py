@@ -8,13 +8,11 @@ of the same name in that module. A form is imported when it is first asked for. 
 is an error: NumPy never stands in unless the declaration says `SAME`.
 """
 
-import contextlib
-import contextvars
 import functools
 import importlib
 import sys
-from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, Protocol, TypeVar, cast
+from collections.abc import Callable
+from typing import Any, ParamSpec, Protocol, TypeVar
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result", covariant=True)
@@ -52,37 +50,5 @@ def forms(
         definition.places = {"numpy": SAME, "cpu": cpu, "cuda": cuda}
         definition.on = functools.cache(functools.partial(_form, definition))
         return definition
-
-    return declare
-
-
-# The adaptive test's steps are written once for both host backends, around many small passes.
-# The step names the backend with `in_charge`, so that its code need not hand it to every pass.
-_in_charge = contextvars.ContextVar("backend", default="numpy")
-
-
-@contextlib.contextmanager
-def in_charge(backend: str) -> Iterator[None]:
-    """Choose the forms of the passes that this thread calls. Outside, they are the definitions."""
-    token = _in_charge.set(backend)
-    try:
-        yield
-    finally:
-        _in_charge.reset(token)
-
-
-def has_cpu_form(
-    module: str,
-) -> Callable[[Callable[Arguments, Result]], Declared[Arguments, Result]]:
-    """Declare a pass: a function whose plain call runs the form of the backend `in_charge`."""
-
-    def declare(definition: Callable[Arguments, Result]) -> Declared[Arguments, Result]:
-        declared = forms(cpu=module, cuda=None)(definition)
-
-        @functools.wraps(declared)
-        def call(*arguments: Any, **options: Any) -> Any:
-            return declared.on(_in_charge.get())(*arguments, **options)
-
-        return cast(Declared[Arguments, Result], call)
 
     return declare

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from .arrays import Array
 
-FORMAT_VERSIONS = {"calibration": 1, "detector": 2, "cached array": 1}  # Earlier ones are read too.
+FORMAT_VERSIONS = {"calibration": 1, "detector": 3, "cached array": 1}  # Earlier ones are read too.
 PathLike: TypeAlias = str | os.PathLike[str]
 Fields: TypeAlias = dict[str, Any]  # of the header
 Arrays: TypeAlias = dict[str, Array]

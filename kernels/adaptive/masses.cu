@@ -1,132 +1,213 @@
-// The heaviest cluster of each of the adaptive test's channels, and the verdicts that follow, as
-// _adaptive/mass.py, mass_nulls.py and verdicts.py define them. Fields are numbered
-// [channel][image]. Launches: find_runs, join_runs, weigh_runs, find_heaviest, judge.
-#include "../common/block.cuh"
-#include "../labelling/forest.cuh"
-#include "rates.cuh"
+// The heaviest clusters of all fields and both polarities, and the verdicts of verdicts.py.
+//
+// A pixel is bright, dark or neither, so one union-find serves both polarities. Its nodes are the
+// fields' pixels, and only black ones are ever touched. Masses are whole numbers, so their sums do
+// not depend on the order of the atomics. Launches: find_runs, join_runs, weigh_runs, judge.
+#include "../labelling/union_find.cuh"
+#include "work.cuh"
 
-struct Channel {
-  const float* fields;  // [image][pixel]
-  const int* areas;
-  const double* roughness;
-  double sign, threshold;
+constexpr int STRETCH = PY(_adaptive.plan.STRETCH);  // nodes for each block. A field starts at one.
+constexpr float MASS_UNIT = 1.0f / 65536;            // in σ
+constexpr float MAX_RUN_MASS = 1e12f;                // in those units, so that no sum overflows
+
+// The field that a block works on.
+struct Field {
+  int level, width, first, count;
+  const float* values;
+  float threshold;
+  int *parents, *sizes;
+  u64* masses;
+
+  DEVICE Field(const Launch& launch) : level(0) {
+    const Image image = launch.image();
+    const Plan& plan = *image.plan;
+    first = launch.part() * STRETCH;
+    while (level + 1 < plan.level_count && plan.levels[level + 1].first_node <= first) ++level;
+    const Level& own = plan.levels[level];
+    width = own.width, first -= own.first_node, count = int(own.height) * width;
+    threshold = own.threshold * image.record().fields[level].sigma;
+    values = image.own(plan.fields) + own.first_node,
+    masses = image.own(plan.masses) + own.first_node;
+    parents = image.own(plan.parents) + own.first_node,
+    sizes = image.own(plan.sizes) + own.first_node;
+  }
+
+  DEVICE int side_of(int node) const {
+    return (values[node] > threshold) - (values[node] < -threshold);
+  }
+
+  // Calls visit(node, side) for each of this thread's black pixels.
+  template <class Visit>
+  DEVICE void for_each_black(Visit visit) const {
+    const int end = min(first + STRETCH, count);
+#pragma unroll 1
+    for (int node = first + threadIdx.x; node < end; node += THREADS) {
+      if (fabsf(values[node]) > threshold) visit(node, side_of(node));
+    }
+  }
 };
 
-struct Channels {
-  Channel of[MAX_CHANNELS];
-};
-
-struct Tables {
-  RateTable of[MAX_CHANNELS];
-};
-
-// A block owns a tile, and a thread one word and its runs' masses.
-KERNEL find_runs(const __grid_constant__ Channels channels, int images, Grid grid, Forest forest,
-                 u64* masses) {
-  const Place place(grid, blockIdx.x);
-  const Channel& channel = channels.of[place.image / images];
-  const i64 pixels = i64(grid.height) * grid.width;
-  const float* field = channel.fields + place.image % images * pixels;
-  const float sign = channel.sign, threshold = channel.threshold;
-  const u32 word = gather_word(
-      {(const char*)field, 0, 4ll * grid.width, 4}, grid, place,
-      [=](const char* address) { return sign * __ldg((const float*)address) >= threshold; });
-  const i64 first = i64(place.row * TILE + threadIdx.x / 2) * grid.width + place.column * TILE +
-                    threadIdx.x % 2 * 32;
-  for (u32 starts = Tile::run_starts(word); starts; starts &= starts - 1) {
-    const int start = __ffs(starts) - 1, end = start + __clz(__brev(~(word >> start)));
+// A run is a row's neighbouring pixels of one side within a warp. Its first takes its size and
+// mass.
+KERNEL find_runs(Launch launch) {
+  const Field field(launch);
+  const float scale = 1 / launch.image().record().fields[field.level].sigma / MASS_UNIT;
+#pragma unroll 1
+  for (int node = field.first + threadIdx.x; node < field.first + STRETCH; node += THREADS) {
+    const int side = node < field.count ? field.side_of(node) : 0;
+    if (!__any_sync(FULL_WARP, side)) continue;
+    const bool goes_on =
+        __shfl_up_sync(FULL_WARP, side, 1) == side && side && lane() && node % field.width;
+    const u32 starts = __ballot_sync(FULL_WARP, !goes_on);
+    if (!side) continue;
+    const int start = 31 - __clz(starts & through(lane()));
+    const u32 later = starts & ~through(lane());
+    const int size = goes_on ? 0 : (later ? __ffs(later) - 1 : 32) - start;
     float mass = 0;
 #pragma unroll 1
-    for (int bit = start; bit < end; ++bit) mass += sign * field[first + bit] - threshold;
-    masses[place.image * pixels + first + start] = __float2ull_rn(mass / float(MASS_UNIT));
+    for (int i = 0; i < size; ++i) mass += fabsf(field.values[node + i]) - field.threshold;
+    field.parents[node] = node - (lane() - start);
+    field.sizes[node] = size;
+    field.masses[node] = __float2ull_rn(fminf(mass * scale, MAX_RUN_MASS));
   }
-  plant_runs(word, grid, place, forest);
 }
 
-// A thread owns a word. Roots are final. Only they are added to, and only others are read.
-KERNEL weigh_runs(Grid grid, Forest forest, u64* masses) {
-  const Word word(grid, forest);
-  masses += i64(word.image) * grid.height * grid.width;
-  word.for_each_run(grid, [&](int node, int) {
-    const int root = find(word.parent, node);
-    if (root == node) return;
-    if (word.size[node]) atomicAdd(word.size + root, word.size[node]);
-    atomicAdd(masses + root, masses[node]);
-  });
-}
-
-struct Heaviest {
-  int* sizes;
-  double* masses;  // times the roughness
-  int* rare;       // the clusters whose p-value is below 0.1; null if that is not wanted
-};
-
-// A block owns a field, and a thread one word at a time.
-KERNEL find_heaviest(const __grid_constant__ Channels channels, int images, Grid grid,
-                     Forest forest, const u64* masses, const __grid_constant__ Tables tables,
-                     Heaviest out) {
-  constexpr double LOG_EXPECTED_IF_RARE = -0.977322112507164;  // log10(-ln(1 - 0.1))
-  const Channel& channel = channels.of[blockIdx.x / images];
-  const int across = words_across(grid), words = grid.height * across, image = blockIdx.x % images;
-  const i64 first = i64(blockIdx.x) * grid.height * grid.width;
-  const double roughness = channel.roughness[image];
-  u64 own_mass = 0;
-  int own_size = 0;
-  const int rare = sum_of<int>(words, [&](int i) {
-    int count = 0;
-    for (u32 starts = Tile::run_starts(forest.words[i64(blockIdx.x) * words + i]); starts;
-         starts &= starts - 1) {
-      const int node = i / across * grid.width + i % across * 32 + __ffs(starts) - 1;
-      if (forest.parent[first + node] != node) continue;
-      const u64 mass = masses[first + node];
-      if (mass > own_mass) own_mass = mass, own_size = forest.size[first + node];
-      if (!out.rare) continue;
-      const RateTable& table = tables.of[blockIdx.x / images];
-      count += table.log_expected(mass * MASS_UNIT * roughness, channel.areas[image] * roughness) <
-               LOG_EXPECTED_IF_RARE;
+// Only `unite` writes. A union is skipped where the pixel to the left makes the same one.
+KERNEL join_runs(Launch launch, int connectivity) {
+  const Field field(launch);
+  field.for_each_black([&](int node, int side) {
+    const int x = node % field.width, up = node - field.width;
+    const bool left = x && field.side_of(node - 1) == side;
+    if (left && !lane()) unite(field.parents, node, node - 1);
+    if (up < 0) return;
+    const bool up_left = x && field.side_of(up - 1) == side;
+    if (field.side_of(up) == side) {
+      if (!(left && up_left)) unite(field.parents, node, up);
+      return;
     }
-    return count;
+    if (connectivity >= 6 && up_left && !left) unite(field.parents, node, up - 1);
+    if (connectivity == 8 && x + 1 < field.width && field.side_of(up + 1) == side)
+      unite(field.parents, node, up + 1);
   });
-  const u64 mass = over_block<Greatest>(own_mass);
-  const int size = over_block<Greatest>(own_mass == mass ? own_size : 0);
-  if (threadIdx.x) return;
-  out.sizes[blockIdx.x] = size;
-  out.masses[blockIdx.x] = mass * MASS_UNIT * roughness;
-  if (out.rare) out.rare[blockIdx.x] = rare;
+}
+
+// Roots are final. Only they are added to, and only others are read.
+KERNEL weigh_runs(Launch launch) {
+  const Field field(launch);
+  field.for_each_black([&](int node, int) {
+    if (((volatile int*)field.parents)[node] == node || !field.sizes[node]) return;
+    const int root = find_and_shorten(field.parents, node);
+    atomicAdd(field.sizes + root, field.sizes[node]);
+    atomicAdd(field.masses + root, field.masses[node]);
+  });
 }
 
 struct Verdicts {
-  double* p_values;  // [channel][image]
-  int* size;
-  double* p_value;
   bool *detected, *blind;
+  int* size;
+  double *p_value, *readings;
 };
 
-// A thread owns an image. `empties` is null unless clusters are ranked among empty images.
-KERNEL judge(const __grid_constant__ Channels channels, int count, int images, Heaviest heaviest,
-             const __grid_constant__ Tables tables, const double* empties, int samples,
-             double alpha, Verdicts out) {
-  constexpr double MIN_P_VALUE = 1e-300;
-  const int image = blockIdx.x * THREADS + threadIdx.x;
-  if (image >= images) return;
-  int best_size = -1;
-  double best_p = 2;
+// One polarity of an image.
+struct Rarest {
+  double rarity = PY(_adaptive.verdicts.NO_CLUSTER);
+  float height = 0;
+  int size = 0, level = 0, rare = 0;
+};
+
+DEVICE Rarest rarest_of(Image image, int dark) {
+  Rarest found;
 #pragma unroll 1
-  for (int number = 0; number < count; ++number) {
-    const Channel& channel = channels.of[number];
-    const int at = number * images + image, size = heaviest.sizes[at];
-    const double rarity = tables.of[number].log_expected(
-        heaviest.masses[at], channel.areas[image] * channel.roughness[image]);
-    double p = fmax(-expm1(-exp10(rarity)), MIN_P_VALUE);
-    if (empties) {
-      const double beyond = 1 + fmax(empties[0] - rarity, 0.0);
-      p = (1.0 + count_up_to(empties, samples, rarity)) / (1 + samples) / (beyond * beyond);
-    }
-    out.p_values[at] = p;
-    if (p == best_p ? size > best_size : p < best_p) best_size = size, best_p = p;
+  for (int number = 0; number < image.plan->level_count; ++number) {
+    auto& field = image.record().fields[number];
+    const Level& level = image.plan->levels[number];
+    const u64 heaviest = across_blocks(field.heaviest[dark]);
+    const float mass = __uint_as_float(heaviest >> 32);
+    const double scaled = mass * field.roughness;
+    const double rarity = field.log_places - (level.a + level.b * sqrt(scaled) + level.c * scaled);
+    const i64 size = u32(heaviest), area = image.record().stages[0].area;
+    if (size && rarity < found.rarity)
+      found.rarity = rarity, found.level = number, found.size = min(size << 2 * number, area);
+    if (!number) found.height = mass / max(size, 1ll);
+    found.rare = max(found.rare, int(across_blocks(field.rare[dark])));
   }
-  out.size[image] = best_size;
-  out.p_value[image] = best_p;
-  out.detected[image] = best_p <= alpha;
-  out.blind[image] = false;
+  return found;
+}
+
+DEVICE double p_value_of(Image image, double rarity) {
+  const int count = image.plan->empty_count;
+  if (!count) return fmax(-expm1(-exp10(rarity)), PY(_adaptive.verdicts.MIN_P_VALUE));
+  const double* empties = image.table(image.plan->empties);
+  int rank = 0;
+  for (int stop = count; rank < stop;) {
+    const int middle = (rank + stop) / 2;
+    if (empties[middle] <= rarity)
+      rank = middle + 1;
+    else
+      stop = middle;
+  }
+  static_assert(PY(_adaptive.verdicts.TAIL_POWER) == 2);
+  const double beyond = 1 + fmax(empties[0] - rarity, 0.0);
+  return (1.0 + rank) / (1 + count) / (beyond * beyond);
+}
+
+DEVICE double highest_removed(Image image) {
+  const Stage& stage = image.record().stages[0];
+  const double steps =
+      fmax(fabs(stage.level[1]), fabs(stage.level[FUNCTIONS])) + fabs(stage.level[FUNCTIONS + 1]);
+  double highest = 2 * steps / stage.typical_sigma;
+  for (int axis = 0; axis < 2; ++axis) {
+    if (image.plan->bright) highest = fmax(highest, double(stage.highest_band[axis][0]));
+    if (image.plan->dark) highest = fmax(highest, double(stage.highest_band[axis][1]));
+  }
+  return highest;
+}
+
+DEVICE void write_verdict(Image image, int number, const Verdicts& out) {
+  const Plan& plan = *image.plan;
+  const Record& record = image.record();
+  const Stage& stage = record.stages[0];
+  const Rarest bright = rarest_of(image, 0), dark = rarest_of(image, 1);
+  const bool is_dark = plan.dark && (!plan.bright || dark.rarity < bright.rarity);
+  const Rarest own = is_dark ? dark : bright;
+  const double p_value = out.p_value[number] = p_value_of(image, own.rarity);
+  const bool detected = out.detected[number] = p_value <= plan.alpha;
+  const Rarest other = !detected ? Rarest() : is_dark ? bright : dark;
+  out.blind[number] = false, out.size[number] = own.size;
+  // In the order of `Readings` in checks.py.
+  const double readings[] = {
+
+      own.rarity,
+      other.rarity,
+      double(own.rare),
+      double(other.rare),
+      double(own.size),
+      double(own.level),
+      own.height,
+      1 - double(stage.area) / max(image.height() * image.width() - record.excluded, 1),
+      double((plan.bright && record.doubtful[0]) || (plan.dark && record.doubtful[1])),
+      highest_removed(image),
+      double(record.posterised),
+      stage.skew,
+      stage.correlation,
+      stage.holes};
+  constexpr int COUNT = PY(_adaptive.checks.READINGS);
+  static_assert(sizeof(readings) == COUNT * sizeof(double));
+#pragma unroll
+  for (int i = 0; i < COUNT; ++i) out.readings[number * COUNT + i] = readings[i];
+}
+
+// Each root offers its cluster, by atomics. The last block then gives the image's verdict.
+KERNEL judge(Launch launch, Verdicts out) {
+  const Field field(launch);
+  auto& found = launch.image().record().fields[field.level];
+  field.for_each_black([&](int node, int side) {
+    if (field.parents[node] != node) return;
+    const float mass = field.masses[node] * MASS_UNIT;
+    const u64 entry = u64(__float_as_uint(mass)) << 32 | field.sizes[node];
+    if (entry > across_blocks(found.heaviest[side < 0]))
+      atomicMax(found.heaviest + (side < 0), entry);
+    if (mass >= found.rare_mass) atomicAdd(found.rare + (side < 0), 1);
+  });
+  if (launch.is_last() && !threadIdx.x) write_verdict(launch.image(), launch.number(), out);
 }

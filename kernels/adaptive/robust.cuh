@@ -1,138 +1,285 @@
-// The samples, centres and spreads of _numerics/robust.py, found by one block as in block.cuh.
+// Quantiles, summaries of samples, and surfaces. But for `summarise`, every thread of a block must
+// make these calls, as in block.cuh.
 #pragma once
-#include "masks.cuh"
+#include "work.cuh"
 
-constexpr float MAD_TO_SIGMA = 1.4826f;
-constexpr int SAMPLES = 1 << 14;
+constexpr double TINY = PY(_adaptive.robust.TINY);
+constexpr double MAD_TO_SIGMA = PY(_numerics.robust.MAD_TO_SIGMA);
 
-DEVICE float clip(float value, float reach) { return fmin(fmax(value, -reach), reach); }
-
-// An index just outside an array, reflected at its end.
-DEVICE int mirrored(int i, int length) { return length - 1 - abs(length - 1 - abs(i)); }
-
-// Some values in memory that the block owns. Those that are not NaN number `count`.
-struct Pool {
-  float* values;
-  int length, count;
-};
-
-template <class Term>
-DEVICE Pool pool_of(float* room, int length, Term term) {
-  const int count = sum_of<int>(length, [&](int i) {
-    const float value = room[i] = term(i);
-    return value == value;
+template <class T>
+ROUTINE T quantile(const T* values, int count, double share, const int* votes = nullptr,
+                   bool of_sizes = false) {
+  using Key = decltype(key_of(T()));
+  const auto read = [=](int i, Key& key) {
+    key = key_of(of_sizes ? fabs(values[i]) : values[i]);
+    return values[i] != values[i] ? 0 : votes ? votes[i] : 1;
+  };
+  const int total = sum_of<int>(count, [=](int i) {
+    Key key;
+    return read(i, key);
   });
-  return {room, length, count};
+  return total ? value_of(select_key<Key>(count, int(share * total), read)) : 0;
 }
 
-DEVICE float nth(Pool pool, int index) { return select(pool.values, pool.length, index); }
-
-DEVICE float upper_median(Pool pool) { return pool.count ? nth(pool, pool.count / 2) : 0; }
-
-// The two spreads leave the values' sizes in the pool.
-DEVICE float rough_spread(Pool pool) {
-  for_each(pool.length, [&](int i) { pool.values[i] = fabsf(pool.values[i]); });
-  return MAD_TO_SIGMA * upper_median(pool);
+template <class T>
+DEVICE double scatter(const T* values, int count, const int* votes = nullptr) {
+  return MAD_TO_SIGMA * quantile(values, count, 0.5, votes, true) + TINY;
 }
 
-ROUTINE float spread(Pool pool) {
-  constexpr float CLIP = 2.5f, CLIPPED_SIGMA = 0.9887f;
-  const float rough = rough_spread(pool), scale = 1 / rough;
-  if (!rough) return 0;
-  const float squares = sum_of(pool.length, [&](int i) {
-    const float size = pool.values[i] * scale;
-    return size == size ? fmin(size * size, CLIP * CLIP) : 0;
-  });
-  return rough * sqrtf(squares / pool.count) / CLIPPED_SIGMA;
-}
-
-ROUTINE float inlier_spread(Pool pool) {
-  float sigma = rough_spread(pool);
-#pragma unroll 1
-  for (int round = 0; round < 2 && pool.count; ++round) {
-    const int inliers =
-        sum_of<int>(pool.length, [&](int i) { return pool.values[i] <= 3 * sigma; });
-    sigma = MAD_TO_SIGMA * nth(pool, inliers / 2);
-  }
-  return sigma;
-}
-
-ROUTINE int sampling_step(Mask usable, int about) {
-  int step = max(1, count_of(usable) / about);
-  while (true) {
-    u32 one = 6 * usable.width, other = step;
-    while (other) {
-      const u32 rest = one % other;
-      one = other;
-      other = rest;
-    }
-    if (one == 1) return step;
-    ++step;
-  }
-}
-
-// The places that a sample looks at: every `step`-th pixel in raster order.
-struct Places {
-  Mask usable;
-  int step;
-
-  DEVICE Places(Mask usable, int about = SAMPLES)
-      : usable(usable), step(sampling_step(usable, about)) {}
-
-  DEVICE int length() const { return (usable.height * usable.width - 1) / step + 1; }
-
-  // Sets the i-th place, and tells whether it is usable.
-  DEVICE bool find(int i, int& y, int& x) const {
-    y = u32(i * step) / usable.width;
-    x = i * step - y * usable.width;
-    return usable.at(y, x);
-  }
-
-  // `room` must hold a float for each pixel.
-  template <class Value>
-  DEVICE Pool sample(float* room, Value value) const {
-    return pool_of(room, length(), [&](int i) {
-      int y, x;
-      return find(i, y, x) ? value(y, x) : not_a_number();
-    });
-  }
-};
-
-// The median of a few values that one thread owns, which it reorders. None is NaN.
-ROUTINE float own_median(float* values, int stride, int count) {
-  if (!count) return not_a_number();
-  const int middle = count / 2;
-  for (int low = 0, high = count - 1; low < high;) {  // Hoare's selection
-    const float pivot = values[middle * stride];
-    int i = low, j = high;
-    while (i <= j) {
-      while (values[i * stride] < pivot) ++i;
-      while (pivot < values[j * stride]) --j;
-      if (i > j) break;
-      const float moved = values[i * stride];
-      values[i++ * stride] = values[j * stride];
-      values[j-- * stride] = moved;
-    }
-    if (j < middle) low = i;
-    if (middle < i) high = j;
-  }
-  float below = count % 2 ? values[middle * stride] : -infinity();
-#pragma unroll 1
-  for (int i = count % 2 ? middle : 0; i < middle; ++i) below = fmax(below, values[i * stride]);
-  return below / 2 + values[middle * stride] / 2;
-}
-
-// Up to 64 values of one thread, in memory that is interleaved with the other threads'.
-struct Few {
-  static constexpr int MOST = 64;
-  using Room = float[MOST][THREADS];
-  float* values;
+// A warp summarises the SURVEYED values of read(i), into this entry of the record.
+template <class Read>
+DEVICE void summarise(Record& record, int group, Read read) {
+  __shared__ float of_warps[WARPS][2][SURVEYED];
+  float *given = of_warps[warp()][0], *ordered = of_warps[warp()][1];
+  __syncwarp();
   int count = 0;
-
-  DEVICE Few(Room& room) : values(room[0] + threadIdx.x) {}
-  DEVICE float& operator[](int i) const { return values[i * THREADS]; }
-  DEVICE void add(float value) {
-    if (value == value) values[count++ * THREADS] = value;
+#pragma unroll 1
+  for (int i = lane(); i < SURVEYED; i += 32) {
+    const float value = read(i);
+    given[i] = value == value ? value : infinity();
+    count += value == value;
   }
-  DEVICE float median() const { return own_median(values, THREADS, count); }
-};
+  count = warp_sum(count);
+  __syncwarp();
+#pragma unroll 1
+  for (int i = lane(); i < SURVEYED; i += 32) {
+    int rank = 0;
+#pragma unroll 4
+    for (int j = 0; j < SURVEYED; ++j) rank += j < i ? given[j] <= given[i] : given[j] < given[i];
+    ordered[rank] = given[i];
+  }
+  __syncwarp();
+  const int half = count / 2;
+  const float span = lane() < count - half ? ordered[lane() + half] - ordered[lane()] : infinity();
+  const float width = -warp_max(-span);
+  const float centre = ordered[__ffs(__ballot_sync(FULL_WARP, span == width)) - 1] + width / 2;
+  float total = 0, squares = 0, inliers = 0;
+#pragma unroll 1
+  for (int i = lane(); i < count; i += 32) {
+    const float offset = ordered[i] - centre;
+    if (fabsf(offset) > float(PY(_adaptive.robust.INLIER_REACH)) * width) continue;
+    total += offset, squares += offset * offset, ++inliers;
+  }
+  total = warp_sum(total), squares = warp_sum(squares), inliers = warp_sum(inliers);
+  if (lane()) return;
+  const float mean = total / fmaxf(inliers, 1);
+  across_blocks(record.middles[group]) = count ? centre + mean : not_a_number();
+  across_blocks(record.sigmas[group]) =
+      sqrtf(fmaxf(squares - total * mean, 0) / fmaxf(inliers - 1, 1));
+  across_blocks(record.counts[group]) = count;
+}
+
+// Solves for `fit.coefficients`, as `least_squares` does. Row k of `fit.gram` has the normal matrix
+// from its diagonal on, and then the right side in column `count`. A thread eliminates in its own
+// row.
+DEVICE void solve(Fit& fit, int count, double squares, double weight, double errors) {
+#pragma unroll 1
+  for (int term = 0; term < count; ++term) {
+    double* pivot = fit.gram[term];
+    once([=] { pivot[term] = fmax(pivot[term], PY(_adaptive.robust.RIDGE)); });
+    squares -= pivot[count] * pivot[count] / pivot[term];
+    const int later = term + 1 + threadIdx.x;
+    const double ratio = later < count ? pivot[later] / pivot[term] : 0;
+#pragma unroll 1
+    for (int other = later; later < count && other <= count; ++other) {
+      fit.gram[later][other] -= ratio * pivot[other];
+    }
+  }
+  const double least = errors * errors * squares / fmax(weight - count, 1.0);
+  once([&] {
+#pragma unroll 1
+    for (int term = count - 1; term >= 0; --term) {
+      const double* row = fit.gram[term];
+      double rest = !term || row[count] * row[count] / row[term] > least ? row[count] : 0;
+#pragma unroll 1
+      for (int later = term + 1; later < count; ++later)
+        rest -= row[later] * fit.coefficients[later];
+      fit.coefficients[term] = rest / row[term];
+    }
+  });
+}
+
+// A warp sums each entry of the normal equations, so that its loads are coalesced.
+ROUTINE void least_squares(Fit& fit, const double* design, int used, const double* values,
+                           const double* weights, int count, float errors) {
+  __syncthreads();
+#pragma unroll 1
+  for (int term = warp(); term < used; term += WARPS) {
+#pragma unroll 1
+    for (int later = term; later <= used; ++later) {
+      const double *one = design + term * count,
+                   *other = later < used ? design + later * count : values;
+      double sum = 0;
+#pragma unroll 1
+      for (int i = lane(); i < count; i += 32) sum += weights[i] * one[i] * other[i];
+      sum = warp_sum(sum);
+      if (!lane()) fit.gram[term][later] = sum + (term == later ? PY(_adaptive.robust.RIDGE) : 0);
+    }
+  }
+  const double squares =
+      sum_of<double>(count, [=](int i) { return weights[i] * values[i] * values[i]; });
+  solve(fit, used, squares, sum_of<double>(count, [=](int i) { return weights[i]; }), errors);
+}
+
+// The sum of terms from `first` to `last` of a design with `count` columns, in column i.
+DEVICE double terms_at(const double* coefficients, const double* design, int first, int last,
+                       int count, int i) {
+  double sum = 0;
+#pragma unroll 1
+  for (int term = first; term < last; ++term) sum += coefficients[term] * design[term * count + i];
+  return sum;
+}
+
+DEVICE double step_sigma(Image image, const double* steps) {
+  const int *known = image.record().fit.known_steps,
+            down = image.blocks() - image.plan->axes[1].blocks;
+  return fmax(scatter(steps, down, known),
+              scatter(steps + down, image.plan->pairs - down, known + down));
+}
+
+ROUTINE void guess_surface(Image image, int count) {
+  constexpr double JUMP = PY(_adaptive.robust.JUMP), PRICE = PY(_adaptive.robust.PRICE);
+  Fit& fit = image.record().fit;
+  const int pairs = image.plan->pairs;
+  const auto of_pair = [&](const double* values, int side, int i) {
+    return values[image.table(image.plan->pair_blocks)[side * pairs + i]];
+  };
+  for_each(pairs, [&](int i) {
+    fit.steps[i] = fit.misses[i] = fit.best_misses[i] =
+        of_pair(fit.values, 0, i) - of_pair(fit.values, 1, i);
+    fit.known_steps[i] = of_pair(fit.weights, 0, i) * of_pair(fit.weights, 1, i) > 0;
+  });
+  const double first_sigma = step_sigma(image, fit.steps);
+  once([&] { fit.guess[0] = 0, fit.guessed = 1, fit.step_sigma = first_sigma; });
+#pragma unroll 1
+  for (int wanted = PY(_adaptive.robust.GUESSES[0]); wanted <= count;) {
+    const int used = min(wanted, int(image.plan->terms));
+    for_each(pairs, [&](int i) {
+      const double miss = fit.misses[i] / (PY(_adaptive.robust.STEP_REACH) * fit.step_sigma);
+      fit.trust[i] = of_pair(fit.weights, 0, i) * of_pair(fit.weights, 1, i) /
+                     ((1 + miss * miss) * (1 + miss * miss));
+    });
+    least_squares(fit, image.table(image.plan->step_design), used, fit.steps, fit.trust, pairs, 0);
+    for_each(pairs, [&](int i) {
+      fit.misses[i] =
+          fit.steps[i] -
+          terms_at(fit.coefficients, image.table(image.plan->step_design), 0, used, pairs, i);
+    });
+    const double sigma = step_sigma(image, fit.misses);
+    once([&] { fit.step_sigma = fmin(fit.step_sigma, sigma); });
+    const double gain = sum_of<double>(pairs, [&](int i) {
+      const double before = fmin(fabs(fit.best_misses[i]) / fit.step_sigma, JUMP);
+      const double after = fmin(fabs(fit.misses[i]) / fit.step_sigma, JUMP);
+      return fit.known_steps[i] * (before * before - after * after);
+    });
+    const int added = used - fit.guessed;
+    if (gain > (fit.guessed <= QUADRANTS ? PY(_adaptive.robust.FIRST_PRICE) : PRICE) * added) {
+      for_each(pairs, [&](int i) { fit.best_misses[i] = fit.misses[i]; });
+      for_each(used, [&](int term) { fit.guess[term] = fit.coefficients[term]; });
+      once([&] { fit.guessed = used; });
+    } else if (wanted == QUARTIC && gain < PRICE * added) {
+      break;
+    }
+    constexpr int SEXTIC = PY(_adaptive.grid.SEXTIC);
+    wanted = wanted < QUADRANTS ? QUADRANTS
+             : wanted < QUARTIC ? QUARTIC
+             : wanted < SEXTIC  ? SEXTIC
+             : wanted < OCTIC   ? OCTIC
+                                : OCTIC + 1;
+  }
+  if (!sum_of<int>(pairs, [&](int i) { return fit.known_steps[i]; }))
+    once([&] { fit.step_sigma = infinity(); });
+}
+
+// Calls visit(other) for each neighbour of a block.
+template <class Visit>
+DEVICE void for_each_neighbour(Image image, int block, Visit visit) {
+  const int across = image.plan->axes[1].blocks;
+  if (block >= across) visit(block - across);
+  if (block + across < image.blocks()) visit(block + across);
+  if (block % across) visit(block - 1);
+  if ((block + 1) % across) visit(block + 1);
+}
+
+// Sets `fit.quiet` from `fit.block_misses` and `fit.slack`.
+ROUTINE void find_quiet(Image image, float limit) {
+  Fit& fit = image.record().fit;
+  const double scattered = scatter(fit.block_misses, image.blocks(), fit.votes);
+  const double reach = limit * fmin(scattered, PY(_adaptive.robust.MAX_SCATTER) * fit.step_sigma);
+  for_each(image.blocks(), [&](int i) {
+    fit.near[i] = fit.votes[i] && fabs(fit.block_misses[i]) <= reach + fit.slack[i];
+  });
+  const float surplus = sum_of(image.blocks(), [&](int i) {
+    bool apart = fit.near[i];
+    for_each_neighbour(image, i, [&](int other) { apart &= fit.near[other] || !fit.votes[other]; });
+    fit.quiet[i] = apart;
+    return apart - float(PY(_adaptive.robust.MIN_APART)) * fit.near[i];
+  });
+  for_each(surplus > 0 ? 0 : image.blocks(), [&](int i) { fit.quiet[i] = fit.near[i]; });
+}
+
+// Fits `fit.surface` and `fit.quiet` to `fit.values` and `fit.weights`.
+ROUTINE void fit_surface(Image image, bool is_shaded, int count) {
+  Fit& fit = image.record().fit;
+  const Plan& plan = *image.plan;
+  for_each(image.blocks(),
+           [&](int i) { fit.votes[i] = fit.weights[i] > 0 ? image.table(plan.votes)[i] : 0; });
+  const double middle = quantile(fit.values, image.blocks(), 0.5, fit.votes);
+  for_each(image.blocks(),
+           [&](int i) { fit.values[i] = fit.votes[i] ? fit.values[i] - middle : 0; });
+  for_each(FUNCTIONS * FUNCTIONS, [&](int i) { fit.surface[i] = i ? 0 : middle; });
+  guess_surface(image, count);
+  for_each(image.blocks(), [&](int i) {
+    const double* design = image.table(plan.design);
+    fit.block_misses[i] =
+        fit.values[i] - terms_at(fit.guess, design, 0, fit.guessed, image.blocks(), i);
+    fit.anchored[i] = terms_at(fit.guess, design, QUADRANTS, fit.guessed, image.blocks(), i);
+  });
+  const double offset = quantile(fit.block_misses, image.blocks(), 0.5, fit.votes);
+  for_each(image.blocks(), [&](int i) {
+    double slack = 0;
+    for_each_neighbour(image, i, [&](int other) {
+      slack = fmax(slack, fabs(fit.anchored[i] - fit.anchored[other]));
+    });
+    fit.slack[i] = slack;
+    fit.block_misses[i] -= offset;
+  });
+  find_quiet(image, is_shaded ? PY(_adaptive.robust.APART_IN_TEXTURE) : PY(_adaptive.robust.APART));
+  for_each(image.blocks(), [&](int i) {
+    fit.anchored[i] = fit.values[i] - (fit.quiet[i] ? 0 : fit.block_misses[i]);
+  });
+  const int used = min(count, int(plan.terms));
+  const float errors =
+      fit.guessed <= QUADRANTS ? PY(_adaptive.robust.KEPT) : PY(_adaptive.robust.KEPT_IF_CURVED);
+  least_squares(fit, image.table(plan.design), used, fit.anchored, fit.weights, image.blocks(),
+                errors);
+  for_each(image.blocks(), [&](int i) {
+    fit.block_misses[i] = fit.values[i] - terms_at(fit.coefficients, image.table(plan.design), 0,
+                                                   used, image.blocks(), i);
+    fit.slack[i] = 0;
+  });
+  for_each(used,
+           [&](int term) { fit.surface[image.table(plan.index)[term]] += fit.coefficients[term]; });
+  find_quiet(image, PY(_adaptive.robust.APART));
+}
+
+// Writes for each row the coefficients of `fit.surface` along it.
+DEVICE void write_rows(Image image, Offset<float> rows) {
+  const double* surface = image.record().fit.surface;
+  for_each(image.height() * FUNCTIONS, [&](int at) {
+    const float* basis = image.table(image.plan->axes[0].basis) + at / FUNCTIONS * FUNCTIONS;
+    float sum = 0;
+#pragma unroll 2
+    for (int i = 0; i < FUNCTIONS; ++i)
+      sum += basis[i] * float(surface[i * FUNCTIONS + at % FUNCTIONS]);
+    image.own(rows)[at] = sum;
+  });
+}
+
+DEVICE float surface_at(const float* rows, int y, float t) {
+  const float2* row = (const float2*)rows + y * (FUNCTIONS / 2);
+  float sum = 0;
+#pragma unroll
+  for (int i = FUNCTIONS / 2 - 1; i > 0; --i) sum = (sum * t + row[i].y) * t + row[i].x;
+  return sum * t + row[0].x + (t > 0 ? row[0].y : -row[0].y);
+}

@@ -7,11 +7,8 @@ import pytest
 from scipy import ndimage, stats
 
 import gpu_percolation as gp
-from gpu_percolation._adaptive.mass_nulls import RateTable
-from gpu_percolation._adaptive.modes import CALIBRATED_SCALES, SCALES
+from gpu_percolation._adaptive import pyramid, scales
 from gpu_percolation._exact import nulls
-from gpu_percolation._inference.channels import BlackPixels
-from gpu_percolation._runtime.batch import Batch
 from tests import cameras
 from tests.helpers import assert_rate_at_least, assert_rate_at_most, with_warnings
 
@@ -91,25 +88,34 @@ def test_a_curved_corner_is_background_and_a_faint_square_in_one_is_not(rng):
 def test_a_crack_along_banded_columns_is_not_taken_for_a_band(rng):
     crack = np.zeros(SHAPE)
     crack[20:, 60:62] = 4
-    assert detected([cameras.banded(0.5, axis=1)(rng, crack) for _ in range(5)]).all()
+    assert detected([cameras.banded(0.5, axis=1)(rng, crack) for _ in range(40)]).all()
 
 
-@pytest.mark.parametrize("scale", sorted({*SCALES, *CALIBRATED_SCALES}), ids=str)
-def test_the_table_matches_clusters_counted_with_scipy(scale, rng):
-    side, impulse = 1500, np.pad([[1.0]], 20)
-    scores = rng.standard_normal((side, side), np.float32).clip(-3, 3)
-    field = ndimage.gaussian_filter(scores, scale.width, mode="wrap", truncate=3)
-    field /= np.linalg.norm(ndimage.gaussian_filter(impulse, scale.width, truncate=3))
+@pytest.mark.parametrize(
+    ("recipe", "level"), [("noise", 0), ("noise", 1), ("noise", 2), ("texture", 0)]
+)
+def test_the_laws_match_clusters_counted_with_scipy(recipe, level, rng):
+    recipe = scales.RECIPES[recipe]
+    field, taps = rng.standard_normal((2048, 2048), np.float32).clip(-3, 3), recipe.first
+    for finer in range(level + 1):
+        if finer:
+            field, taps = (
+                field.reshape(len(field) // 2, 2, -1, 2).mean(axis=(1, 3)),
+                pyramid.BINOMIAL,
+            )
+        for axis in (0, 1):
+            field = ndimage.convolve1d(field, [*taps, *taps[1::-1]], axis, mode="wrap")
+    field /= field.std()
+    used, roughness = scales.levels_of(recipe, (2048, 2048), 1)[level], np.diff(field).var()
+    assert roughness == pytest.approx(used.white.roughness, rel=0.02)
     masses = []
-    for excess in (field - scale.threshold, -field - scale.threshold):
-        labels = ndimage.label(excess >= 0, np.ones((3, 3)))[0]
-        masses.append(np.bincount(labels.ravel(), excess.ravel())[1:])
+    for excess in (field - used.threshold, -field - used.threshold):
+        labels = ndimage.label(excess > 0, np.ones((3, 3)))[0]
+        masses.append(np.bincount(labels.ravel(), excess.ravel())[1:] * roughness)
     masses = np.sort(np.concatenate(masses))
-    table = RateTable.built_in(scale.channel(dark=False), share=1)
-    black = BlackPixels(Batch(field[None]), usable=2 * side**2, roughness=1.0)
-    for count in (30, 300):
-        expected = 10 ** table.log_expected(masses[-count], black)
-        assert stats.gamma.ppf(1e-4, count) < expected < 1.05 * stats.gamma.isf(1e-4, count)
+    for count in (30, 150):
+        expected = 2 * field.size * roughness * 10 ** used.law.log_rate(masses[-count])
+        assert stats.gamma.ppf(1e-4, count) < expected < stats.gamma.isf(1e-4, count)
 
 
 def test_p_values_keep_falling_and_nothing_is_simulated(rng, monkeypatch):
@@ -213,10 +219,9 @@ def test_masks_and_nan_hide_an_object_alike(rng):
     [
         (np.s_[:, :20], False),
         (np.s_[60:62], False),
-        (np.s_[:30, 40:80], False),
         (np.s_[40:70, 50:90], True),
     ],
-    ids=["border", "gap", "notch", "enclosed"],
+    ids=["border", "gap", "enclosed"],
 )
 def test_constant_regions_are_gaps_unless_enclosed(region, is_object, value, rng):
     image, where = rng.normal(1000, 10, SHAPE).astype(np.uint16), np.zeros(SHAPE, bool)

@@ -1,4 +1,4 @@
-"""The adaptive test's compiled forms give what its NumPy definition gives, step by step."""
+"""The adaptive test's compiled forms give what its NumPy definition gives."""
 
 import functools
 
@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 import gpu_percolation as gp
-from gpu_percolation._adaptive.texture import Doubt
+from gpu_percolation._adaptive import checks
 from gpu_percolation._labelling.engine import Engine
 from gpu_percolation._runtime.batch import Batch
 from gpu_percolation._support.arrays import to_host
@@ -46,43 +46,29 @@ CASES = {
         for name in (
             *("round field", "saturated ramp", "padded by its edge", "10% NaN, blurred"),
             *("mosaic with gains", "four amplifiers", "glow in a corner", "waves", "camera"),
-            *("quiet JPEG", "sparse counts", "coarse speckle"),
+            *("quiet JPEG", "sparse counts", "coarse speckle", "heavy tails, blurred"),
         )
     },
 }
 
 
-def unpacked(mask, width):
-    bits = np.unpackbits(to_host(mask).view(np.uint8), axis=-1, bitorder="little")
-    return bits[..., :width].view(bool)
-
-
 def results(detector, images, backend):
     test, engine = detector._test, Engine(backend, detector._test.lattice.connectivity)
     given = detector._runner.taken(Batch(images), engine)
-    judged = test.evaluate(given, engine, may_wait=True)
-    batch = judged.prepared
-    found = {name: getattr(batch, name) for name in ("residual", "blatant", "posterised")}
-    found["exclude"] = batch.residual_batch.exclude
-    for name in ("gaps", "background"):
-        mask = getattr(batch, name)
-        found[name] = unpacked(mask, images.shape[2]) if backend == "cuda" else mask
-    found["diagnostics"] = test.diagnose(given, judged, engine)
-    found["scores"] = batch.images
-    found["log p"] = np.log([to_host(one.p_value) for one in judged.channels])
-    found["detected"], found["size"] = judged.detected, judged.size
+    result = test.evaluate(given, engine, may_wait=True)
+    found = {"scores": result.residual.images, "diagnostics": test.diagnose(given, result, engine)}
+    found |= {"detected": result.detected, "size": result.size, "p": result.p_value}
     return {name: to_host(array) for name, array in found.items()}
 
 
 def assert_same_results(detector, images, backend):
-    """Rounding may move a pixel to the next bin of the scores, and so into a cluster."""
+    """Rounding may move a pixel over a threshold, and so into a cluster. Return the misfits."""
     found, expected = (results(detector, images, name) for name in (backend, "numpy"))
-    tolerances = {"scores": (0, 0.1), "log p": (0.02, 0.02), "size": (0.01, 1)}
+    tolerances = {"p": (0.05, 1e-9), "size": (0.01, 1), "diagnostics": (0.01, 0.02)}
     for name, array in expected.items():
         relative, absolute = tolerances.get(name, (2e-3, 2e-3))
         np.testing.assert_allclose(found[name], array, relative, absolute, err_msg=name)
-    assert np.abs(found["scores"] - expected["scores"]).mean() < 1e-3
-    return expected
+    return detector._test.misfits(found["diagnostics"], found["detected"])
 
 
 @functools.cache
@@ -97,11 +83,18 @@ def test_cameras_and_objects(compiled, case, rng):
     assert_same_results(detector_for(SHAPE), image[None], compiled)
 
 
-def test_a_gap_that_winds_through_the_image(compiled, rng):
-    image = rng.normal(100, 3, SHAPE).astype(np.float32)
-    image[10:15, :80] = image[10:50, 75:80] = image[45:50, 20:80] = image[25:50, 20:25] = 0
-    gaps = assert_same_results(detector_for(SHAPE), image[None], compiled)["gaps"]
-    assert gaps[0, image == 0].all()
+@pytest.mark.parametrize("connectivity", [4, 6, 8])
+def test_clusters_that_meet_only_at_corners(compiled, connectivity, rng):
+    images = cameras.white(rng, scene(HAIR, 2.5, (HAIR[0], 90 - HAIR[1]), 2.5))[None]
+    assert_same_results(detector_for(SHAPE, connectivity=connectivity, alpha=0.9), images, compiled)
+
+
+def test_patches_at_the_edge(compiled, rng):
+    y, x = np.indices(SHAPE)
+    images = np.rint(rng.normal(60, 4, (3, *SHAPE))).astype(np.uint8)
+    images[0, np.hypot(y - 30, x - 2) < 9] = images[1, :12, 40:60] = images[2, -9:, -9:] = 255
+    misfits = assert_same_results(detector_for(SHAPE), images, compiled)
+    assert misfits == [(1, checks.SATURATED), (2, checks.SATURATED)]
 
 
 def test_holes_too_many_to_fill(compiled, rng):
@@ -115,24 +108,7 @@ def test_the_callers_mask_is_not_missing_data(compiled, rng):
     images[1, 3:] = np.nan
     images[1, :, :45] = np.nan
     detector = gp.Detector((40, 50), adaptive=True, exclude=mask, alpha=0.001)
-    doubts = assert_same_results(detector, images, compiled)["diagnostics"]
-    assert doubts.ravel().tolist() == [Doubt.NONE, Doubt.MOSTLY_GAPS]
-
-
-def test_every_doubt(compiled, rng):
-    specks = cameras.hot(0.004, 15)
-    smeared = cameras.filtered(lambda raw: cameras.demosaic(100 + 8 * raw), specks)
-    mostly_gaps = np.zeros(SHAPE)
-    mostly_gaps[15:50, 30:70] = rng.normal(100, 3, (35, 40))
-    images = [mostly_gaps, smeared(rng, scene())]
-    for name in ("a texture", "a stronger dark object", "quiet JPEG", "coarse speckle"):
-        images.append(NOISES[CASES[name][0]](rng, CASES[name][1]))
-    images.append(
-        rng.normal(size=SHAPE) + ndimage.gaussian_filter(100.0 * (rng.random(SHAPE) < 0.015), 2)
-    )
-    detector = detector_for(SHAPE, alpha=0.2)
-    doubts = assert_same_results(detector, np.array(images, np.float32), compiled)["diagnostics"]
-    assert set(doubts.ravel()) >= set(Doubt) - {Doubt.NONE, Doubt.BRIGHTER}
+    assert assert_same_results(detector, images, compiled) == [(1, checks.MOSTLY_GAPS)]
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 70), (45, 2), (9, 13), (33, 32)], ids=str)
@@ -167,4 +143,11 @@ def test_a_pattern_and_a_ranking_among_empty_images(compiled, rng):
     frames = rng.normal(size=(42, 48, 48)).astype(np.float32) + 9 * gp.square((48, 48), 12)
     frames[-1, 5:15, 5:15] += 2
     detector = gp.Detector.from_empty(frames[:40], adaptive=True, backend="cpu")
-    assert assert_same_results(detector, frames[40:], compiled)["detected"][1]
+    assert_same_results(detector, frames[40:], compiled)
+    assert detector.detect(frames[-1]).detected
+
+
+def test_a_texture_with_a_solid_object(compiled, rng):
+    frames = np.array([cameras.camera(rng, scene()) for _ in range(20)])
+    detector = gp.Detector.from_empty(frames, adaptive=True, backend="cpu")
+    assert_same_results(detector, cameras.camera(rng, scene(SQUARE, 12))[None], compiled)

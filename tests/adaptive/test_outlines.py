@@ -5,9 +5,11 @@ import pytest
 import sep
 from scipy import ndimage
 from skimage.filters import threshold_otsu
+from skimage.segmentation import watershed
 
 import gpu_percolation as gp
 from gpu_percolation import _files
+from gpu_percolation._adaptive.basins import basins_of
 from gpu_percolation._support.arrays import to_host
 from tests import cameras
 
@@ -102,3 +104,16 @@ def test_stars_are_found_and_overscan_is_not(data):
     image, labels = labels_of(data / "ccd_stars_overscan.fits")
     assert labels.flat[ndimage.median_filter(image, 5).argmax()]
     assert (labels > 0).mean() < 0.01
+
+
+def test_basins_are_those_of_a_watershed_and_clusters_those_of_scipy(rng):
+    """The peaks are far above each dip, so no basins are joined."""
+    peaks = np.array([(30, 30), (30, 44), (44, 36), (90, 120)])
+    field = sum(100 * np.exp(-((np.indices(SHAPE).T - one).T ** 2).sum(0) / 18) for one in peaks)
+    field = (field * rng.uniform(0.999, 1.001, SHAPE)).astype(np.float32)
+    for backend in ("numpy", "cpu"):
+        found = basins_of(field, 1.0, 2.0, 8, backend)
+        clusters = ndimage.label(field > 2, np.ones((3, 3)))[0][found.y, found.x]
+        assert len(set(zip(found.cluster, clusters, strict=True))) == len(set(clusters)) == 2
+        expected = watershed(-field, mask=field > 2, connectivity=2)[found.y, found.x]
+        assert len(set(found.basin)) == 4 and np.mean(expected == expected[found.basin]) > 0.99

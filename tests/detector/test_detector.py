@@ -8,7 +8,7 @@ import pytest
 
 import gpu_percolation as gp
 from gpu_percolation._support.arrays import to_host
-from tests.helpers import ROOT
+from tests.helpers import ROOT, assert_nothing_is_lost
 
 SHAPE = (48, 70)
 EXCLUDE = np.indices(SHAPE)[1] < 5
@@ -169,11 +169,9 @@ def test_detectors_of_format_2_still_open(kind, tmp_path):
     images = np.load(ROOT / "tests/fixtures/format-1/answers.npz")["images"]
     np.testing.assert_array_equal(detector.detect(images).detected, answers[kind])
     detector.save(tmp_path / "again.npz")
-    before, after = np.load(saved), np.load(tmp_path / "again.npz")
-    for name in set(before) - {"header"}:
-        np.testing.assert_array_equal(after[name], before[name])
-    old, new = (json.loads(one["header"].tobytes())["fields"] for one in (before, after))
-    assert old.items() <= new.items()
+    before, after = dict(np.load(saved)), dict(np.load(tmp_path / "again.npz"))
+    old, new = (json.loads(one.pop("header").tobytes())["fields"] for one in (before, after))
+    assert_nothing_is_lost(old, before, new, after)
 
 
 def test_a_calibration_of_format_1_still_opens():

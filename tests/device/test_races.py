@@ -4,6 +4,7 @@ A race shows on a real GPU only when many blocks run at once, and then only now 
 --large these cases fill one. The emulator runs them small, with a new schedule at each repeat.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -124,10 +125,12 @@ def test_the_adaptive_steps(cupy, load, rng):
     image[:, :9] = 0
     images, engine = cupy.asarray(image[None], np.float32), Engine("cuda", 4)
     test = gp.Detector(shape, adaptive=True)._test
+    test.rule = replace(test.rule, recipe_name="texture")  # which is always whitened
 
     def results():
         result = test.evaluate(Batch(images), engine, may_wait=True)
-        return result.prepared.images, result.p_value, test.diagnose(Batch(images), result, engine)
+        scores = cupy.nan_to_num(result.residual.images)
+        return scores, result.p_value, test.diagnose(Batch(images), result, engine)
 
     assert_always(results, list(map(to_host, results())), load)
 

@@ -1,4 +1,7 @@
-"""Release 1.1 recorded these answers. Its saved detectors and new ones give the same."""
+"""Release 1.1 recorded these answers. Its saved detectors and new ones give the same.
+
+The adaptive statistic has changed since, so of that test only the plain verdicts must stay.
+"""
 
 import json
 
@@ -6,7 +9,7 @@ import numpy as np
 import pytest
 
 import gpu_percolation as gp
-from tests.helpers import ROOT
+from tests.helpers import ROOT, assert_nothing_is_lost
 from tests.released import cases
 
 FOLDER = ROOT / "tests/fixtures/release-1.1"
@@ -16,11 +19,14 @@ SCREENER = json.loads((FOLDER / "screener.json").read_text())
 
 
 def assert_answers(detector, name):
-    """The adaptive test's p-values are sums of floats, whose order follows the vector unit."""
     found, expected = cases.detector_answers(detector, IMAGES), dict(DETECTORS[name])
-    tolerance = 1e-3 if "adaptive" in name else 1e-12
+    if "adaptive" in name:
+        plain = np.array(expected["p_value"]) < (1e-9 if detector.approximate else 1e-3)
+        assert found["repr"] == expected["repr"] and plain.any()
+        assert np.array(found["detected"])[plain].all()
+        return
     log_p, expected_log_p = np.log(found.pop("p_value")), np.log(expected.pop("p_value"))
-    np.testing.assert_allclose(log_p, expected_log_p, tolerance, tolerance)
+    np.testing.assert_allclose(log_p, expected_log_p, 1e-12, 1e-12)
     assert found == expected
 
 
@@ -45,8 +51,7 @@ def test_saving_again_keeps_every_field_and_array(name, tmp_path):
     gp.Detector.load(FOLDER / f"{name}.npz").save(tmp_path / "again.npz")
     old_fields, old_arrays = contents(FOLDER / f"{name}.npz")
     fields, arrays = contents(tmp_path / "again.npz")
-    assert old_fields.items() <= fields.items()
-    np.testing.assert_equal(arrays, old_arrays)
+    assert_nothing_is_lost(old_fields, old_arrays, fields, arrays)
 
 
 @pytest.mark.parametrize("name", SCREENER)

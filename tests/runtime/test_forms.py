@@ -7,7 +7,7 @@ import pkgutil
 import pytest
 
 import gpu_percolation as gp
-from gpu_percolation._runtime.forms import SAME, forms, has_cpu_form, in_charge
+from gpu_percolation._runtime.forms import SAME, forms
 from tests.helpers import ROOT
 
 
@@ -24,7 +24,7 @@ def declared():
 def test_every_declared_form_is_found(compiled):
     functions = declared()
     sources = "".join(path.read_text() for path in (ROOT / "gpu_percolation").rglob("*.py"))
-    assert len(functions) == sources.count("\n@forms(") + sources.count("\n@has_cpu_form(") > 0
+    assert len(functions) == sources.count("\n@forms(") > 0
     for function in functions:
         if (place := function.places[compiled]) is None:
             continue
@@ -40,7 +40,7 @@ def test_a_missing_form_is_an_error():
     def moved():
         return "NumPy"
 
-    @has_cpu_form("..helpers")
+    @forms(cpu="..helpers", cuda=None)
     def renamed():
         return "NumPy"
 
@@ -49,5 +49,5 @@ def test_a_missing_form_is_an_error():
         moved.on("cpu")
     with pytest.raises(NotImplementedError, match="moved has no cuda form"):
         moved.on("cuda")
-    with in_charge("cpu"), pytest.raises(AttributeError, match="renamed"):
-        renamed()
+    with pytest.raises(AttributeError, match="renamed"):
+        renamed.on("cpu")

@@ -8,7 +8,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from ..._support.arrays import Array, Floats, Mask
+from ..._support.arrays import Array, Floats
 from ..batch import Batch
 from .jit import Pointer, advance, bytes_at, compiled, inlined, items_at, raw
 
@@ -100,20 +100,6 @@ def value_at(source: Source, y: int, x: int) -> Any:
     if mask[0] and flags_of(mask, image, y)[x]:
         return np.nan
     return np.float64(row_of(like, pixels, image, y)[x])
-
-
-def floats(image: NDArray[Any], dtype: Any = np.float32) -> NDArray[Any]:
-    """Return an image as the one type of array that filters are compiled for. It may be a copy."""
-    return image if image.flags.carray and image.dtype == dtype else image.astype(dtype, "C")
-
-
-def flags(mask: Mask) -> NDArray[np.uint8]:
-    """Likewise for a mask."""
-    return floats(mask, bool).view(np.uint8)
-
-
-def is_transposed(image: Mask) -> bool:
-    return bool(image.flags.f_contiguous and not image.flags.c_contiguous)
 
 
 def _line(typing_context: Any, image: Any, y: Any) -> Any:

@@ -1,1 +1,0 @@
-"""Filters and sums over one host image, for the adaptive test's steps."""
