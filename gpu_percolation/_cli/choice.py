@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from .._adaptive.adaptive_test import AdaptiveTest
 from .._detector import Detector
 from .._exact.thresholds import Contrast
 from .._labelling.engine import Engine
@@ -18,6 +19,9 @@ from .._support.misfit import Misfit, by_message, warn
 from .parser import UsageError, as_flags
 
 _MAX_DETECTORS = 16
+# NumPy takes the adaptive test through so many pixels far sooner than Numba compiles it.
+_SMALL_JOB_PIXELS = 1 << 23
+_MIN_IMAGE_PIXELS = 1 << 16  # A smaller image takes it about as long.
 _USUAL_SHAPE = (128, 128)
 _OWN_HISTOGRAM = (
     "--sigma and --threshold are in stored values, and these are whole numbers whose background "
@@ -74,6 +78,7 @@ class Detectors:
     falls_back: bool  # to the adaptive test, for images that fail the model check
     made: dict[tuple[Any, ...], Detector] = field(default_factory=dict)
     uses: collections.Counter[tuple[Any, ...]] = field(default_factory=collections.Counter)
+    adaptive_pixels: int = 0  # judged so far
 
     def _between_integers(self) -> float:
         """Rounding moves values by up to a half, so the threshold must lie halfway between two."""
@@ -102,6 +107,17 @@ class Detectors:
             _refuse_if_never_usable(options)
             raise
 
+    def _without_compiling(self, detector: Detector, stack: NDArray[Any]) -> Detector:
+        """Let a small job take the adaptive test's NumPy form, if that saves a wait."""
+        if detector._backend != "auto" or not isinstance(detector._test, AdaptiveTest):
+            return detector
+        from .._adaptive import cpu
+
+        self.adaptive_pixels += len(stack) * max(stack[0].size, _MIN_IMAGE_PIXELS)
+        if self.adaptive_pixels > _SMALL_JOB_PIXELS or cpu.is_ready():
+            return detector
+        return Detector._around(detector._runner, "numpy", detector._check)
+
     def _run(self, stack: NDArray[Any], adaptive: bool) -> Judgement:
         shape, whole = stack.shape[1:], stack.dtype.kind != "f"
         key = (shape, whole, adaptive)
@@ -109,7 +125,7 @@ class Detectors:
         if key not in self.made and len(self.made) >= _MAX_DETECTORS:
             self.made = {}
         self.made[key] = detector
-        judgement = _judged_by(detector, stack)
+        judgement = _judged_by(self._without_compiling(detector, stack), stack)
         self.uses[key] += len(stack)
         return judgement
 
@@ -143,7 +159,7 @@ class Detectors:
 
     def judge(self, stack: NDArray[Any]) -> Judgement:
         if self.fixed:
-            return _judged_by(self.fixed, stack)
+            return _judged_by(self._without_compiling(self.fixed, stack), stack)
         if self.falls_back:
             return self._with_fallback(stack)
         return self._run(stack, self.options["adaptive"])

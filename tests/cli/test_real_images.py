@@ -9,6 +9,7 @@ from PIL import Image
 from scipy import ndimage
 
 import gpu_percolation as gp
+from gpu_percolation._adaptive import cpu
 from gpu_percolation._cli import main
 from gpu_percolation._exact import nulls
 from tests.helpers import cli
@@ -96,3 +97,13 @@ def test_power_of_the_adaptive_test(capsys):
 def test_adaptive_takes_no_noise_option(capsys):
     status, _, messages = cli(capsys, "detect", "stack.npy", "--adaptive", "--sigma", 1)
     assert status == 2 and "--adaptive cannot be combined with --sigma" in messages
+
+
+def test_a_small_job_does_not_wait_for_the_compiler(stack, capsys, monkeypatch):
+    expected = gp.detect(stack, adaptive=True)
+    monkeypatch.setattr(cpu, "is_ready", lambda: False)
+    monkeypatch.setattr(cpu, "read_edges", None)
+    rows = cli(capsys, "detect", "stack.npy", "--adaptive", "--details", "--clusters", "c.csv")[1]
+    np.testing.assert_allclose(
+        np.log([row["p_value"] for row in rows]), np.log(expected.p_value), 0.01
+    )
