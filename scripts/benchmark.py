@@ -25,6 +25,7 @@ SECTIONS = {
     "sweep": "clusters",
     "scaling": "clusters",
     "paths": "paths",
+    "adaptive": "paths",
     "detector": "statistics",
     "calibration": "statistics",
     "startup": "statistics",
@@ -34,6 +35,7 @@ SECTIONS = {
     "cuda": "cuda",
     "counts": "cuda",
     "detector-counts": "detector_counts",
+    "adaptive-counts": "detector_counts",
 }
 PACKAGES = "numpy scipy numba opencv-python-headless connected-components-3d scikit-image sep"
 

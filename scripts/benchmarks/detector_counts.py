@@ -86,3 +86,37 @@ def detector_counts(options: Namespace) -> None:
                     counts = launch.counts.instructions, launch.counts.warp_issues
                     row(f"… {launch.name}", *[""] * 4, *(count / image.size for count in counts))
         _screening(machine, host)
+
+
+def _real_frame(shape: tuple[int, int]) -> np.ndarray:
+    """Return a photograph with a camera's noise, a border and a gap between two modules."""
+    from skimage import data, transform
+
+    scene = transform.resize(data.hubble_deep_field().mean(axis=2), shape)
+    frame = (scene + np.random.default_rng(0).normal(20, 3, shape)).clip(1, 255).astype(np.uint8)
+    frame[:, : shape[1] // 16] = frame[shape[0] // 2 :][:4] = 0
+    return frame
+
+
+def adaptive_counts(options: Namespace) -> None:
+    machine = emulator(required_by="adaptive-counts")
+    import cupy
+
+    frame = cupy.asarray(_real_frame((70, 130) if options.quick else (1080, 1920)))
+    detector = gp.Detector(frame.shape, adaptive=True)
+    detector._judge(frame)
+    with machine.scheduled(count_issues=True), machine.recording() as record:
+        detector._judge(frame)
+    print("Counted on the emulator, for one frame with its check. These are not speeds.\n")
+    header("Call", "dtype", "launches", "waits", "bytes on the bus", "instructions", "warp issues")
+    _count("`adaptive`, for each pixel", frame, record)
+    print(
+        f"\nScratch memory: {detector._test.rule.plan.image_bytes / frame.size:.1f} bytes a pixel\n"
+    )
+    header("Kernel", "blocks", "% of the warp issues")
+    for launch in record.of_kind("launch"):
+        row(
+            launch.name,
+            launch.blocks,
+            100 * launch.counts.warp_issues / record.total("warp_issues"),
+        )

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -49,7 +50,6 @@ def _calls(shape: tuple[int, int], trials: int | None) -> dict[str, tuple[Call, 
 
     return {
         "Default `Detector`, with its check": (detect(), "OpenCV"),
-        "`adaptive`": (detect(adaptive=True), "sep"),
         "`flatten`": (detect(flatten=True), "sep"),
         "`multiscale`": (detect(multiscale=True), "sep"),
         "`clusters`": (lambda images: gp.clusters(images, THRESHOLD, backend="cpu"), "OpenCV"),
@@ -103,6 +103,47 @@ def _single_images(options: Namespace) -> None:
     header("One 64×64 float32 image", "µs", "ratio to OpenCV")
     for name, time in times.items():
         row(name, time * 1e6 / SMALL_CALLS, times["OpenCV"] / time)
+
+
+def _star_field(shape: tuple[int, ...], stars: int) -> np.ndarray:
+    rng, image, (y, x) = (
+        np.random.default_rng(0),
+        _noise(shape, "float32"),
+        np.mgrid[-12:13, -12:13],
+    )
+    for top, left in rng.integers(0, np.subtract(shape, len(y)), (stars, 2)):
+        star = rng.uniform(5, 50) * SIGMA * np.exp(-(y**2 + x**2) / (2 * rng.uniform(1, 3) ** 2))
+        image[top : top + len(y), left : left + len(y)] += star
+    return image
+
+
+def _through_jpeg(image: np.ndarray) -> np.ndarray:
+    data = cv2.imencode(".jpg", cv2.GaussianBlur(image, (0, 0), 1), [cv2.IMWRITE_JPEG_QUALITY, 90])
+    return cv2.imdecode(data[1], cv2.IMREAD_GRAYSCALE)
+
+
+def adaptive(options: Namespace) -> None:
+    shape, count, rounds = (SMALL, 2, 1) if options.quick else ((720, 1280), 16, 15)
+    noise = _noise((count, *shape), "float32")
+    sloping = (noise + np.linspace(0, 40, shape[1])).round().astype(np.uint8)
+    works = {
+        "Batches of 720p float32 noise": ("detect", noise),
+        "The same as uint8 on a slope": ("detect", sloping),
+        "The same, blurred and through JPEG": ("detect", np.array([*map(_through_jpeg, sloping)])),
+        "One 256×256 image a call": ("detect", _noise((1, 256, 256), "float32")),
+        "`clusters` of a 720p field of 200 stars": ("clusters", _star_field(shape, 200)[None]),
+    }
+    header("The adaptive test", "ms an image", "sep", "ratio", "gain of a second thread")
+    for name, (method, images) in works.items():
+        detector = gp.Detector(images.shape[1:], adaptive=True, backend="cpu")
+        ours = functools.partial(getattr(detector, method), images)
+        with warnings.catch_warnings(action="ignore", category=gp.ModelWarning):
+            one, theirs = medians(
+                {"ours": ours, "sep": functools.partial(_sep, images)}, rounds
+            ).values()
+            calls = 1 if options.quick else math.ceil(_BUSY_SECONDS / one)
+            gain = _gain_of_a_second_thread(ours, calls, min(rounds, 7)) if len(images) > 1 else ""
+        row(name, one * 1e3 / len(images), theirs * 1e3 / len(images), theirs / one, gain)
 
 
 def paths(options: Namespace) -> None:
