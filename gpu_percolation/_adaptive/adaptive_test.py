@@ -88,7 +88,10 @@ class AdaptiveTest:
             diagnostics[:, :READINGS],
             diagnostics[:, READINGS:],
         )
-        own = misfits_of(readings, detected, self.rule.polarities, self.rule.empties is not None)
+        rule = self.rule
+        own = misfits_of(
+            readings, detected, rule.polarities, rule.empties is not None, rule.has_bands
+        )
         return self.drift.misfits(drift, detected) + own if self.drift else own
 
     def unseen(self, images: Array, sizes: Array) -> list[Misfit]:
@@ -143,6 +146,7 @@ class AdaptiveTest:
             "adaptive": True,
             "statistic": self.STATISTIC,
             "recipe": self.rule.recipe_name,
+            "has_bands": self.rule.has_bands,
             "channels": [{"dark": dark} for dark in self.rule.polarities],
             "drift": self.drift and self.drift.saved(),
         }
@@ -166,6 +170,9 @@ class AdaptiveTest:
             if not is_list or (np.diff(empties) < 0).any():
                 raise ValueError("a table is not a list of numbers in order")
             drift = DriftCheck.loaded(fields.get("drift"), polarities, header.pattern)
-        rule = MassRule(header.lattice.shape, recipe, polarities, header.alpha, empties)
+        # Version 1 did not note that. A texture may have bands, and a fixed scene has lost its own.
+        has_bands = fields.get("has_bands", empties is not None and header.pattern is None)
+        has_bands = archive.flag(has_bands, "has_bands")
+        rule = MassRule(header.lattice.shape, recipe, polarities, header.alpha, empties, has_bands)
         pattern = None if header.pattern is None else SubtractPattern(header.pattern)
         return cls(header.lattice, rule, pattern, drift, header.method, header.approximate)

@@ -29,7 +29,8 @@ MAX_BAD_LUCK = 3.0  # over the root of a field's independent places: about three
 BLOTCHY = 0.85  # of white noise's roughness
 MIN_BLOTCHES = 0.4  # as a factor of masses: that of 1/f noise. What is smoother is no noise.
 BLANK_SIGMA = 8.0  # times that of white noise, where the only noise is our own dither
-RARE = 0.0  # as a rarity. White noise seldom has several such clusters at one scale.
+MIN_CORRELATION = 0.15  # that is assumed where a field's σ cannot be measured
+RARE = 0.0  # as a `Field.rarity`. White noise seldom has several such clusters at one scale.
 
 
 class Field(NamedTuple):
@@ -37,10 +38,10 @@ class Field(NamedTuple):
     level: Level
     sigma: float
     roughness: float
-    places: float  # independent ones, over the share of alpha
+    places: float  # the independent places in it, divided by its share of alpha
 
     def rarity(self, mass: Any) -> Any:
-        """Return how many clusters so heavy an empty image has, as a logarithm to base 10."""
+        """Return how many clusters so heavy an empty image has, as a logarithm: lower is rarer."""
         log_rate = self.level.law.log_rate(mass / self.sigma * self.roughness)
         return math.log10(self.places) + log_rate
 
@@ -85,8 +86,8 @@ def _fields(
     spreads: list[Spread],
     levels: tuple[Level, ...],
     area: int,
+    noise: Noise,
     is_blank: bool,
-    is_texture: bool,
 ) -> list[Field]:
     """Correct each field's spread by those of the others, all as shares of white noise's.
 
@@ -102,12 +103,14 @@ def _fields(
     fields, finer = [], 0.0
     for number, level in enumerate(levels):
         blotches = min(max(rough[min(number + 2, len(rough) - 1)] / BLOTCHY, MIN_BLOTCHES), 1)
-        roughness = rough[number] * (1 if is_texture else blotches) * level.white.roughness
+        roughness = rough[number] * (1 if noise.is_texture else blotches) * level.white.roughness
         places = max(area / 4**number * roughness, 1)
         if own := spreads[number].sigma / level.white.sigma:
             finer = min(max(finer, own), own * (1 + MAX_BAD_LUCK / math.sqrt(places)))
-        # No field of scores has a σ above 1, so that stands in for one that is unknown.
-        sigma = max(finer, BLANK_SIGMA * is_blank) * level.white.sigma or 1.0
+        elif not finer:  # At most, correlation adds what it would to an autoregression.
+            correlation = min(max(noise.correlation, MIN_CORRELATION), 1 - level.white.sigma)
+            finer = (1 + correlation) / (1 - correlation)
+        sigma = max(finer, BLANK_SIGMA * is_blank) * level.white.sigma
         fields.append(Field(smoothed[number], level, sigma, roughness, places / level.share))
     return fields
 
@@ -121,17 +124,17 @@ def analyse(
 ) -> Analysis:
     grid = grid_of(*pixels.shape)
     values, encoding = encode.on(backend)(pixels, exclude, grid)
-    noise = fit_noise.on(backend)(values, grid, recipe.is_texture, False)
+    noise = last_noise = fit_noise.on(backend)(values, grid, recipe.is_texture, False)
     scores, refit = final, last_refit = flat_scores.on(backend)(values, grid, noise)
     if noise.whitens:
         white = whiten.on(backend)(scores, grid)
-        white_noise = fit_noise.on(backend)(white, grid, recipe.is_texture, True)
-        final, last_refit = flat_scores.on(backend)(white, grid, white_noise)
+        last_noise = fit_noise.on(backend)(white, grid, recipe.is_texture, True)
+        final, last_refit = flat_scores.on(backend)(white, grid, last_noise)
 
     smoothed = smoothed_fields.on(backend)(final, recipe.first, len(levels))
     measured = [
         measure_spread.on(backend)(one, n, grid, last_refit) for n, one in enumerate(smoothed)
     ]
     is_blank = encoding.rounding.unit == BLANK_UNIT
-    fields = _fields(smoothed, measured, levels, last_refit.area, is_blank, recipe.is_texture)
+    fields = _fields(smoothed, measured, levels, last_refit.area, last_noise, is_blank)
     return Analysis(grid, encoding, noise, refit, scores, fields)

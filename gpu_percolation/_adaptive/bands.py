@@ -30,6 +30,7 @@ BARE_ERRORS = 5.0  # if it is so many standard errors from that offset
 WIDE = 1 / 8  # of the lines. If more are left out, the rest may be the object.
 STRONG = 6.0  # in σ. A band of this height is left out, and a step of this height is told of.
 MIN_CONTRAST = -0.2  # of a line's roughness, so that a quiet line is turned up 1.5 times at most
+STRONG_BANDS = 0.4  # in σ, as the median size of the offsets
 LAG = 2  # pixels, of the steps that measure roughness. Resampling changes nearer ones more.
 
 
@@ -102,11 +103,14 @@ def _gains(pieces: Pieces, trusted: Mask, least: float) -> Array:
     return (1 - excess) / (1 + excess)
 
 
-def _lines(pieces: Pieces, level: Floats, quiet: Mask, min_contrast: float) -> Lines:
+def _lines(pieces: Pieces, level: Floats, quiet: Mask, is_texture: bool) -> Lines:
     clean = pieces.peak <= SOURCE
     means = pieces.total / np.maximum(pieces.pixels, 1) - level
     offsets = _offsets(means, pieces.pixels, quiet & clean)
-    gains = np.where(np.abs(offsets) < STRONG, _gains(pieces, quiet & clean, min_contrast), np.nan)
+    # Strong bands widen the fitted σ unevenly. Elsewhere a quiet line has lost its noise.
+    is_banded = quantile(np.abs(offsets), 0.5) > STRONG_BANDS and not is_texture
+    gains = _gains(pieces, quiet & clean, MIN_CONTRAST * is_banded)
+    gains = np.where(np.abs(offsets) < STRONG, gains, np.nan)
     return Lines(offsets.astype(np.float32), gains.astype(np.float32), clean)
 
 
@@ -135,12 +139,12 @@ def flat_scores(values: Floats, grid: Grid, noise: Noise) -> tuple[Floats, Refit
     level = (whole - first).astype(np.float32)
     quiet, shares = quiet.reshape(count.shape), shares.reshape(count.shape)
 
-    least = 0.0 if noise.is_texture else MIN_CONTRAST  # A texture's quiet lines are part of it.
     by_row = columns.block_basis @ (rows.basis @ level).T
     by_column = rows.block_basis @ level @ columns.basis.T
-    across = _lines(of_rows, by_row, quiet.T[:, rows.block], least)
-    down = _lines(of_columns, by_column, quiet[:, columns.block], least)
+    across = _lines(of_rows, by_row, quiet.T[:, rows.block], noise.is_texture)
+    down = _lines(of_columns, by_column, quiet[:, columns.block], noise.is_texture)
     scores -= surface_image(level, grid) + across.offsets[:, None] + down.offsets
     scores *= across.gains[:, None] * down.gains
-    clear = quiet & (shares >= WHOLE * quantile(shares, 0.5, quiet))
+    full = max(quantile(shares, 0.5, quiet), 1 - 2 * noise.holes)  # Scattered holes are no gap.
+    clear = quiet & (shares >= WHOLE * full)
     return scores, Refit(level, across, down, clear, int(np.count_nonzero(scores == scores)))

@@ -19,7 +19,6 @@ _CORRELATED = 0.25  # of neighbours
 _FAINT = 2.0  # in σ above the threshold: the mean height of a cluster that a bent background makes
 _GRAIN = 4.0  # in σ above the threshold: the mean height of a cluster that speckle can make
 _SPECK = 64  # pixels of a smoothed cluster
-_STRONG_IN_TEXTURE = 20.0  # in σ. Textures have bands of their own.
 _MAX_HOLES = 0.25  # of the pixels beside usable ones
 
 _CURE = "calibrate on empty images with Detector.from_empty(frames, adaptive=True) (--empty)"
@@ -37,8 +36,8 @@ SATURATED = (
     "that was missed; exclude it (--exclude) if it is none"
 )
 BAND = (
-    "a strong band across the frame, or a step at its middle, was taken for the sensor's, so if it "
-    "is an object, that was missed; exclude it (--exclude), or give empty images (--empty)"
+    "a strong band across the frame, a step at its middle or a wide glow was taken for background, "
+    "so if it is an object, that was missed; exclude it (--exclude), or give empty images (--empty)"
 )
 CROWDED = (
     "nothing stands out, but the noise is both skewed and correlated, and may be a crowd of "
@@ -49,7 +48,7 @@ POSTERISED = (
     f"patches, {_FALSE}; use the original image, or {_CURE}"
 )
 SPECKLE = f"the noise is both skewed and correlated, as speckle is, {_FALSE}; {_CURE}"
-HOLES = f"the noise is correlated and many scattered pixels are missing, {_FALSE}; {_CURE}"
+HOLES = f"many scattered pixels are missing, {_FALSE}; {_CURE}"
 TEXTURE = f"bright and dark structures stand out alike, as in a texture, {_FALSE}; {_CURE}"
 SPECKS = (
     "the image has many specks a few pixels wide, as when hot pixels are demosaiced or "
@@ -72,7 +71,7 @@ class Readings(NamedTuple):
     height: Any  # in σ above the threshold: the mean of the heaviest cluster at the finest scale
     missing: Any  # the share of the pixels that the caller has not excluded
     saturated: Any  # whether a gap might be an object of a polarity that was looked for
-    band: Any  # in σ: the highest band of such a polarity, or step, that was removed
+    band: Any  # in σ: the highest band or glow of such a polarity, or step, that was removed
     posterised: Any
     skew: Any
     correlation: Any
@@ -91,7 +90,7 @@ def _doubts_of_a_detection(seen: Readings, polarities: tuple[bool, ...]) -> dict
     return {
         POSTERISED: faint & (seen.posterised > 0),
         SPECKLE: correlated & (np.abs(seen.skew) > _SKEWED) & (seen.height < _GRAIN),
-        HOLES: faint & (seen.holes > _MAX_HOLES) & correlated,
+        HOLES: faint & (seen.holes > _MAX_HOLES),
         TEXTURE: alike & (np.minimum(seen.own_rare, seen.other_rare) >= _MANY_CLUSTERS),
         other: (seen.height < _FAINT) & outweighed & (len(polarities) == 1),
         SPECKS: correlated
@@ -102,12 +101,11 @@ def _doubts_of_a_detection(seen: Readings, polarities: tuple[bool, ...]) -> dict
 
 
 def misfits_of(
-    rows: Floats, detected: Any, polarities: tuple[bool, ...], knows_texture: bool
+    rows: Floats, detected: Any, polarities: tuple[bool, ...], knows_texture: bool, has_bands: bool
 ) -> list[Misfit]:
-    """Return each image's first doubt. A test that knows the texture doubts no detection."""
+    """Return each image's first doubt. Where the texture is known, only of what was removed."""
     seen = Readings(*rows.T)
-    strong = _STRONG_IN_TEXTURE if knows_texture else STRONG
-    doubts = {SATURATED: seen.saturated > 0, BAND: ~detected & (seen.band >= strong)}
+    doubts = {SATURATED: seen.saturated > 0, BAND: (seen.band >= STRONG) & (not has_bands)}
     doubts[MOSTLY_GAPS] = ~detected & (seen.missing > _MAX_MISSING)
     if not knows_texture:
         tail = np.abs(seen.skew) if len(polarities) > 1 else seen.skew * (1 - 2 * polarities[0])

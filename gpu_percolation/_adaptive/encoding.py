@@ -55,7 +55,7 @@ def _rounding(values: Floats, steps: Floats) -> Rounding:
         return Rounding(centre, BLANK_UNIT, dither=1.0, salt=0, posterised=False)
     ties = 1 - np.count_nonzero(unequal) / np.count_nonzero(sizes >= 0)
     unit = max(quantile(sizes, 0.5, unequal), BLANK_UNIT)
-    step = quantile(sizes, min(ties, MAX_STEP_SHARE), unequal)  # next to nothing without ties
+    step = quantile(sizes, min(ties, MAX_STEP_SHARE), unequal) if ties else 0.0
     has_shades = quantile(values, EXTREME) < centre < quantile(values, 1 - EXTREME)
     posterised = (
         ties > POSTERISED_TIES and (step == 1 or has_shades) and abs(centre) >= MIN_GREY * step

@@ -20,8 +20,9 @@ from .._runtime.batch import Batch
 from .._support import misfit
 from .._support.arrays import Array
 from .adaptive_test import AdaptiveTest, Result
+from .bands import STRONG
 from .checks import Readings
-from .verdicts import MassRule
+from .verdicts import NO_CLUSTER, MassRule
 
 ADAPTIVE = "adaptive"
 _TRIAL_FRAMES = 8  # on which a pattern is tried
@@ -87,11 +88,11 @@ def adaptive_from_empty_frames(options: Options, frames: Batch) -> AdaptiveTest:
         )
         return for_real_images(options, pattern)
     test = replace(test, pattern=pattern)
-    rarest = []
+    readings = []
     residuals = list[tuple[Batch, Batch]]()
     for chunk in chunks_of(samples):
         result = test.evaluate(chunk, engine, may_wait=True)
-        rarest.append(_rarities(result))
+        readings.append(result.verdicts.readings)
         if pattern and len(residuals) < _MAX_CHECKED_CHUNKS:
             residuals.append((chunk, result.residual))
     check = None
@@ -99,5 +100,8 @@ def adaptive_from_empty_frames(options: Options, frames: Batch) -> AdaptiveTest:
         check = DriftCheck.fitted(
             residuals, pattern.pattern, options.polarities, spots=False, engine=engine
         )
-    rule = replace(rule, empties=np.sort(np.concatenate(rarest)))
+    seen = Readings(*np.concatenate(readings).T)
+    # A blank image says nothing of what is rare, so for it the law for white noise stands.
+    empties = np.where(seen.own_rarity < NO_CLUSTER, seen.own_rarity, np.log10(options.alpha))
+    rule = replace(rule, empties=np.sort(empties), has_bands=bool((seen.band >= STRONG).any()))
     return replace(test, rule=rule, drift=check and check.of_gain_alone())

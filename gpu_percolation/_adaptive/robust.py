@@ -13,6 +13,7 @@ TINY = 1e-30  # keeps a spread above 0
 INLIER_REACH = 3.0  # in widths of a group's shortest half: about 3.4σ
 RIDGE = 1e-6  # Gaps can leave a term undetermined.
 GUESSES = (PLANE, QUADRANTS, QUARTIC, SEXTIC, OCTIC)  # terms
+BLOCKS_A_TERM = 3  # at least. With fewer, a surface could swing between them.
 STEP_REACH = 2.5  # in σ. A step between blocks that misses a guess by this has a quarter of a say.
 JUMP = 3.0  # in σ. A step that misses by more counts no more against a guess.
 # In σ², for each term that a guess adds. The first curve costs more: a wide object might buy it.
@@ -82,7 +83,9 @@ def _step_sigma(terms: Terms, steps: Floats, known: Mask) -> float:
     return max(scatter(steps[axis], known[axis]) for axis in axes)
 
 
-def _guess(terms: Terms, values: Floats, weights: Floats, count: int) -> tuple[Floats, float]:
+def _guess(
+    terms: Terms, values: Floats, weights: Floats, count: int, most: int
+) -> tuple[Floats, float]:
     """Return the stiffest surface that explains the steps between neighbours, and their σ.
 
     An object spoils only the steps at its rim, however large it is, and those are outvoted.
@@ -94,8 +97,8 @@ def _guess(terms: Terms, values: Floats, weights: Floats, count: int) -> tuple[F
     sigma = _step_sigma(terms, steps, known)
     for used in GUESSES[: GUESSES.index(count) + 1]:
         trust = both / (1 + (misses / (STEP_REACH * sigma)) ** 2) ** 2
-        coefficients = least_squares(terms.step_design[:used], steps, trust, errors=0)
-        misses = steps - coefficients @ terms.step_design[:used]
+        coefficients = least_squares(terms.step_design[: min(used, most)], steps, trust, errors=0)
+        misses = steps - coefficients @ terms.step_design[: min(used, most)]
         sigma = min(sigma, _step_sigma(terms, misses, known))
         before, after = (
             np.minimum((m[known] / sigma) ** 2, JUMP**2).sum() for m in (best_misses, misses)
@@ -128,7 +131,8 @@ def fit_surface(
     votes = terms.votes * known
     middle = quantile(values, 0.5, votes)
     values = np.where(known, values - middle, 0).astype(np.float64)
-    guessed, step_sigma = _guess(terms, values, weights, count)
+    most = max(int(known.sum()) // BLOCKS_A_TERM, 1)
+    guessed, step_sigma = _guess(terms, values, weights, count, most)
     guess = guessed @ terms.design[: len(guessed)]
     guess += quantile(values - guess, 0.5, votes)
     # Where a guess curves steeply it is not exact, so a block may miss it by its curve's own step.
@@ -140,6 +144,7 @@ def fit_surface(
     anchored = np.where(
         _quiet(terms, values - guess, known, step_sigma, slack, limit), values, guess
     )
+    count = min(count, most)
     errors = KEPT if len(guessed) <= QUADRANTS else KEPT_IF_CURVED
     coefficients = least_squares(terms.design[:count], anchored, weights, errors)
     quiet = _quiet(terms, values - coefficients @ terms.design[:count], known, step_sigma, 0, APART)

@@ -19,6 +19,9 @@ from .scales import RECIPES, Level, Recipe, levels_of
 
 NO_CLUSTER = 20.0  # as a rarity: more clusters than any image has
 MIN_P_VALUE = 1e-300
+SHADING = (
+    3.0  # Vignetting goes at most so many times as far to one side of its median as the other.
+)
 TAIL_POWER = 2  # Only ranks what is beyond all empty images. It is not a measured law.
 
 
@@ -35,6 +38,9 @@ class MassRule:
     polarities: tuple[bool, ...]
     alpha: float
     empties: Floats | None = None  # rising
+    has_bands: bool = (
+        False  # Some of those images had strong ones, so a band is nothing to tell of.
+    )
     # Mass decides, so no size is critical.
     min_size: None = None
     critical_size: None = None
@@ -97,8 +103,20 @@ def _rarest(analysis: Analysis, dark: bool, engine: Engine) -> _Rarest:
     return _Rarest(rarities[level], size, level, max(one.rare for one in found), height)
 
 
+def _glow(analysis: Analysis, polarities: tuple[bool, ...]) -> float:
+    """Return how much further the level rises above its median than shading would, in σ."""
+    terms, noise = analysis.grid.terms, analysis.noise
+    if not (noise.level[3:].any() or noise.level[:, 3:].any()):  # It is straight.
+        return 0.0
+    level = noise.level.flat[terms.entries] @ terms.design / noise.typical_sigma
+    level = np.sort(level[analysis.refit.clear.ravel()] if analysis.refit.clear.any() else level)
+    middle = level[len(level) // 2]
+    up, down = level[-1] - middle, middle - level[0]
+    return float(max(down - SHADING * up if dark else up - SHADING * down for dark in polarities))
+
+
 def _highest_removed(analysis: Analysis, polarities: tuple[bool, ...]) -> float:
-    """Return the height in σ of the highest band or step that the background took."""
+    """Return the height in σ of the highest band, step or glow that the background took."""
     refit, noise = analysis.refit, analysis.noise
     band = 0.0
     for offsets in (refit.rows.offsets, refit.columns.offsets):
@@ -109,7 +127,7 @@ def _highest_removed(analysis: Analysis, polarities: tuple[bool, ...]) -> float:
         band = max(band, *(dark if is_dark else bright for is_dark in polarities))
     (_, across), (down, both) = noise.level[:2, :2].tolist()
     step = 2 * (max(abs(across), abs(down)) + abs(both)) / noise.typical_sigma
-    return float(max(band, step))
+    return float(max(band, step, _glow(analysis, polarities)))
 
 
 def _row(analysis: Analysis, exclude: Mask | None, rule: MassRule, engine: Engine) -> list[float]:
@@ -120,7 +138,7 @@ def _row(analysis: Analysis, exclude: Mask | None, rule: MassRule, engine: Engin
     if rule.is_significant(own.rarity):
         other = found.get(not dark) or _rarest(analysis, not dark, engine)
     wanted = analysis.scores.size - (0 if exclude is None else np.count_nonzero(exclude))
-    encoding, noise = analysis.encoding, analysis.noise
+    encoding, noise, finest = analysis.encoding, analysis.noise, analysis.fields[0]
     readings = Readings(
         own_rarity=own.rarity,
         other_rarity=other.rarity,
@@ -134,7 +152,7 @@ def _row(analysis: Analysis, exclude: Mask | None, rule: MassRule, engine: Engin
         band=_highest_removed(analysis, rule.polarities),
         posterised=encoding.rounding.posterised,
         skew=noise.skew,
-        correlation=noise.correlation,
+        correlation=max(noise.correlation, 1 - finest.roughness / finest.level.white.roughness),
         holes=noise.holes,
     )
     return [own.size, *readings]

@@ -52,6 +52,32 @@ DEVICE double first_level(const Stage& stage, int entry) {
   return stage.level[entry] * (double(stage.slopes[1] + stage.slopes[2]) / 2 / stage.typical_sigma);
 }
 
+// How much further the first level goes to each side than shading would, as `_glow` in verdicts.py.
+DEVICE void measure_glow(Image image, Stage& stage) {
+  Record& record = image.record();
+  Fit& fit = record.fit;
+  const bool any_clear = sum_of<int>(image.blocks(), [&](int i) { return record.clear[i]; });
+  for_each(image.plan->terms, [&](int term) {
+    fit.coefficients[term] =
+        stage.level[image.table(image.plan->index)[term]] / stage.typical_sigma;
+  });
+  for_each(image.blocks(), [&](int i) {
+    const double level = terms_at(fit.coefficients, image.table(image.plan->design), 0,
+                                  image.plan->terms, image.blocks(), i);
+    fit.values[i] = record.clear[i] || !any_clear ? level : not_a_number();
+  });
+  const double middle = quantile(fit.values, image.blocks(), 0.5);
+  const float up = max_of(image.blocks(), [&](int i) { return fit.values[i] - middle; });
+  const float down = max_of(image.blocks(), [&](int i) { return middle - fit.values[i]; });
+  const bool curves = sum_of<int>(FUNCTIONS * FUNCTIONS, [&](int i) {
+    return (i >= 3 * FUNCTIONS || i % FUNCTIONS >= 3) && stage.level[i];
+  });
+  once([&] {
+    constexpr float SHADING = PY(_adaptive.verdicts.SHADING);
+    stage.glow[0] = curves * (up - SHADING * down), stage.glow[1] = curves * (down - SHADING * up);
+  });
+}
+
 // A warp sums the pieces of a row, and a thread one piece of a column. The last block then fits.
 KERNEL refit_level(Launch launch) {
   const Image image = launch.image();
@@ -99,8 +125,10 @@ KERNEL refit_level(Launch launch) {
            [&](int i) { fit.surface[i] -= first_level(record.stages[launch.stage], i); });
   write_rows(image, plan.level_rows);
   const float least =
-      float(PY(_adaptive.bands.WHOLE)) * quantile(shares, image.blocks(), 0.5, fit.quiet);
+      float(PY(_adaptive.bands.WHOLE)) * fmaxf(quantile(shares, image.blocks(), 0.5, fit.quiet),
+                                               1 - 2 * record.stages[launch.stage].holes);
   for_each(image.blocks(), [&](int i) { record.clear[i] = fit.quiet[i] && shares[i] >= least; });
+  measure_glow(image, record.stages[launch.stage]);
 }
 
 // What is known of each line before its offset is shrunk.
@@ -239,12 +267,17 @@ KERNEL fit_lines(Launch launch) {
   shrink_offsets(fits, pieces.lines, out);
   if (for_gains)
     return for_each(pieces.lines, [&](int i) {
-      const float excess =
-          fmaxf(out[i], image.plan->is_texture ? 0 : PY(_adaptive.bands.MIN_CONTRAST));
+      const float excess = fmaxf(out[i], PY(_adaptive.bands.MIN_CONTRAST));
       out[i] = (1 - excess) / (1 + excess);
     });
   const int strong =
       sum_of<int>(pieces.lines, [&](int i) { return fabsf(out[i]) >= PY(_adaptive.bands.STRONG); });
+  const bool is_banded =
+      quantile(out, pieces.lines, 0.5, nullptr, true) > float(PY(_adaptive.bands.STRONG_BANDS));
+  once([&] {
+    image.record().stages[launch.stage].most_gain[axis] =
+        is_banded && !image.plan->is_texture ? infinity() : 1;
+  });
   const bool is_wide = strong > PY(_adaptive.bands.WIDE) * pieces.lines;
 #pragma unroll 1
   for (int dark = 0; dark < 2; ++dark) {
@@ -262,19 +295,21 @@ KERNEL flatten(Launch launch) {
   const Axis &rows = image.plan->axes[0], &columns = image.plan->axes[1];
   const int width = image.width();
   const Square square(launch, width);
-  const auto gain_of = [](float offset, float gain) {
-    return fabsf(offset) < PY(_adaptive.bands.STRONG) ? gain : not_a_number();
+  const float* most_gain = image.record().stages[launch.stage].most_gain;
+  const auto gain_of = [=](int axis, float offset, float gain) {
+    return fabsf(offset) < PY(_adaptive.bands.STRONG) ? fminf(gain, most_gain[axis])
+                                                      : not_a_number();
   };
   const int column = min(square.left + lane(), width - 1);
   const float t = image.table(columns.t)[column], offset = image.own(columns.offsets)[column];
-  const float gain = gain_of(offset, image.own(columns.gains)[column]);
+  const float gain = gain_of(1, offset, image.own(columns.gains)[column]);
   const float *levels = image.own(image.plan->level_rows), *offsets = image.own(rows.offsets),
               *gains = image.own(rows.gains);
   float* scores = image.scores(launch.stage);
   int area = 0;
   square.for_each_pixel(image.height(), width, [&](int y, int x) {
     const float rest = scores[y * width + x] - surface_at(levels, y, t) - (offsets[y] + offset);
-    const float flat = scores[y * width + x] = rest * (gain_of(offsets[y], gains[y]) * gain);
+    const float flat = scores[y * width + x] = rest * (gain_of(0, offsets[y], gains[y]) * gain);
     area += flat == flat;
   });
   area = warp_sum(area);

@@ -181,7 +181,8 @@ DEVICE void find_rounding(Image image) {
   once([&] { record.unit = unit, record.salt = salt; });
   const double ties = 1 - double(counted.y) / (counted.x + counted.y);
   const double step =
-      quantile(pairs.steps, count, fmin(ties, PY(_adaptive.encoding.MAX_STEP_SHARE)));
+      !counted.x ? 0
+                 : quantile(pairs.steps, count, fmin(ties, PY(_adaptive.encoding.MAX_STEP_SHARE)));
   const double finest =
       PY(_adaptive.encoding.PRECISION) * quantile(pairs.own, count, 0.5, nullptr, true);
   once([&] {

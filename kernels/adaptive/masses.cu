@@ -156,6 +156,8 @@ DEVICE double highest_removed(Image image) {
   const double steps =
       fmax(fabs(stage.level[1]), fabs(stage.level[FUNCTIONS])) + fabs(stage.level[FUNCTIONS + 1]);
   double highest = 2 * steps / stage.typical_sigma;
+  if (image.plan->bright) highest = fmax(highest, double(stage.glow[0]));
+  if (image.plan->dark) highest = fmax(highest, double(stage.glow[1]));
   for (int axis = 0; axis < 2; ++axis) {
     if (image.plan->bright) highest = fmax(highest, double(stage.highest_band[axis][0]));
     if (image.plan->dark) highest = fmax(highest, double(stage.highest_band[axis][1]));
@@ -189,7 +191,8 @@ DEVICE void write_verdict(Image image, int number, const Verdicts& out) {
       highest_removed(image),
       double(record.posterised),
       stage.skew,
-      stage.correlation,
+      fmax(double(stage.correlation),
+           1 - record.fields[0].roughness / plan.levels[0].white_roughness),
       stage.holes};
   constexpr int COUNT = PY(_adaptive.checks.READINGS);
   static_assert(sizeof(readings) == COUNT * sizeof(double));

@@ -94,8 +94,13 @@ DEVICE void describe_fields(Image image) {
     if (const double own = across_blocks(record.spreads[number][0]) / level.white_sigma) {
       finer =
           fmin(fmax(finer, own), own * (1 + PY(_adaptive.analysis.MAX_BAD_LUCK) / sqrt(places)));
+    } else if (!finer) {
+      const double measured = record.stages[!image.skips(1)].correlation;
+      const double correlation =
+          fmin(fmax(measured, PY(_adaptive.analysis.MIN_CORRELATION)), 1 - level.white_sigma);
+      finer = (1 + correlation) / (1 - correlation);
     }
-    field.sigma = finer || least ? fmax(finer, least) * level.white_sigma : 1;
+    field.sigma = fmax(finer, least) * level.white_sigma;
     field.log_places = log10(places / level.share);
     const double rest = fmax(field.log_places - PY(_adaptive.analysis.RARE) - level.a, 0.0);
     const double root = 2 * rest / (level.b + sqrt(level.b * level.b + 4 * level.c * rest));

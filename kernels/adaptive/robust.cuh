@@ -153,7 +153,7 @@ ROUTINE void guess_surface(Image image, int count) {
   once([&] { fit.guess[0] = 0, fit.guessed = 1, fit.step_sigma = first_sigma; });
 #pragma unroll 1
   for (int wanted = PY(_adaptive.robust.GUESSES[0]); wanted <= count;) {
-    const int used = min(wanted, int(image.plan->terms));
+    const int used = min(wanted, fit.most_terms);
     for_each(pairs, [&](int i) {
       const double miss = fit.misses[i] / (PY(_adaptive.robust.STEP_REACH) * fit.step_sigma);
       fit.trust[i] = of_pair(fit.weights, 0, i) * of_pair(fit.weights, 1, i) /
@@ -224,6 +224,10 @@ ROUTINE void fit_surface(Image image, bool is_shaded, int count) {
   const Plan& plan = *image.plan;
   for_each(image.blocks(),
            [&](int i) { fit.votes[i] = fit.weights[i] > 0 ? image.table(plan.votes)[i] : 0; });
+  const int known = sum_of<int>(image.blocks(), [&](int i) { return fit.votes[i] > 0; });
+  once([&] {
+    fit.most_terms = min(max(known / PY(_adaptive.robust.BLOCKS_A_TERM), 1), int(plan.terms));
+  });
   const double middle = quantile(fit.values, image.blocks(), 0.5, fit.votes);
   for_each(image.blocks(),
            [&](int i) { fit.values[i] = fit.votes[i] ? fit.values[i] - middle : 0; });
@@ -248,7 +252,7 @@ ROUTINE void fit_surface(Image image, bool is_shaded, int count) {
   for_each(image.blocks(), [&](int i) {
     fit.anchored[i] = fit.values[i] - (fit.quiet[i] ? 0 : fit.block_misses[i]);
   });
-  const int used = min(count, int(plan.terms));
+  const int used = min(count, fit.most_terms);
   const float errors =
       fit.guessed <= QUADRANTS ? PY(_adaptive.robust.KEPT) : PY(_adaptive.robust.KEPT_IF_CURVED);
   least_squares(fit, image.table(plan.design), used, fit.anchored, fit.weights, image.blocks(),

@@ -62,6 +62,7 @@ struct Stage {
   double level[FUNCTIONS * FUNCTIONS], typical_sigma;
   float knots[3], slopes[4], clip, discounts[2];
   float skew, correlation, holes, highest_band[2][2];  // by axis, and then bright or dark
+  float most_gain[2], glow[2];                         // by axis; bright and dark
   int whitens, area;
 };
 
@@ -72,7 +73,8 @@ struct Fit {
   double steps[2 * MAX_BLOCKS], trust[2 * MAX_BLOCKS];
   double misses[2 * MAX_BLOCKS], best_misses[2 * MAX_BLOCKS];
   double gram[OCTIC][OCTIC + 1], coefficients[OCTIC], guess[OCTIC], step_sigma;
-  int votes[MAX_BLOCKS], known_steps[2 * MAX_BLOCKS], near[MAX_BLOCKS], quiet[MAX_BLOCKS], guessed;
+  int votes[MAX_BLOCKS], known_steps[2 * MAX_BLOCKS], near[MAX_BLOCKS], quiet[MAX_BLOCKS], guessed,
+      most_terms;
 };
 
 struct Record {

@@ -88,6 +88,13 @@ def photons_less_their_mean(level):
 
 NOISES = {
     "40% missing": with_holes(0.4),
+    "60% of white noise missing": lambda rng: np.where(
+        rng.random(SHAPE) < 0.6, np.nan, rng.normal(size=SHAPE)
+    ),
+    "a small round field": lambda rng: np.where(
+        np.hypot(Y - 90, X - 99) < 13, rng.normal(size=SHAPE), np.nan
+    ),
+    "a saturated ramp": lambda rng: cameras.HARD["saturated ramp"](rng, 0 * X),
     "75% missing": with_holes(0.75),
     "0.1 photons less their mean": photons_less_their_mean(0.1),
     "1 photon less its mean": photons_less_their_mean(1),
@@ -118,6 +125,42 @@ def test_a_large_image_shows_a_wide_object_at_a_tenth_of_the_noise(rng):
 def test_evening_out_noisy_lines_hides_no_bar(rng):
     bar = 1.0 * ((abs(Y - 90) < 3) & (abs(X - 112) < 70))
     assert judged([rng.normal(size=SHAPE) * (1 + bar) + 2 * bar for _ in range(10)])[0].all()
+
+
+@pytest.mark.parametrize("slope", [10, 100])
+def test_a_steep_slope_hides_no_object(slope, rng):
+    assert judged([cameras.white(rng, slope * X + gp.square(SHAPE, 20)) for _ in range(10)])[
+        0
+    ].all()
+
+
+@pytest.mark.parametrize(
+    "scene",
+    [
+        30 * np.exp(-((X - 100) ** 2 + (Y - 90) ** 2) / (2 * 36**2)),
+        10 * (np.hypot(X % 12 - 6, Y % 12 - 6) < 2.5),
+    ],
+    ids=["a wide glow", "a lattice of spots"],
+)
+def test_what_the_background_can_follow_is_found_or_told(scene, rng):
+    found, warned = judged([cameras.white(rng, scene) for _ in range(10)])
+    assert (found | warned).all()
+
+
+def test_a_strong_band_is_told_beside_an_object_and_unless_the_empty_images_had_one(rng):
+    band, square = 15 * (abs(X - 30) < 3), 3 * gp.square(SHAPE, 20)
+    assert judged([cameras.white(rng, band + square)], "band")[1].all()
+    frames = rng.normal(size=(20, *SHAPE))
+    for is_told in (True, False):
+        detector = gp.Detector.from_empty(frames, adaptive=True)
+        assert with_warnings(detector, [cameras.white(rng, band)], "band")[1] == is_told
+        frames[7] += band
+
+
+def test_blank_empty_images_give_no_rows_of_dither():
+    detector = gp.Detector.from_empty(np.zeros((60, 64, 64)), adaptive=True)
+    square = gp.square((64, 64), 11)
+    np.testing.assert_array_equal(detector.label(8 * square), square)
 
 
 def stars(places, profile):

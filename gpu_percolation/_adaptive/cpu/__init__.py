@@ -55,7 +55,7 @@ def fit_noise(values: Floats, grid: Grid, is_texture: bool, is_whitened: bool) -
 def flat_scores(values: Floats, grid: Grid, noise: Noise) -> tuple[Floats, Refit]:
     surfaces = noise.level, noise.sigma, noise.typical_sigma, noise.level_in_scores()
     level, rows, columns, clear, area = flatten(
-        values, grid, *surfaces, tuple(noise.curve), noise.is_texture, noise.whitens
+        values, grid, *surfaces, tuple(noise.curve), noise.is_texture, noise.whitens, noise.holes
     )
     return values, Refit(level, Lines(*rows), Lines(*columns), clear, area)
 

@@ -38,6 +38,7 @@ from ..bands import (
     MIN_WEIGHT,
     SOURCE,
     STRONG,
+    STRONG_BANDS,
     UNEVEN_OFFSET,
     WHOLE,
 )
@@ -166,7 +167,7 @@ def _offsets(means: Floats, counts: Floats, trusted: Mask) -> Floats:
 
 @allocating
 def _lines(
-    pieces: Floats, levels: Floats, basis: Floats, quiet: Mask, block_of: Integers, least: float
+    pieces: Floats, levels: Floats, basis: Floats, quiet: Mask, block_of: Integers, is_texture: bool
 ) -> tuple[Floats, Floats, Mask]:
     """`levels` has each line's coefficients of the functions along it, and `basis` their means."""
     blocks, lines = pieces.shape[1], len(block_of)
@@ -194,6 +195,10 @@ def _lines(
             roughness = rough[block, i] / singles.greater(counts[block, i], singles.ONE)
             contrast[block, i] = (roughness - usual) / (roughness + usual)
     offsets, gains = _offsets(means, counts, trusted), _offsets(contrast, counts, trusted)
+    sizes = offsets.copy()
+    for i in range(lines):
+        sizes[i] = abs(sizes[i])
+    least = MIN_CONTRAST * (quantile(sizes, 0.5) > STRONG_BANDS and not is_texture)
     for i in range(lines):
         excess = max(gains[i], least)
         gains[i] = (1 - excess) / (1 + excess) if abs(offsets[i]) < STRONG else np.nan
@@ -202,7 +207,7 @@ def _lines(
 
 @allocating
 def _refit_level(
-    of_rows: Floats, grid: Grid, first: Floats, is_shaded: bool
+    of_rows: Floats, grid: Grid, first: Floats, is_shaded: bool, holes: float
 ) -> tuple[Floats, Mask, Mask]:
     """Return the surface to take from the scores, the quiet blocks, and the clear ones."""
     terms, across = grid.terms, of_rows.shape[1]
@@ -230,7 +235,7 @@ def _refit_level(
         raw(level)[i] -= raw(first)[i]
     for block in range(len(shares)):
         shares[block] = shares[block] if quiet[block] else np.nan
-    clear, least = quiet.copy(), WHOLE * quantile(shares, 0.5)
+    clear, least = quiet.copy(), WHOLE * max(quantile(shares, 0.5), 1 - 2 * holes)
     for block in range(len(shares)):
         clear[block] = shares[block] >= least
     return level, quiet.reshape(-1, across), clear.reshape(-1, across)
@@ -247,21 +252,21 @@ def flatten(
     curve: Any,
     is_texture: bool,
     whitens: bool,
+    holes: float,
 ) -> tuple[Any, ...]:
     """Turn the values into flat scores, in place. Return the fields of `Refit`."""
     (height, width), rows, columns = values.shape, grid.rows, grid.columns
     of_rows, of_columns = _score_and_sum(values, grid, level, sigma, MIN_SIGMA * typical, curve)
-    rest, quiet, clear = _refit_level(of_rows, grid, first, is_texture and whitens)
+    rest, quiet, clear = _refit_level(of_rows, grid, first, is_texture and whitens, holes)
     levels = along_rows(rest, rows.basis)
-    least = 0.0 if is_texture else MIN_CONTRAST
-    across = _lines(of_rows, levels, columns.block_basis, quiet.T.copy(), rows.block, least)
+    across = _lines(of_rows, levels, columns.block_basis, quiet.T.copy(), rows.block, is_texture)
     down = _lines(
         of_columns,
         along_rows(rest.T.copy(), columns.basis),
         rows.block_basis,
         quiet,
         columns.block,
-        least,
+        is_texture,
     )
     area, t, offsets, gains = 0, raw(columns.t), raw(down[0]), raw(down[1])
     for y in range(height):

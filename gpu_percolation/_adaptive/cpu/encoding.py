@@ -54,7 +54,8 @@ def gaps_and_rounding(
         sizes[i] = abs(sizes[i]) if sizes[i] else np.nan
         values[i] = abs(values[i] - centre)
     ties = 1 - unequal / (equal + unequal)
-    unit, step = max(quantile(sizes, 0.5), BLANK_UNIT), quantile(sizes, min(ties, MAX_STEP_SHARE))
+    unit = max(quantile(sizes, 0.5), BLANK_UNIT)
+    step = quantile(sizes, min(ties, MAX_STEP_SHARE)) if equal else 0.0
     posterised = (
         ties > POSTERISED_TIES and (step == 1 or has_shades) and abs(centre) >= MIN_GREY * step
     )

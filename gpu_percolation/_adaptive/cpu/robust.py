@@ -27,6 +27,7 @@ from ..grid import FUNCTIONS, QUADRANTS, QUARTIC, SURVEYED, Terms
 from ..robust import (
     APART,
     APART_IN_TEXTURE,
+    BLOCKS_A_TERM,
     FIRST_PRICE,
     GUESSES,
     INLIER_REACH,
@@ -197,7 +198,9 @@ def _step_sigma(steps: Floats, known: Integers, down: int) -> float:
 
 
 @allocating
-def _guess(terms: Terms, values: Floats, weights: Floats, count: int) -> tuple[Floats, float]:
+def _guess(
+    terms: Terms, values: Floats, weights: Floats, count: int, most: int
+) -> tuple[Floats, float]:
     pairs = terms.pairs.shape[1]
     both, steps, trust = np.empty(pairs), np.empty(pairs), np.empty(pairs)
     known, any_known = np.empty(pairs, np.int32), False
@@ -215,7 +218,7 @@ def _guess(terms: Terms, values: Floats, weights: Floats, count: int) -> tuple[F
             break
         for i in range(pairs):
             trust[i] = both[i] / (1 + (misses[i] / (STEP_REACH * sigma)) ** 2) ** 2
-        coefficients = _least_squares(terms.step_design, used, steps, trust, 0.0)
+        coefficients = _least_squares(terms.step_design, min(used, most), steps, trust, 0.0)
         misses = less_terms(steps, coefficients, terms.step_design, plain(0))
         sigma, gain = min(sigma, _step_sigma(misses, known, terms.pairs_down)), 0.0
         for i in range(pairs):
@@ -252,12 +255,15 @@ def fit_surface(
     terms: Terms, values: Floats, weights: Floats, count: int, is_shaded: bool
 ) -> tuple[Floats, Mask]:
     blocks, votes, values = len(values), terms.votes.copy(), values.copy()
+    known = 0
     for i in range(blocks):
         votes[i] *= weights[i] > 0
+        known += weights[i] > 0
+    most = max(known // BLOCKS_A_TERM, 1)
     middle = voted(values, 0.5, votes, plain(False))
     for i in range(blocks):
         values[i] = values[i] - middle if votes[i] else 0.0
-    guessed, step_sigma = _guess(terms, values, weights, count)
+    guessed, step_sigma = _guess(terms, values, weights, count, most)
     misses = less_terms(values, guessed, terms.design, plain(0))
     offset, slack = voted(misses, 0.5, votes, plain(False)), np.zeros(blocks)
     bends = less_terms(np.zeros(terms.pairs.shape[1]), guessed, terms.step_design, plain(QUADRANTS))
@@ -271,7 +277,7 @@ def fit_surface(
     for i in range(blocks):
         anchored[i] -= 0.0 if quiet[i] else misses[i]
     errors = KEPT if len(guessed) <= QUADRANTS else KEPT_IF_CURVED
-    coefficients = _least_squares(terms.design, count, anchored, weights, errors)
+    coefficients = _least_squares(terms.design, min(count, most), anchored, weights, errors)
     misses = less_terms(values, coefficients, terms.design, plain(0))
     coefficients[0] += middle
     surface = np.zeros((FUNCTIONS, FUNCTIONS))
