@@ -19,6 +19,7 @@ _CORRELATED = 0.25  # of neighbours
 _FAINT = 2.0  # in σ above the threshold: the mean height of a cluster that a bent background makes
 _GRAIN = 4.0  # in σ above the threshold: the mean height of a cluster that speckle can make
 _SPECK = 64  # pixels of a smoothed cluster
+_MAX_GLOW = 2.0  # in σ
 _MAX_HOLES = 0.25  # of the pixels beside usable ones
 
 _CURE = "calibrate on empty images with Detector.from_empty(frames, adaptive=True) (--empty)"
@@ -36,8 +37,12 @@ SATURATED = (
     "that was missed; exclude it (--exclude) if it is none"
 )
 BAND = (
-    "a strong band across the frame, a step at its middle or a wide glow was taken for background, "
+    "a strong band across the frame, or a step at its middle, was taken for background, "
     "so if it is an object, that was missed; exclude it (--exclude), or give empty images (--empty)"
+)
+GLOW = (
+    "nothing stands out, but a wide, smooth glow was taken for background, so if it is an object, "
+    "that was missed; look for it in a wider view, or give empty images (--empty)"
 )
 CROWDED = (
     "nothing stands out, but the noise is both skewed and correlated, and may be a crowd of "
@@ -71,7 +76,8 @@ class Readings(NamedTuple):
     height: Any  # in σ above the threshold: the mean of the heaviest cluster at the finest scale
     missing: Any  # the share of the pixels that the caller has not excluded
     saturated: Any  # whether a gap might be an object of a polarity that was looked for
-    band: Any  # in σ: the highest band or glow of such a polarity, or step, that was removed
+    band: Any  # in σ: the highest band of such a polarity, or step, that was removed
+    glow: Any  # in σ: how much further the background rises to such a side than shading would
     posterised: Any
     skew: Any
     correlation: Any
@@ -110,6 +116,7 @@ def misfits_of(
     if not knows_texture:
         tail = np.abs(seen.skew) if len(polarities) > 1 else seen.skew * (1 - 2 * polarities[0])
         doubts[CROWDED] = ~detected & (tail > _SKEWED) & (seen.correlation > _CORRELATED)
+        doubts[GLOW] = ~detected & (seen.glow > _MAX_GLOW)
         if detected.any():
             of_detections = _doubts_of_a_detection(seen, polarities)
             doubts |= {message: detected & shown for message, shown in of_detections.items()}

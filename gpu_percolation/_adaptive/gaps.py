@@ -21,6 +21,7 @@ EXTREME = 0.01  # The picture's range leaves out this share at either end.
 MIN_OBJECT = 32  # pixels. Smaller patches come with any enlargement or padding.
 FOREIGN = 0.75  # ranges from its middle, beyond which the picture cannot have a value
 RIM = 1  # pixels beside a gap, which are often a blend of it and the picture
+FRINGE = 16  # pixels beside a gap into which the picture saturates, since its noise fades there
 
 
 class Gaps(NamedTuple):
@@ -116,4 +117,5 @@ def find_gaps(image: Floats, grid: Grid) -> Gaps:
     ]
     is_object, may_be = map(np.concatenate, zip(*judged, strict=True))
     doubtful = np.array([(may_be & (extreme == sign)).any() for sign in (1, -1)])
-    return Gaps(((depth + RIM) * (is_gap & ~is_object)).astype(np.int32), doubtful)
+    rim = np.where((value == low) | (value == high), FRINGE, RIM)
+    return Gaps(((depth + rim) * (is_gap & ~is_object)).astype(np.int32), doubtful)

@@ -19,9 +19,7 @@ from .scales import RECIPES, Level, Recipe, levels_of
 
 NO_CLUSTER = 20.0  # as a rarity: more clusters than any image has
 MIN_P_VALUE = 1e-300
-SHADING = (
-    3.0  # Vignetting goes at most so many times as far to one side of its median as the other.
-)
+SHADING = 2.0  # Vignetting goes at most so many times as far to one side of its median.
 TAIL_POWER = 2  # Only ranks what is beyond all empty images. It is not a measured law.
 
 
@@ -116,7 +114,7 @@ def _glow(analysis: Analysis, polarities: tuple[bool, ...]) -> float:
 
 
 def _highest_removed(analysis: Analysis, polarities: tuple[bool, ...]) -> float:
-    """Return the height in σ of the highest band, step or glow that the background took."""
+    """Return the height in σ of the highest band or step that the background took."""
     refit, noise = analysis.refit, analysis.noise
     band = 0.0
     for offsets in (refit.rows.offsets, refit.columns.offsets):
@@ -127,7 +125,7 @@ def _highest_removed(analysis: Analysis, polarities: tuple[bool, ...]) -> float:
         band = max(band, *(dark if is_dark else bright for is_dark in polarities))
     (_, across), (down, both) = noise.level[:2, :2].tolist()
     step = 2 * (max(abs(across), abs(down)) + abs(both)) / noise.typical_sigma
-    return float(max(band, step, _glow(analysis, polarities)))
+    return float(max(band, step))
 
 
 def _row(analysis: Analysis, exclude: Mask | None, rule: MassRule, engine: Engine) -> list[float]:
@@ -150,6 +148,7 @@ def _row(analysis: Analysis, exclude: Mask | None, rule: MassRule, engine: Engin
         missing=1 - analysis.refit.area / max(wanted, 1),
         saturated=any(encoding.gaps.doubtful[int(one)] for one in rule.polarities),
         band=_highest_removed(analysis, rule.polarities),
+        glow=_glow(analysis, rule.polarities),
         posterised=encoding.rounding.posterised,
         skew=noise.skew,
         correlation=max(noise.correlation, 1 - finest.roughness / finest.level.white.roughness),

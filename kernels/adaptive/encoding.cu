@@ -148,11 +148,11 @@ DEVICE void find_gaps(Image image) {
   const double low = quantile(picture, plan.surveyed_pairs, EXTREME);
   const double high = quantile(picture, plan.surveyed_pairs, 1 - EXTREME);
   for_each_gap([&](int, double value, int length, int depth) {
+    const int rim =
+        value == low || value == high ? PY(_adaptive.gaps.FRINGE) : PY(_adaptive.gaps.RIM);
     const bool is_native =
         fabs(value - low / 2 - high / 2) <= PY(_adaptive.gaps.FOREIGN) * (high - low);
-    return length >= PY(_adaptive.gaps.MIN_RUN) + (is_native ? by_chance : 0)
-               ? depth + PY(_adaptive.gaps.RIM)
-               : 0;
+    return length >= PY(_adaptive.gaps.MIN_RUN) + (is_native ? by_chance : 0) ? depth + rim : 0;
   });
   judge_patches(image, low, quantile(picture, plan.surveyed_pairs, 0.5), high);
 }

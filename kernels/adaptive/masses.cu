@@ -156,8 +156,6 @@ DEVICE double highest_removed(Image image) {
   const double steps =
       fmax(fabs(stage.level[1]), fabs(stage.level[FUNCTIONS])) + fabs(stage.level[FUNCTIONS + 1]);
   double highest = 2 * steps / stage.typical_sigma;
-  if (image.plan->bright) highest = fmax(highest, double(stage.glow[0]));
-  if (image.plan->dark) highest = fmax(highest, double(stage.glow[1]));
   for (int axis = 0; axis < 2; ++axis) {
     if (image.plan->bright) highest = fmax(highest, double(stage.highest_band[axis][0]));
     if (image.plan->dark) highest = fmax(highest, double(stage.highest_band[axis][1]));
@@ -189,6 +187,7 @@ DEVICE void write_verdict(Image image, int number, const Verdicts& out) {
       1 - double(stage.area) / max(image.height() * image.width() - record.excluded, 1),
       double((plan.bright && record.doubtful[0]) || (plan.dark && record.doubtful[1])),
       highest_removed(image),
+      fmaxf(stage.glow[plan.bright ? 0 : 1], stage.glow[plan.dark ? 1 : 0]),
       double(record.posterised),
       stage.skew,
       fmax(double(stage.correlation),

@@ -10,6 +10,7 @@ from ..._support.arrays import Floats, Integers, Mask
 from ..gaps import (
     EXTREME,
     FOREIGN,
+    FRINGE,
     MIN_OBJECT,
     MIN_RUN,
     MIN_UNEQUAL,
@@ -136,7 +137,8 @@ def find_gaps(
     for run in range(len(gaps)):
         is_native = abs(value[run] - low / 2 - high / 2) <= FOREIGN * (high - low)
         is_gap = length[run] >= MIN_RUN + TIED_RUN * equal / unequal * is_native
-        gaps[run] = (depth[run] + RIM) * is_gap
+        rim = FRINGE if value[run] == low or value[run] == high else RIM
+        gaps[run] = (depth[run] + rim) * is_gap
     alike = value[0] == value[height - 1] == value[height] == value[2 * height - 1]
     corner, ranges = value[0] if alike else np.nan, (low, quantile(picture, 0.5), high)
     start = 0
