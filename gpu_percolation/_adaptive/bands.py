@@ -16,6 +16,7 @@ from .robust import TINY, fit_surface, quantile
 from .scores import Noise, score
 
 SOURCE = 4.0  # A piece with a score beyond this holds a source, and steers no fit.
+SOURCE_IN_TEXTURE = 2.5  # Until it is whitened, a texture's σ is so wide that a crack reaches less.
 MAX_PULL = 10.0  # of one score on a sum
 MIN_WEIGHT = 0.01  # of a block whose every piece holds a source
 WHOLE = 0.9  # of the typical share of usable pixels, for a block to be clear of gaps
@@ -31,13 +32,14 @@ WIDE = 1 / 8  # of the lines. If more are left out, the rest may be the object.
 STRONG = 6.0  # in σ. A band of this height is left out, and a step of this height is told of.
 MIN_CONTRAST = -0.2  # of a line's roughness, so that a quiet line is turned up 1.5 times at most
 STRONG_BANDS = 0.4  # in σ, as the median size of the offsets
+NOISY_GAIN = 0.7  # A line with less is plainly noisier than the rest.
 LAG = 2  # pixels, of the steps that measure roughness. Resampling changes nearer ones more.
 
 
 class Pieces(NamedTuple):
     total: Floats
     pixels: Floats
-    peak: Floats  # the greatest size of a score
+    clean: Mask  # of any source
     roughness: Floats  # the sum of the sizes of the steps along the line
 
 
@@ -55,7 +57,7 @@ class Refit(NamedTuple):
     area: int  # the pixels that are judged
 
 
-def _pieces(scores: Floats, edges: Integers) -> Pieces:
+def _pieces(scores: Floats, edges: Integers, source: float) -> Pieces:
     """Sum the columns' pieces."""
     present = scores == scores
     pulls = np.where(present, scores.clip(-MAX_PULL, MAX_PULL), 0)
@@ -63,7 +65,7 @@ def _pieces(scores: Floats, edges: Integers) -> Pieces:
     total, count, roughness = (
         np.add.reduceat(one, edges[:-1], dtype=np.float32) for one in (pulls, present, steps)
     )
-    return Pieces(total, count, np.maximum.reduceat(np.abs(pulls), edges[:-1]), roughness)
+    return Pieces(total, count, np.maximum.reduceat(np.abs(pulls), edges[:-1]) <= source, roughness)
 
 
 def _offsets(means: Floats, counts: Floats, trusted: Mask) -> Array:
@@ -90,7 +92,7 @@ def _offsets(means: Floats, counts: Floats, trusted: Mask) -> Array:
     return np.where(is_band, offsets, shrunk.clip(-reach, reach)) * is_whole
 
 
-def _gains(pieces: Pieces, trusted: Mask, least: float) -> Array:
+def _gains(pieces: Pieces, trusted: Mask) -> Array:
     """Even out the lines that are noisier or quieter than the rest: bands of roughness."""
     total, count = (
         one.sum(dtype=float, where=trusted) for one in (pieces.roughness, pieces.pixels)
@@ -99,17 +101,19 @@ def _gains(pieces: Pieces, trusted: Mask, least: float) -> Array:
     roughness = pieces.roughness / np.maximum(pieces.pixels, 1)
     # Like a logarithm, this varies as much in a rough line as in a smooth one.
     contrast = (roughness - usual) / (roughness + usual)
-    excess = np.maximum(_offsets(contrast, pieces.pixels, trusted), least)
+    excess = np.maximum(_offsets(contrast, pieces.pixels, trusted), MIN_CONTRAST)
     return (1 - excess) / (1 + excess)
 
 
 def _lines(pieces: Pieces, level: Floats, quiet: Mask, is_texture: bool) -> Lines:
-    clean = pieces.peak <= SOURCE
+    clean = pieces.clean
     means = pieces.total / np.maximum(pieces.pixels, 1) - level
     offsets = _offsets(means, pieces.pixels, quiet & clean)
-    # Strong bands widen the fitted σ unevenly. Elsewhere a quiet line has lost its noise.
-    is_banded = quantile(np.abs(offsets), 0.5) > STRONG_BANDS and not is_texture
-    gains = _gains(pieces, quiet & clean, MIN_CONTRAST * is_banded)
+    gains = _gains(pieces, quiet & clean)
+    # Strong bands and noisy lines widen the fitted σ near them, which leaves other lines too quiet.
+    # Without those, a quiet line has lost its noise, and turning it up would only show its errors.
+    widened = quantile(np.abs(offsets), 0.5) > STRONG_BANDS or gains.min() < NOISY_GAIN
+    gains = gains if widened and not is_texture else np.minimum(gains, 1)
     gains = np.where(np.abs(offsets) < STRONG, gains, np.nan)
     return Lines(offsets.astype(np.float32), gains.astype(np.float32), clean)
 
@@ -118,12 +122,15 @@ def _lines(pieces: Pieces, level: Floats, quiet: Mask, is_texture: bool) -> Line
 def flat_scores(values: Floats, grid: Grid, noise: Noise) -> tuple[Floats, Refit]:
     """Return the scores less their background and bands, with NaN where nothing is judged."""
     scores, rows, columns = score(values, grid, noise), grid.rows, grid.columns
-    of_rows, of_columns = _pieces(scores.T, columns.edges), _pieces(scores, rows.edges)
+    is_shaded = noise.is_texture and noise.whitens
+    source = SOURCE_IN_TEXTURE if is_shaded else SOURCE
+    of_rows = _pieces(scores.T, columns.edges, source)
+    of_columns = _pieces(scores, rows.edges, source)
 
     def by_block(pieces: Floats) -> Array:
         return np.add.reduceat(pieces, rows.edges[:-1], axis=1).T
 
-    clean = of_rows.peak <= SOURCE
+    clean = of_rows.clean
     total, count = by_block(of_rows.total * clean), by_block(of_rows.pixels * clean)
     shares = (by_block(of_rows.pixels).ravel() / grid.areas).astype(np.float64)
     # These sums tell an object's edge far better than the survey did. So the whole background is
@@ -133,9 +140,7 @@ def flat_scores(values: Floats, grid: Grid, noise: Noise) -> tuple[Floats, Refit
         grid.terms.entries
     ] @ grid.terms.design
     weights = np.maximum(count.ravel() / grid.areas, MIN_WEIGHT * shares)
-    whole, quiet = fit_surface(
-        grid.terms, means, weights, OCTIC, noise.is_texture and noise.whitens
-    )
+    whole, quiet = fit_surface(grid.terms, means, weights, OCTIC, is_shaded)
     level = (whole - first).astype(np.float32)
     quiet, shares = quiet.reshape(count.shape), shares.reshape(count.shape)
 

@@ -53,8 +53,7 @@ class Recipe(NamedTuple):
     first: Taps  # the finest smoothing
     scales: tuple[Scale, ...]  # one for each level of the pyramid
     is_texture: bool  # The user's own empty images will say what is rare.
-    # Of alpha, for all scales together. It is over 1, as they often see one chance cluster.
-    share: float = 1.2
+    share: float = 1.0  # of alpha, for all scales together
 
 
 RECIPES = {
@@ -62,7 +61,7 @@ RECIPES = {
     # Fine lines are told from noise that is not quite white only by the user's own empty images.
     "texture": Recipe(NARROW, (FINE_LINES, RAGGED, WIDE, WIDER, WIDER), is_texture=True),
     # The nearest to version 1 of the statistic, for the empty images that it has ranked. That
-    # version erred on the safe side, by as much as this share is smaller.
+    # version erred on the safe side, and so does the smaller share.
     "texture, three scales": Recipe(NARROW, (FINE_LINES, RAGGED, WIDE), is_texture=True, share=0.8),
 }
 

@@ -8,7 +8,7 @@ constexpr int LAG = PY(_adaptive.bands.LAG);
 struct Pieces {
   float* sums;
   int blocks, lines;
-  enum { TOTAL, COUNT, PEAK, ROUGHNESS };
+  enum { TOTAL, COUNT, HAS_SOURCE, ROUGHNESS };
 
   DEVICE Pieces(Image image, int axis)
       : sums(image.own(image.plan->axes[axis].pieces)),
@@ -18,14 +18,13 @@ struct Pieces {
   DEVICE volatile float& at(int kind, int block, int line) const {
     return sums[(kind * blocks + block) * lines + line];
   }
-  DEVICE bool is_clean(int block, int line) const {
-    return at(PEAK, block, line) <= PY(_adaptive.bands.SOURCE);
-  }
+  DEVICE bool is_clean(int block, int line) const { return !at(HAS_SOURCE, block, line); }
 };
 
 // Sums a piece, whose scores lie `stride` apart, with a team of 1 or 32 threads.
 template <int TEAM>
-DEVICE void sum_piece(Image image, int axis, int block, int line, const float* scores, int stride) {
+DEVICE void sum_piece(Image image, int axis, int block, int line, const float* scores, int stride,
+                      float source) {
   constexpr float MAX_PULL = PY(_adaptive.bands.MAX_PULL);
   const int* edges = image.table(image.plan->axes[1 - axis].edges);
   float total = 0, count = 0, peak = 0, roughness = 0;
@@ -43,8 +42,8 @@ DEVICE void sum_piece(Image image, int axis, int block, int line, const float* s
   if (lane() % TEAM) return;
   const Pieces pieces(image, axis);
   pieces.at(Pieces::TOTAL, block, line) = total, pieces.at(Pieces::COUNT, block, line) = count;
-  pieces.at(Pieces::PEAK, block, line) = peak,
-                                 pieces.at(Pieces::ROUGHNESS, block, line) = roughness;
+  pieces.at(Pieces::HAS_SOURCE, block, line) = peak > source,
+                                       pieces.at(Pieces::ROUGHNESS, block, line) = roughness;
 }
 
 // The first level as it would be in scores, in one entry of its surface.
@@ -84,14 +83,17 @@ KERNEL refit_level(Launch launch) {
   if (image.skips(launch.stage)) return;
   const Plan& plan = *image.plan;
   const int width = image.width(), across = plan.axes[1].blocks;
+  const bool is_shaded = plan.is_texture && image.record().stages[launch.stage].whitens;
+  const float source =
+      is_shaded ? PY(_adaptive.bands.SOURCE_IN_TEXTURE) : PY(_adaptive.bands.SOURCE);
   const int y = launch.part() * WARPS + warp(), piece = launch.part() * THREADS + threadIdx.x;
 #pragma unroll 1
   for (int block = 0; y < image.height() && block < across; ++block) {
-    sum_piece<32>(image, 0, block, y, image.scores(launch.stage) + y * width, 1);
+    sum_piece<32>(image, 0, block, y, image.scores(launch.stage) + y * width, 1, source);
   }
   if (piece < plan.axes[0].blocks * width) {
     sum_piece<1>(image, 1, piece / width, piece % width, image.scores(launch.stage) + piece % width,
-                 width);
+                 width, source);
   }
   if (!launch.is_last()) return;
 
@@ -120,7 +122,7 @@ KERNEL refit_level(Launch launch) {
         total / fmaxf(clean, 1) +
         terms_at(fit.coefficients, image.table(plan.design), 0, plan.terms, image.blocks(), block);
   });
-  fit_surface(image, plan.is_texture && record.stages[launch.stage].whitens, OCTIC);
+  fit_surface(image, is_shaded, OCTIC);
   for_each(FUNCTIONS * FUNCTIONS,
            [&](int i) { fit.surface[i] -= first_level(record.stages[launch.stage], i); });
   write_rows(image, plan.level_rows);
@@ -265,19 +267,19 @@ KERNEL fit_lines(Launch launch) {
   }
   float* out = image.own(for_gains ? own.gains : own.offsets);
   shrink_offsets(fits, pieces.lines, out);
-  if (for_gains)
-    return for_each(pieces.lines, [&](int i) {
+  int& is_widened = image.record().stages[launch.stage].is_widened[axis][for_gains];
+  if (for_gains) {
+    const int noisy = sum_of<int>(pieces.lines, [&](int i) {
       const float excess = fmaxf(out[i], PY(_adaptive.bands.MIN_CONTRAST));
       out[i] = (1 - excess) / (1 + excess);
+      return out[i] < float(PY(_adaptive.bands.NOISY_GAIN));
     });
+    return once([&] { is_widened = noisy; });
+  }
+  const float usual = quantile(out, pieces.lines, 0.5, nullptr, true);
+  once([&] { is_widened = usual > float(PY(_adaptive.bands.STRONG_BANDS)); });
   const int strong =
       sum_of<int>(pieces.lines, [&](int i) { return fabsf(out[i]) >= PY(_adaptive.bands.STRONG); });
-  const bool is_banded =
-      quantile(out, pieces.lines, 0.5, nullptr, true) > float(PY(_adaptive.bands.STRONG_BANDS));
-  once([&] {
-    image.record().stages[launch.stage].most_gain[axis] =
-        is_banded && !image.plan->is_texture ? infinity() : 1;
-  });
   const bool is_wide = strong > PY(_adaptive.bands.WIDE) * pieces.lines;
 #pragma unroll 1
   for (int dark = 0; dark < 2; ++dark) {
@@ -295,7 +297,11 @@ KERNEL flatten(Launch launch) {
   const Axis &rows = image.plan->axes[0], &columns = image.plan->axes[1];
   const int width = image.width();
   const Square square(launch, width);
-  const float* most_gain = image.record().stages[launch.stage].most_gain;
+  const auto most_gain_of = [&](int axis) {
+    const int* is_widened = image.record().stages[launch.stage].is_widened[axis];
+    return (is_widened[0] || is_widened[1]) && !image.plan->is_texture ? infinity() : 1;
+  };
+  const float most_gain[] = {most_gain_of(0), most_gain_of(1)};
   const auto gain_of = [=](int axis, float offset, float gain) {
     return fabsf(offset) < PY(_adaptive.bands.STRONG) ? fminf(gain, most_gain[axis])
                                                       : not_a_number();

@@ -45,16 +45,15 @@ KERNEL smooth(Launch launch) {
 
 // Tells whether a pixel of the image is clear of objects and gaps.
 DEVICE bool is_clear(Image image, int y, int x) {
-  constexpr int PEAK = 2;  // as in bands.cu
+  constexpr int HAS_SOURCE = 2;  // as in bands.cu
   const Axis &rows = image.plan->axes[0], &columns = image.plan->axes[1];
   y = min(y, image.height() - 1), x = min(x, image.width() - 1);
   const int down = image.table(rows.block)[y], across = image.table(columns.block)[x];
   const float in_row =
-      image.own(rows.pieces)[(PEAK * int(columns.blocks) + across) * image.height() + y];
+      image.own(rows.pieces)[(HAS_SOURCE * int(columns.blocks) + across) * image.height() + y];
   const float in_column =
-      image.own(columns.pieces)[(PEAK * int(rows.blocks) + down) * image.width() + x];
-  return fmaxf(in_row, in_column) <= PY(_adaptive.bands.SOURCE) &&
-         image.record().clear[down * int(columns.blocks) + across];
+      image.own(columns.pieces)[(HAS_SOURCE * int(rows.blocks) + down) * image.width() + x];
+  return !in_row && !in_column && image.record().clear[down * int(columns.blocks) + across];
 }
 
 DEVICE int margin_of(int length) {

@@ -62,7 +62,8 @@ struct Stage {
   double level[FUNCTIONS * FUNCTIONS], typical_sigma;
   float knots[3], slopes[4], clip, discounts[2];
   float skew, correlation, holes, highest_band[2][2];  // by axis, and then bright or dark
-  float most_gain[2], glow[2];                         // by axis; bright and dark
+  float glow[2];                                       // bright and dark
+  int is_widened[2][2];                                // by axis: by bands, and by noisy lines
   int whitens, area;
 };
 

@@ -99,6 +99,9 @@ NOISES = {
     "0.1 photons less their mean": photons_less_their_mean(0.1),
     "1 photon less its mean": photons_less_their_mean(1),
     "a far noisier rim": lambda rng: rng.normal(size=SHAPE) * np.where(EDGE < 6, 3, 1),
+    "a noisier rim of half a block": lambda rng: (
+        rng.normal(size=SHAPE) * np.where(EDGE < 8, 2.5, 1)
+    ),
     "a slightly noisier rim": lambda rng: rng.normal(size=SHAPE) * np.where(EDGE < 10, 1.4, 1),
     "noisy columns": lambda rng: rng.normal(size=SHAPE) * np.where(abs(X - 70) < 3, 2.5, 1),
     "banded, with a dark object": lambda rng: cameras.banded(0.5)(rng, -3 * gp.square(SHAPE, 90)),

@@ -13,7 +13,6 @@ from ..._runtime.cpu.lanes import (
     clipped,
     converted,
     counting,
-    greater,
     lanes_at,
     lanes_before,
     magnitudes,
@@ -36,7 +35,9 @@ from ..bands import (
     MEDIAN_SQUARE,
     MIN_CONTRAST,
     MIN_WEIGHT,
+    NOISY_GAIN,
     SOURCE,
+    SOURCE_IN_TEXTURE,
     STRONG,
     STRONG_BANDS,
     UNEVEN_OFFSET,
@@ -48,11 +49,13 @@ from ..scores import MIN_SIGMA
 from .robust import aligned_zeros, along_rows, fit_surface, less_terms, quantile, surface_at
 from .scores import score_row, tamed
 
-_TOTAL, _COUNT, _PEAK, _ROUGHNESS = range(4)
+_TOTAL, _COUNT, _SOURCES, _ROUGHNESS = range(4)
 
 
 @helper
-def _sum_row(scores: Pointer, pulls: Pointer, edges: Integers, y: int, pieces: Floats) -> None:
+def _sum_row(
+    scores: Pointer, pulls: Pointer, edges: Integers, y: int, source: float, pieces: Floats
+) -> None:
     for block in range(len(edges) - 1):
         total = rough = zeros_like(lanes_at(pulls, 0, LANES))
         count, sources, end = 0, 0, edges[block + 1]
@@ -61,20 +64,25 @@ def _sum_row(scores: Pointer, pulls: Pointer, edges: Integers, y: int, pieces: F
             present = (own == own) & (converted(counting(LANES), np.int32) < end - x)
             pull = where(present, lanes_at(pulls, x, LANES), 0)
             total, count = total + pull, count + popcount(bits_of(present))
-            sources |= bits_of(magnitudes(pull) > SOURCE)
+            sources |= bits_of(magnitudes(pull) > source)
             rough += where(present, magnitudes(pull - lanes_at(pulls, x - LAG, LANES)), 0)
         at, plane = (
             advance(raw(pieces), block * pieces.shape[2] + y),
             pieces.shape[1] * pieces.shape[2],
         )
         at[_TOTAL * plane], at[_COUNT * plane] = sum_of(total), count
-        # Only whether the peak is a source's matters.
-        at[_PEAK * plane], at[_ROUGHNESS * plane] = MAX_PULL * (sources != 0), sum_of(rough)
+        at[_SOURCES * plane], at[_ROUGHNESS * plane] = sources, sum_of(rough)
 
 
 @allocating
 def _score_and_sum(
-    values: Floats, grid: Grid, level: Floats, sigma: Floats, least: float, curve: Any
+    values: Floats,
+    grid: Grid,
+    level: Floats,
+    sigma: Floats,
+    least: float,
+    curve: Any,
+    source: float,
 ) -> tuple[Floats, Floats]:
     """Turn the values into scores, one row behind the reading. Return the lines' pieces."""
     (height, width), rows, columns = values.shape, grid.rows, grid.columns
@@ -95,7 +103,7 @@ def _score_and_sum(
             continue
         scores, sums = line(bent, y & 3), of_columns[:, rows.block[y]]
         now, earlier = advance(line(pulls, y & 3), LANES), advance(line(pulls, y - LAG & 3), LANES)
-        total, count, peak, rough = raw(sums[0]), raw(sums[1]), raw(sums[2]), raw(sums[3])
+        total, count, sources, rough = raw(sums[0]), raw(sums[1]), raw(sums[2]), raw(sums[3])
         for x in range(0, width, LANES):
             score, end = tamed(lanes_at(scores, x, LANES), up, own, down, x, curve), x + LANES
             put_before(line(values, y), x, score, width)
@@ -107,9 +115,10 @@ def _score_and_sum(
             put_before(
                 count, x, lanes_at(count, x, LANES) + where(present, zeros_like(pull) + 1, 0), end
             )
-            put_before(peak, x, greater(lanes_at(peak, x, LANES), magnitudes(pull)) + 0.0, end)
+            found = where(magnitudes(pull) > source, zeros_like(pull) + 1, 0)
+            put_before(sources, x, lanes_at(sources, x, LANES) + found, end)
             put_before(rough, x, lanes_at(rough, x, LANES) + step, end)
-        _sum_row(scores, now, columns.edges, y, of_rows)
+        _sum_row(scores, now, columns.edges, y, source, of_rows)
     return of_rows, of_columns
 
 
@@ -177,7 +186,7 @@ def _lines(
     total = pixels = 0.0
     for block in range(blocks):
         for i in range(lines):
-            clean[block, i] = pieces[_PEAK, block, i] <= SOURCE
+            clean[block, i] = pieces[_SOURCES, block, i] == 0
             trusted[block, i] = clean[block, i] & quiet[block, block_of[i]]
         for i in range(lines):
             total += rough[block, i] * trusted[block, i]
@@ -195,13 +204,15 @@ def _lines(
             roughness = rough[block, i] / singles.greater(counts[block, i], singles.ONE)
             contrast[block, i] = (roughness - usual) / (roughness + usual)
     offsets, gains = _offsets(means, counts, trusted), _offsets(contrast, counts, trusted)
-    sizes = offsets.copy()
+    sizes, widened = offsets.copy(), False
     for i in range(lines):
-        sizes[i] = abs(sizes[i])
-    least = MIN_CONTRAST * (quantile(sizes, 0.5) > STRONG_BANDS and not is_texture)
+        excess = max(gains[i], MIN_CONTRAST)
+        sizes[i], gains[i] = abs(sizes[i]), (1 - excess) / (1 + excess)
+        widened |= gains[i] < NOISY_GAIN
+    widened |= quantile(sizes, 0.5) > STRONG_BANDS
+    most = np.inf if widened and not is_texture else 1
     for i in range(lines):
-        excess = max(gains[i], least)
-        gains[i] = (1 - excess) / (1 + excess) if abs(offsets[i]) < STRONG else np.nan
+        gains[i] = min(gains[i], most) if sizes[i] < STRONG else np.nan
     return offsets, gains, clean
 
 
@@ -218,7 +229,7 @@ def _refit_level(
     )
     for column in range(across):
         for y in range(of_rows.shape[2]):
-            block, clean = grid.rows.block[y] * across + column, of_rows[_PEAK, column, y] <= SOURCE
+            block, clean = grid.rows.block[y] * across + column, of_rows[_SOURCES, column, y] == 0
             total[block] += of_rows[_TOTAL, column, y] * clean
             weights[block] += of_rows[_COUNT, column, y] * clean
             shares[block] += of_rows[_COUNT, column, y]
@@ -256,8 +267,10 @@ def flatten(
 ) -> tuple[Any, ...]:
     """Turn the values into flat scores, in place. Return the fields of `Refit`."""
     (height, width), rows, columns = values.shape, grid.rows, grid.columns
-    of_rows, of_columns = _score_and_sum(values, grid, level, sigma, MIN_SIGMA * typical, curve)
-    rest, quiet, clear = _refit_level(of_rows, grid, first, is_texture and whitens, holes)
+    is_shaded, least = is_texture and whitens, MIN_SIGMA * typical
+    source = SOURCE_IN_TEXTURE if is_shaded else SOURCE
+    of_rows, of_columns = _score_and_sum(values, grid, level, sigma, least, curve, source)
+    rest, quiet, clear = _refit_level(of_rows, grid, first, is_shaded, holes)
     levels = along_rows(rest, rows.basis)
     across = _lines(of_rows, levels, columns.block_basis, quiet.T.copy(), rows.block, is_texture)
     down = _lines(
