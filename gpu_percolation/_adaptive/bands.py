@@ -32,7 +32,7 @@ WIDE = 1 / 8  # of the lines. If more are left out, the rest may be the object.
 STRONG = 6.0  # in σ. A band of this height is left out, and a step of this height is told of.
 MIN_CONTRAST = -0.2  # of a line's roughness, so that a quiet line is turned up 1.5 times at most
 STRONG_BANDS = 0.4  # in σ, as the median size of the offsets
-NOISY_GAIN = 0.7  # A line with less is plainly noisier than the rest.
+NOISY_GAIN = 0.75  # A line with less is plainly noisier than the rest.
 LAG = 2  # pixels, of the steps that measure roughness. Resampling changes nearer ones more.
 
 
