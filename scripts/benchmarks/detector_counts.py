@@ -29,8 +29,6 @@ def _calls(noise: np.ndarray, trials: int) -> dict[str, Callable[[Any], Any]]:
         "`from_empty`": from_empty.detect,
         "`multiscale`": detect(multiscale=True),
         "`flatten`": detect(flatten=True),
-        "`adaptive`": detect(adaptive=True),
-        "`adaptive`, with its check": detect(adaptive=True, check=True),
         "`clusters`": lambda images: gp.clusters(images, 101),
     }
 
