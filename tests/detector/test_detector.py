@@ -174,6 +174,16 @@ def test_detectors_of_format_2_still_open(kind, tmp_path):
     assert_nothing_is_lost(old, before, new, after)
 
 
+@pytest.mark.parametrize("kind", ["known", "empty", "adaptive", "adaptive empty"])
+def test_detectors_of_format_3_still_open(kind):
+    saved = ROOT / "tests/fixtures/format-3" / f"{kind.replace(' ', '-')}.npz"
+    images = np.load(ROOT / "tests/fixtures/format-1/answers.npz")["images"]
+    result = gp.Detector.load(saved, check=False).detect(images)
+    detected, size, p_value = np.load(saved.with_name("answers.npz"))[kind]
+    np.testing.assert_array_equal([result.detected, result.size], [detected, size])
+    np.testing.assert_allclose(np.log(result.p_value), np.log(p_value), 1e-3, 1e-3)
+
+
 def test_a_calibration_of_format_1_still_opens():
     null = gp.Calibration.load(ROOT / "tests/fixtures/format-1/calibration.npz")
     again = gp.calibrate(
