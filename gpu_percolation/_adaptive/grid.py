@@ -140,7 +140,8 @@ def grid_of(height: int, width: int) -> Grid:
 
 def surface_at(surface: Floats, grid: Grid, y: Integers, x: Integers) -> Array:
     """Return a surface's values at some pixels."""
-    return np.einsum("...j,...j", (grid.rows.basis @ surface)[y], grid.columns.basis[x])
+    rows, columns = grid.rows.basis @ surface.astype(np.float32), grid.columns.basis
+    return np.einsum("...j,...j", rows.take(y, axis=0), columns.take(x, axis=0))
 
 
 def surface_image(surface: Floats, grid: Grid) -> Array:

@@ -164,7 +164,7 @@ def tabulate(
     """Return the table of some label images, in each of which the labels are 1, 2, 3 …"""
     xp, (count, height, width) = namespace(labels), labels.shape
     flat = labels.reshape(-1)
-    where = xp.flatnonzero(flat)
+    where = xp.flatnonzero(flat != 0)  # NumPy searches a mask far faster than numbers.
     if not len(where):
         return no_clusters(labels, with_pixels, photometry.p_values is not None)
     per_image = labels.reshape(count, -1).max(axis=1).astype(np.int64)
