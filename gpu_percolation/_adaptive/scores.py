@@ -67,11 +67,10 @@ class Noise(NamedTuple):
     is_texture: bool
 
     def level_in_scores(self) -> Floats:
-        """Return the level as it would be in scores, were σ the same everywhere."""
-        slopes = self.curve.slopes
-        return self.level.astype(np.float64) * (
-            float(slopes[1] + slopes[2]) / 2 / self.typical_sigma
-        )
+        """Return the level's shape as it would be in scores, were σ the same everywhere."""
+        slopes, level = self.curve.slopes, self.level.astype(np.float64)
+        level[0, 0] = 0  # A fit needs no constant, and a huge one would cost it its precision.
+        return level * (float(slopes[1] + slopes[2]) / 2 / self.typical_sigma)
 
 
 def _bent(standardised: Floats, knots: Array, slopes: Array) -> Array:

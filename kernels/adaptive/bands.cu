@@ -46,8 +46,9 @@ DEVICE void sum_piece(Image image, int axis, int block, int line, const float* s
                                        pieces.at(Pieces::ROUGHNESS, block, line) = roughness;
 }
 
-// The first level as it would be in scores, in one entry of its surface.
+// One entry of the surface that `Noise.level_in_scores` gives.
 DEVICE double first_level(const Stage& stage, int entry) {
+  if (!entry) return 0;
   return stage.level[entry] * (double(stage.slopes[1] + stage.slopes[2]) / 2 / stage.typical_sigma);
 }
 

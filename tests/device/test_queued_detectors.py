@@ -121,7 +121,7 @@ BUDGETS = [
     ({}, np.float32, 12, 0, 100),
     ({"multiscale": True}, np.float32, 20, 0, 400),
     ({"flatten": True}, np.uint8, 20, 0, 400),
-    ({"adaptive": True}, np.float32, 27, 0, 1200),  # At this size the fits are half of it.
+    ({"adaptive": True}, np.float32, 27, 0, 1700),  # At this size, most of it is the fits.
     (None, np.float32, 12, 1, 200),
 ]
 
