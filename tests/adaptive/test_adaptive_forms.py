@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 import gpu_percolation as gp
-from gpu_percolation._adaptive import checks
+from gpu_percolation._adaptive import checks, pyramid
 from gpu_percolation._labelling.engine import Engine
 from gpu_percolation._runtime.batch import Batch
 from gpu_percolation._support.arrays import to_host
@@ -87,6 +87,14 @@ def test_cameras_and_objects(compiled, case, rng):
 def test_clusters_that_meet_only_at_corners(compiled, connectivity, rng):
     images = cameras.white(rng, scene(HAIR, 2.5, (HAIR[0], 90 - HAIR[1]), 2.5))[None]
     assert_same_results(detector_for(SHAPE, connectivity=connectivity, alpha=0.9), images, compiled)
+
+
+@pytest.mark.parametrize("connectivity", [4, 6, 8])
+@pytest.mark.parametrize("threshold", [0.5, -1.0])
+def test_the_cpu_weighs_ragged_clusters_as_numpy_does(connectivity, threshold, rng):
+    field = rng.standard_normal(SHAPE, np.float32)
+    found = pyramid.weigh.on("cpu")(field, threshold, 2.0, connectivity)
+    assert found == pytest.approx(pyramid.weigh(field, threshold, 2.0, connectivity))
 
 
 def test_patches_at_the_edge(compiled, rng):
